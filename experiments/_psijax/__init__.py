@@ -1,0 +1,1 @@
+"""What the experiments share. The name keeps it clear of modules in a user's own `experiments`."""

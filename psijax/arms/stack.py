@@ -1,0 +1,126 @@
+"""Building stacks, and reading and writing their arms."""
+
+from collections.abc import Callable
+from functools import partial
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+from jax.typing import ArrayLike
+
+from psijax import checks
+from psijax.bandit import S
+from psijax.state import State, require_single
+
+
+def count_arms(states: State) -> int:
+    """Return the number of arms, refusing anything but a stack."""
+    if not isinstance(states, State) or states.ridge.ndim != 1:
+        raise ValueError(f"states must be a stack from psijax.arms.init, got {states!r:.80}")
+    return states.ridge.shape[0]
+
+
+def map_arms(function: Callable[..., Array], states: S, *others: S) -> S:
+    """Map over the arrays that each arm has, leaving those that a stack holds once."""
+    shared = {name: getattr(states, name) for name in states._fields("shared")}
+    own = (each._replace(**dict.fromkeys(shared)) for each in (states, *others))
+    return jax.tree.map(function, *own)._replace(**shared)
+
+
+def read_arm(states: S, index: Array) -> S:
+    """Return one arm as a model."""
+    return map_arms(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), states)
+
+
+def write_arm(states: S, index: Array, state: S) -> S:
+    """Replace one arm."""
+    return map_arms(
+        lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), states, state
+    )
+
+
+def as_arm_ids(arm_ids: ArrayLike) -> Array:
+    """Turn ids into an integer array. Those too large for int32 become −1, where JAX would wrap."""
+    if not isinstance(arm_ids, Array):
+        try:
+            arm_ids = np.asarray(arm_ids)
+        except jax.errors.TracerArrayConversionError:
+            arm_ids = jnp.asarray(arm_ids)
+    if arm_ids.dtype.kind not in "iu" and arm_ids.size:
+        raise ValueError(f"arm_ids must be integers, got dtype {arm_ids.dtype}")
+    if arm_ids.dtype == np.int32:
+        return arm_ids  # type: ignore[return-value]
+    numpy = jnp if isinstance(arm_ids, Tracer) else np
+    ids = numpy.asarray(arm_ids)
+    narrow = ids.astype(np.int32)
+    return numpy.where(narrow.astype(ids.dtype) == ids, narrow, -1)
+
+
+def init(state: S, num_arms: int) -> S:
+    """Stack `num_arms` copies of a model, which may already be trained.
+
+    >>> import psijax as pj
+    >>> init(pj.init(dim=5, rank=2), num_arms=3)
+    StablePSI(dim=5, rank=2, buffer=2, dtype=float32, arms=3)
+    """
+    require_single(state)
+    return _repeat(state, checks.integer("num_arms", num_arms))
+
+
+@partial(jax.jit, static_argnums=1)
+def _repeat(state: S, count: int) -> S:
+    # The copies have skipped no row of their own.
+    state = state._replace(skipped=jnp.zeros_like(state.skipped))
+    return map_arms(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), state)
+
+
+def add(states: S, state: S, count: int = 1) -> S:
+    """Append `count` copies of `state`. The other arms keep their ids.
+
+    >>> import psijax as pj
+    >>> state = pj.init(dim=5, rank=2)
+    >>> add(init(state, 3), state, count=4).skipped.shape
+    (7,)
+    """
+    count_arms(states)
+    require_single(state)
+    count = checks.integer("count", count, minimum=0)
+    try:
+        arm = jax.eval_shape(lambda states: read_arm(states, jnp.int32(0)), states)
+        chex.assert_trees_all_equal_structs(arm, state)
+        chex.assert_trees_all_equal_shapes_and_dtypes(arm, state)
+    except AssertionError:
+        raise ValueError(f"state must be like the arms of {states!r}, got {state!r}") from None
+    for name in states._fields("shared"):
+        pair = getattr(states, name), getattr(state, name)
+        if not any(isinstance(part, Tracer) for part in pair) and not np.array_equal(*pair):
+            raise ValueError(f"state must have the same {name} as the stack: use the same key")
+    return map_arms(lambda old, new: jnp.concatenate([old, new]), states, _repeat(state, count))
+
+
+def take(states: S, arm_ids: ArrayLike) -> S:
+    """Return the stack of these arms, numbered in the order given, or one model for a single id.
+
+    An id outside the stack raises. If it is traced, its arm has NaN scores and is never chosen.
+
+    >>> import psijax as pj
+    >>> take(init(pj.init(dim=5, rank=2), 3), 1)
+    StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
+    """
+    arms = count_arms(states)
+    ids = as_arm_ids(arm_ids)
+    checks.shape("arm_ids", ids, (), ("n",))
+    inside = (ids >= 0) & (ids < arms)
+    if not isinstance(inside, Tracer) and not np.all(inside):
+        found = np.asarray(arm_ids)[~np.asarray(inside)].ravel()[0]
+        raise ValueError(f"arm_ids must be in 0..{arms - 1}, got {found}")
+    ids = jnp.where(inside, ids, arms)
+
+    def gather(leaf: Array) -> Array:
+        fill = np.nan if leaf.dtype == states.dtype else leaf.dtype.type(0).item()
+        return leaf.at[ids].get(mode="fill", fill_value=fill)
+
+    return map_arms(gather, states)

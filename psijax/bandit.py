@@ -1,0 +1,181 @@
+"""Updating and scoring one model: the checks, then the state's own maths.
+
+Each public function only turns lists into arrays and calls its jit-compiled twin, because `jit`
+would take every number in a list as an argument of its own.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from psijax import checks
+from psijax.control import when
+from psijax.linalg import matmul, safe_sqrt
+from psijax.rows import Rows, scaled, screen
+from psijax.state import State, require_single
+
+S = TypeVar("S", bound=State)
+
+
+def rank1_update(state: S, x: ArrayLike, reward: ArrayLike, weight: ArrayLike = 1.0) -> S:
+    """Learn one observation: A += weight · xxᵀ and b += weight · reward · x.
+
+    A row with a non-finite value or a negative weight is left out and counted in
+    `state.skipped`. Weight 0 is padding: no effect and no count.
+
+    >>> import psijax as pj
+    >>> state = pj.rank1_update(pj.init(dim=2, rank=1, ridge=4.0), [1, 0], reward=1)
+    >>> round(float(pj.predict(state, [1, 0])[0]), 6)
+    0.2
+    """
+    return _rank1_update(
+        state,
+        checks.numeric("x", x),
+        checks.numeric("reward", reward),
+        checks.numeric("weight", weight),
+    )
+
+
+@jax.jit
+def _rank1_update(state: S, x: Array, reward: Array, weight: Array) -> S:
+    require_single(state)
+    x = checks.floats("x", x, state.dtype, (state.dim,))
+    reward = checks.floats("reward", reward, state.dtype, ())
+    weight = checks.floats("weight", weight, state.dtype, ())
+    verdict = screen(x, reward, weight, state.ridge)
+    return state._tally(verdict)._learn_row(scaled(x, verdict.scale), scaled(reward, verdict.scale))
+
+
+def batch_update(
+    state: S, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None = None
+) -> S:
+    """Learn the rows of `xs`, (n, dim), in order and in time linear in n.
+
+    Bad rows and padding are treated as in `rank1_update`, and the two can be mixed freely.
+
+    >>> import psijax as pj
+    >>> state = pj.batch_update(pj.init(dim=2, rank=1), [[1, 0], [float("nan"), 0]], [1, 1])
+    >>> int(state.skipped), round(float(pj.predict(state, [1, 0])[0]), 6)
+    (1, 0.5)
+    """
+    return _batch_update(state, *as_arrays(xs, rewards, weights))
+
+
+def as_arrays(
+    xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
+) -> tuple[Array, Array, Array | None]:
+    """Turn the parts of a batch into arrays."""
+    return (
+        checks.numeric("xs", xs),
+        checks.numeric("rewards", rewards),
+        None if weights is None else checks.numeric("weights", weights),
+    )
+
+
+def check_batch(
+    state: State, xs: Array, rewards: Array, weights: Array | None
+) -> tuple[Array, Array, Array]:
+    """Check the shapes of a batch and cast it to the state's dtype."""
+    xs = xs.reshape(0, state.dim) if jnp.shape(xs) == (0,) else xs
+    xs = checks.floats("xs", xs, state.dtype, ("n", state.dim))
+    rewards = checks.floats("rewards", rewards, state.dtype, xs.shape[:1])
+    if weights is None:
+        return xs, rewards, jnp.ones_like(rewards)
+    return xs, rewards, checks.floats("weights", weights, state.dtype, xs.shape[:1])
+
+
+@jax.jit
+def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) -> S:
+    require_single(state)
+    xs, rewards, weights = check_batch(state, xs, rewards, weights)
+    if xs.shape[0] == 0:
+        return state
+    verdict = screen(xs, rewards, weights, state.ridge)
+    order = jnp.argsort(~verdict.live, stable=True).astype(jnp.int32)
+    live = jnp.sum(verdict.live, dtype=jnp.int32)
+    rows = Rows(xs, rewards, verdict.scale, order, jnp.zeros_like(live), live)
+    return when(live > 0, lambda state: state._learn_rows(rows), state._tally(verdict))
+
+
+def predict(state: State, xs: ArrayLike) -> tuple[Array, Array]:
+    """Return the mean xᵀθ and the width √(xᵀA⁻¹x) of each context in `xs`, (..., dim).
+
+    >>> import psijax as pj
+    >>> mean, width = pj.predict(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0]])
+    >>> mean.tolist(), width.tolist()
+    ([0.0], [3.0])
+    """
+    return _predict(state, checks.numeric("xs", xs))
+
+
+def _check_contexts(state: State, xs: Array) -> Array:
+    require_single(state)
+    return checks.floats("xs", xs, state.dtype, (*jnp.shape(xs)[:-1], state.dim))
+
+
+@jax.jit
+def _predict(state: State, xs: Array) -> tuple[Array, Array]:
+    xs = _check_contexts(state, xs)
+    mean, variance = state._moments(xs.reshape(-1, state.dim))
+    return mean.reshape(xs.shape[:-1]), safe_sqrt(variance).reshape(xs.shape[:-1])
+
+
+def ucb_scores(state: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
+    """Return mean + alpha · width for each context. A negative alpha is pessimistic.
+
+    >>> import psijax as pj
+    >>> pj.ucb_scores(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0], [0, 2]]).tolist()
+    [3.0, 1.0]
+    """
+    return _ucb_scores(state, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
+
+
+@jax.jit
+def _ucb_scores(state: State, xs: Array, alpha: Array) -> Array:
+    mean, width = _predict(state, xs)
+    return mean + checks.floats("alpha", alpha, state.dtype, ()) * width
+
+
+def thompson_scores(key: Array, state: State, xs: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+    """Score all contexts with one draw from N(θ, scale² A⁻¹), which PSI makes in O(dim · rank).
+
+    >>> import psijax as pj
+    >>> scores = pj.thompson_scores(jax.random.key(0), pj.init(2, 1), [[1, 0], [2, 0]])
+    >>> bool(scores[1] == 2 * scores[0])
+    True
+    """
+    return _thompson_scores(key, state, checks.numeric("xs", xs), checks.numeric("scale", scale))
+
+
+@jax.jit
+def _thompson_scores(key: Array, state: State, xs: Array, scale: Array) -> Array:
+    xs = _check_contexts(state, xs)
+    scale = checks.floats("scale", scale, state.dtype, ())
+    return _predict(state, xs)[0] + scale * matmul(xs, state._noise(key))
+
+
+class Diagnostics(NamedTuple):
+    """The health of a model, or of each arm of a stack."""
+
+    skipped: Array
+    condition: Array
+    precision_lost: Array
+
+
+def diagnose(state: State) -> Diagnostics:
+    """Report bad rows, and whether the dtype still carries the model.
+
+    `condition` bounds the condition number of A from above. `precision_lost` is true once it
+    passes 1/eps, about 10⁷ in float32. Scores stay finite beyond that, but can be off by a
+    percent or far more: scale the features down, raise the ridge or use float64.
+
+    >>> import psijax as pj
+    >>> state = pj.rank1_update(pj.init(dim=2, rank=1), [1e5, 0], 1.0)
+    >>> bool(pj.diagnose(state).precision_lost)
+    True
+    """
+    condition = state._conditioning()
+    return Diagnostics(state.skipped, condition, ~(condition * jnp.finfo(state.dtype).eps < 1))

@@ -1,0 +1,59 @@
+"""LinUCB that keeps only the diagonal of A."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from psijax.linalg import matmul
+from psijax.state import State, common_fields
+
+
+class Diagonal(State):
+    """Keeps D = λ + Σx² and b, coordinate by coordinate."""
+
+    _kind = "diagonal"
+
+    design: Array
+    moment: Array
+
+    @classmethod
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+        common = common_fields(settings["dim"], ridge, dtype)
+        zeros = jnp.zeros(common["dim"], dtype)
+        return cls(**common, design=zeros + common["ridge"], moment=zeros)
+
+    def _breadth(self) -> int:
+        return 2
+
+    def _conditioning(self) -> Array:
+        # Coordinates never mix, so nothing cancels.
+        return jnp.ones_like(self.ridge)
+
+    def _moments(self, xs: Array) -> tuple[Array, Array]:
+        return matmul(xs, self.moment / self.design), matmul(xs * xs, 1 / self.design)
+
+    def _solve(self, x: Array) -> Array:
+        return x / self.design
+
+    def _noise(self, key: Array) -> Array:
+        return jax.random.normal(key, (self.dim,), self.dtype) * lax.rsqrt(self.design)
+
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        return self._replace(design=self.design + x * x, moment=self.moment + reward * x)
+
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        return self._replace(
+            design=self.design + jnp.sum(xs * xs, axis=0), moment=self.moment + matmul(rewards, xs)
+        )
+
+
+def diagonal(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
+    """Create Diag-LinUCB (Yi et al. 2023), in O(dim). It is exact for one-hot contexts.
+
+    >>> diagonal(dim=3)
+    Diagonal(dim=3, dtype=float32)
+    """
+    return Diagonal._blank(ridge, dtype, dim=dim)

@@ -1,0 +1,150 @@
+"""Exact LinUCB, in O(dim²) memory: by factorisation, and by updates of the inverse."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from psijax.linalg import identity_like, invert_lower, matmul, safe_cholesky, squared_norms
+from psijax.state import State, common_fields
+
+
+class ShermanMorrison(State):
+    """Keeps A⁻¹ and θ."""
+
+    _kind = "sherman-morrison"
+
+    inverse: Array
+    theta: Array
+
+    @classmethod
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+        common = common_fields(settings["dim"], ridge, dtype)
+        return cls(**common, **cls._prior(common["dim"], common["ridge"]))
+
+    @staticmethod
+    def _prior(size: int, ridge: Array) -> dict[str, Any]:
+        return {
+            "inverse": jnp.eye(size, dtype=ridge.dtype) / ridge,
+            "theta": jnp.zeros(size, ridge.dtype),
+        }
+
+    def _moments(self, xs: Array) -> tuple[Array, Array]:
+        return matmul(xs, self.theta), jnp.sum(matmul(xs, self.inverse) * xs, axis=-1)
+
+    def _solve(self, x: Array) -> Array:
+        return matmul(x, self.inverse)
+
+    def _gains_from_lookahead(self) -> bool:
+        return self.theta.shape[0] >= 256
+
+    def _noise(self, key: Array) -> Array:
+        normal = jax.random.normal(key, self.theta.shape, self.dtype)
+        return matmul(safe_cholesky(self.inverse), normal)
+
+    def _limited(self, gains: Array) -> Array:
+        """Scale columns so that subtracting gainsᵀgains leaves the diagonal non-negative.
+
+        Exact arithmetic never needs this. It keeps A⁻¹ bounded once precision has run out.
+        """
+        wanted = squared_norms(gains.T)
+        available = jnp.maximum(jnp.diagonal(self.inverse), 0)
+        return gains * jnp.where(wanted > available, jnp.sqrt(available / wanted), 1)[None, :]
+
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        solved = matmul(self.inverse, x)
+        scale = lax.rsqrt(1 + jnp.maximum(matmul(x, solved), 0))
+        gain = self._limited(solved[None] * scale)[0]
+        theta = self._bounded(self.theta + gain * (scale * (reward - matmul(x, self.theta))))
+        return self._replace(inverse=self.inverse - gain[:, None] * gain[None, :], theta=theta)
+
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        solved = matmul(xs, self.inverse)
+        gram = matmul(solved, xs.T)
+        eye = identity_like(gram)
+        root = invert_lower(safe_cholesky(jnp.maximum(gram, jnp.where(eye > 0, 0, gram)) + eye))
+        gains = self._limited(matmul(root, solved))
+        step = matmul(matmul(root, rewards - matmul(xs, self.theta)), gains)
+        return self._replace(
+            inverse=self.inverse - matmul(gains.T, gains), theta=self._bounded(self.theta + step)
+        )
+
+
+class LinUCB(State):
+    """Keeps A and b, with an inverse root for scoring that each batch computes afresh."""
+
+    _kind = "linucb"
+
+    design: Array  # A
+    moment: Array  # b
+    root: Array  # L⁻¹
+    theta: Array
+
+    @classmethod
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+        common = common_fields(settings["dim"], ridge, dtype)
+        eye = jnp.eye(common["dim"], dtype=dtype)
+        return cls(
+            **common,
+            design=eye * common["ridge"],
+            moment=jnp.zeros(common["dim"], dtype),
+            root=eye * lax.rsqrt(common["ridge"]),
+            theta=jnp.zeros(common["dim"], dtype),
+        )
+
+    def _moments(self, xs: Array) -> tuple[Array, Array]:
+        return matmul(xs, self.theta), squared_norms(matmul(xs, self.root.T))
+
+    def _solve(self, x: Array) -> Array:
+        return matmul(matmul(self.root, x), self.root)
+
+    def _noise(self, key: Array) -> Array:
+        return matmul(jax.random.normal(key, (self.dim,), self.dtype), self.root)
+
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        # One row moves the root by a rank-1 factor, in O(dim²) where factorising is O(dim³).
+        z = matmul(self.root, x)
+        solved = matmul(z, self.root)
+        q = jnp.sqrt(1 + squared_norms(z))
+        step = solved * ((reward - matmul(x, self.theta)) / (q * q))
+        return self._replace(
+            design=self.design + x[:, None] * x[None, :],
+            moment=self.moment + reward * x,
+            root=self.root - (z / (q * (1 + q)))[:, None] * solved[None, :],
+            theta=self._bounded(self.theta + step),
+        )
+
+    def _window_size(self) -> int:
+        return 128
+
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        return self._replace(
+            design=self.design + matmul(xs.T, xs), moment=self.moment + matmul(rewards, xs)
+        )
+
+    def _finish_batch(self) -> Self:
+        state = self._replace(root=invert_lower(safe_cholesky(self.design)))
+        return state._replace(theta=state._solve(self.moment))
+
+
+def sherman_morrison(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
+    """Create exact LinUCB that keeps A⁻¹: Sherman–Morrison for a row, Woodbury for a batch.
+
+    >>> sherman_morrison(dim=3)
+    ShermanMorrison(dim=3, dtype=float32)
+    """
+    return ShermanMorrison._blank(ridge, dtype, dim=dim)
+
+
+def linucb(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
+    """Create exact LinUCB that keeps A and b, and factorises A after each batch.
+
+    See "A Contextual-Bandit Approach to Personalized News Article Recommendation" by Li, Chu,
+    Langford and Schapire.
+
+    >>> linucb(dim=3)
+    LinUCB(dim=3, dtype=float32)
+    """
+    return LinUCB._blank(ridge, dtype, dim=dim)

@@ -1,0 +1,64 @@
+"""Exact LinUCB on a random projection of the contexts."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from psijax import checks
+from psijax.baselines.exact import ShermanMorrison
+from psijax.linalg import matmul
+from psijax.state import SHARED, STATIC, State, common_fields
+
+
+class CBRAP(ShermanMorrison):
+    """Sherman–Morrison on Mx. A stack of arms holds M once."""
+
+    _kind = "cbrap"
+
+    size: int = dataclasses.field(metadata=STATIC)
+    projection: Array = dataclasses.field(metadata=SHARED)  # Mᵀ, (dim, size)
+
+    @classmethod
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+        common = common_fields(settings["dim"], ridge, dtype)
+        size = checks.integer("size", settings["size"])
+        projection = jnp.eye(common["dim"], size, dtype=dtype)
+        return cls(**common, **cls._prior(size, common["ridge"]), size=size, projection=projection)
+
+    def _breadth(self) -> int:
+        return self.size
+
+    def _gains_from_lookahead(self) -> bool:
+        return False
+
+    def _moments(self, xs: Array) -> tuple[Array, Array]:
+        return super()._moments(matmul(xs, self.projection))
+
+    def _solve(self, x: Array) -> Array:
+        return matmul(self.projection, super()._solve(matmul(x, self.projection)))
+
+    def _noise(self, key: Array) -> Array:
+        return matmul(self.projection, super()._noise(key))
+
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        return super()._learn_row(matmul(x, self.projection), reward)
+
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        return super()._learn_window(matmul(xs, self.projection), rewards, count)
+
+
+def cbrap(
+    key: Array, dim: int, size: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32
+) -> State:
+    """Create CBRAP (Yu, Lyu and King 2017): LinUCB on Mx, with M of N(0, 1/size) entries.
+
+    >>> cbrap(jax.random.key(0), dim=9, size=3)
+    CBRAP(dim=9, size=3, dtype=float32)
+    """
+    state = CBRAP._blank(ridge, dtype, dim=dim, size=size)
+    normal = jax.random.normal(key, state.projection.shape, state.dtype)
+    return state._replace(projection=normal * state.size**-0.5)

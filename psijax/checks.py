@@ -1,0 +1,90 @@
+"""Argument checks. They look at shapes and concrete values only, so they raise at trace time."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.typing import DTypeLike
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """Return a static size as an int."""
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or number < minimum:
+        hint = "; sizes are static and cannot be traced" if isinstance(value, Tracer) else ""
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}{hint}")
+    return number
+
+
+def float_dtype(dtype: DTypeLike) -> np.dtype:
+    """Return float32 or float64, refusing a float64 that JAX would silently narrow."""
+    try:
+        resolved = np.dtype(dtype)
+    except TypeError:
+        resolved = np.dtype(object)
+    if resolved not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
+    if jax.dtypes.canonicalize_dtype(resolved) != resolved:
+        raise ValueError(
+            "dtype float64 needs JAX's 64-bit mode: set JAX_ENABLE_X64=1 or call "
+            "jax.config.update('jax_enable_x64', True) first"
+        )
+    return resolved
+
+
+def positive(name: str, value: Any, dtype: DTypeLike) -> Array:
+    """Return a positive scalar setting. A traced one can be checked for its shape only."""
+    value = numeric(name, value)
+    shape(name, value, ())
+    limits = jnp.finfo(dtype)
+    if not isinstance(value, Tracer) and not float(limits.tiny) <= float(value) <= float(
+        limits.max
+    ):
+        raise ValueError(f"{name} must be positive and finite in {limits.dtype}, got {value}")
+    return jnp.array(value, dtype)
+
+
+def numeric(name: str, value: Any) -> Any:
+    """Turn lists and other array-likes into one array, which `jit` takes as one argument."""
+    if isinstance(value, Array | float):
+        return value
+    try:
+        try:
+            array = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    if array.dtype.kind in "iu" and array.itemsize == 8:
+        # JAX would wrap these to 32 bits.
+        return array.astype(np.float64)
+    return array
+
+
+def shape(name: str, value: Any, *allowed: tuple[int | str, ...]) -> None:
+    """Require one of the allowed shapes, in which a string stands for any length."""
+    found = np.shape(value)
+    for wanted in allowed:
+        if len(wanted) == len(found) and all(
+            isinstance(want, str) or want == have for want, have in zip(wanted, found, strict=True)
+        ):
+            return
+    expected = " or ".join(str(wanted).replace("'", "") for wanted in allowed)
+    raise ValueError(f"{name} must have shape {expected}, got {found}")
+
+
+def floats(name: str, value: Any, dtype: DTypeLike, *allowed: tuple[int | str, ...]) -> Array:
+    """Check the shape of a real array and cast it to the state's dtype."""
+    shape(name, value, *allowed)
+    if jnp.iscomplexobj(value):
+        raise ValueError(f"{name} must hold real numbers, got complex ones")
+    return jnp.asarray(value).astype(dtype)

@@ -1,0 +1,118 @@
+"""The rollout: one `lax.scan` that plays any algorithm in any environment."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import eval_jaxpr
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from psijax import checks
+from psijax.bandit import S
+from psijax.control import one_lane_at_a_time_on_cpu
+from psijax.envs.play import Deal, check_round, play
+from psijax.envs.tasks import Environment
+from psijax.state import State
+
+# Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.
+_BLOCK_ROUNDS = 32
+_BLOCK_FLOATS = 2**20
+
+
+class Record(NamedTuple):
+    """What happened in each round. A round with nothing allowed has choice −1 and zeros."""
+
+    choice: Array
+    reward: Array
+    regret: Array
+
+
+def rollout(
+    key: Array,
+    state: S,
+    env: Environment,
+    rounds: int,
+    alpha: ArrayLike = 1.0,
+    *,
+    thompson: bool = False,
+    start: ArrayLike = 0,
+) -> tuple[S, Record]:
+    """Play `rounds` rounds of score, select and update. Return the final state and the record.
+
+    It can be vmapped over the key, the state, the environment's data and alpha. With one key,
+    every algorithm is dealt the same rounds.
+
+    Args:
+        key: The source of all randomness.
+        state: One model, which scores all candidates, or a stack with one arm a candidate.
+        env: A pure function `(key, t) -> Round`.
+        rounds: How many rounds to play. Static.
+        alpha: The weight of the width, or the scale of the draws under Thompson sampling.
+        thompson: Use Thompson sampling in place of UCB.
+        start: The number of the first round, to go on from an earlier call with the same key.
+
+    >>> import psijax as pj
+    >>> env = pj.envs.linear(jax.random.key(0), dim=8)
+    >>> state, record = rollout(jax.random.key(1), pj.init(8, 4), env, rounds=200, alpha=0.1)
+    >>> bool(record.regret[100:].sum() < record.regret[:100].sum())
+    True
+    """
+    if not isinstance(state, State):
+        raise ValueError(f"state must be a psijax state, got {type(state).__name__}")
+    if not callable(env):
+        raise ValueError(f"env must be a function (key, t) -> Round, got {type(env).__name__}")
+    if jax.tree_util.all_leaves([env]):
+        env = Partial(env)
+    rounds = checks.integer("rounds", rounds, minimum=0)
+    alpha = checks.numeric("alpha", alpha)
+    return _rollout(key, state, env, alpha, start, rounds, bool(thompson))
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _rollout(
+    key: Array, state: S, env: Environment, alpha: Array, start: Array, rounds: int, thompson: bool
+) -> tuple[S, Record]:
+    alpha = checks.floats("alpha", alpha, state.dtype, ())
+    checks.shape("start", start, ())
+    start = jnp.asarray(start).astype(jnp.int32)
+    # Tracing the environment turns whatever it closes over into arguments, which the rule for
+    # vmap must be able to see.
+    traced, shapes = jax.make_jaxpr(
+        lambda key, t: check_round(state, env(key, t)), return_shape=True
+    )(key, start)
+    block = max(min(_BLOCK_ROUNDS, rounds, _BLOCK_FLOATS // math.prod(shapes.contexts.shape)), 1)
+
+    def run(data: list[Any], key: Array, state: S, alpha: Array, start: Array) -> tuple[S, Record]:
+        def draw(t: Array) -> tuple[Array, ...]:
+            env_key, lot_key, draw_key = jax.random.split(jax.random.fold_in(key, t), 3)
+            return t, env_key, jax.random.bits(lot_key, (), jnp.uint32), draw_key
+
+        def deal(t: Array, env_key: Array, lot: Array, draw_key: Array) -> Deal:
+            leaves = eval_jaxpr(traced.jaxpr, data, env_key, t)
+            return Deal(jax.tree.unflatten(jax.tree.structure(shapes), leaves), lot, draw_key)
+
+        def step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
+            deals = jax.vmap(deal)(*draws)
+            count = jnp.minimum(start + rounds - draws[0][0], block)
+            state, choices = play(state, deals, count, alpha, thompson)
+            return state, jax.vmap(_record)(deals, choices)
+
+        times = start + jnp.arange(-(-rounds // block) * block, dtype=jnp.int32).reshape(-1, block)
+        state, record = lax.scan(step, state, jax.vmap(jax.vmap(draw))(times))
+        return state, jax.tree.map(lambda leaf: leaf.ravel()[:rounds], record)
+
+    return one_lane_at_a_time_on_cpu(run)(list(traced.consts), key, state, alpha, start)
+
+
+def _record(deal: Deal, choice: Array) -> Record:
+    _, rewards, means, mask = deal.round
+    means = rewards if means is None else means
+    best = jnp.max(means if mask is None else jnp.where(mask, means, -jnp.inf))
+    played = choice >= 0
+    return Record(
+        choice, jnp.where(played, rewards[choice], 0), jnp.where(played, best - means[choice], 0)
+    )

@@ -1,0 +1,112 @@
+"""Playing a block of rounds that have already been dealt."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psijax import arms, bandit, checks
+from psijax.bandit import S
+from psijax.envs.tasks import Round
+from psijax.linalg import matmul, safe_sqrt, squared_norms
+from psijax.selection import pick
+from psijax.state import State
+
+
+class Deal(NamedTuple):
+    """A round, with the randomness that the learner needs in it."""
+
+    round: Round
+    lot: Array  # for breaking ties
+    key: Array  # for Thompson sampling
+
+
+def check_round(state: State, dealt: Any) -> Round:
+    """Check what an environment returned, and cast it to the state's dtype."""
+    if not isinstance(dealt, tuple) or not 2 <= len(dealt) <= len(Round._fields):
+        raise ValueError(f"env must return a psijax.envs.Round, got {type(dealt).__name__}")
+    contexts, rewards, means, mask = Round(*dealt)
+    shapes = [(*state.ridge.shape, state.dim), (state.dim,)]
+    contexts = checks.floats(
+        "env's contexts", contexts, state.dtype, *shapes if state.ridge.ndim else [("n", state.dim)]
+    )
+    each = state.ridge.shape or contexts.shape[:1]
+    return Round(
+        contexts,
+        checks.floats("env's rewards", rewards, state.dtype, each),
+        None if means is None else checks.floats("env's means", means, state.dtype, each),
+        None if mask is None else checks.floats("env's mask", mask, bool, each),
+    )
+
+
+def play(state: S, deals: Deal, count: Array, alpha: Array, thompson: bool) -> tuple[S, Array]:
+    """Play the first `count` rounds of a block. Return the state and the choices."""
+    stacked = state.ridge.ndim > 0
+    if state._gains_from_lookahead() and not stacked and not thompson:
+        return _play_ahead(state, deals, count, alpha)
+
+    def step(t: Array, carry: tuple[S, Array]) -> tuple[S, Array]:
+        state, choices = carry
+        deal = jax.tree.map(lambda leaf: leaf[t], deals)
+        state, choice = (_stack_round if stacked else _round)(state, deal, alpha, thompson)
+        return state, choices.at[t].set(choice)
+
+    return lax.fori_loop(0, count, step, (state, jnp.zeros(deals.lot.shape[0], jnp.int32)))
+
+
+def _round(state: S, deal: Deal, alpha: Array, thompson: bool) -> tuple[S, Array]:
+    xs, rewards, _, mask = deal.round
+    if thompson:
+        scores = bandit.thompson_scores(deal.key, state, xs, alpha)
+    else:
+        scores = bandit.ucb_scores(state, xs, alpha)
+    choice = pick(deal.lot, scores, mask)
+    return bandit.rank1_update(state, xs[choice], rewards[choice], choice >= 0), choice
+
+
+def _stack_round(states: S, deal: Deal, alpha: Array, thompson: bool) -> tuple[S, Array]:
+    xs, rewards, _, mask = deal.round
+    if thompson:
+        scores = arms.thompson_scores(deal.key, states, xs[None], alpha)
+    else:
+        scores = arms.ucb_scores(states, xs[None], alpha)
+    choice = pick(deal.lot, scores[0], mask)[None]
+    x = xs[None] if xs.ndim == 1 else xs[choice]
+    return arms.update(states, choice, x, rewards[choice], choice >= 0), choice[0]
+
+
+def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, Array]:
+    """The same choices for a large dense model, reading its matrix once a block.
+
+    All candidates are scored by the model as it stands. Each round corrects those scores for the
+    rows picked before it, by conditioning a Gaussian, and the model learns the block at the end.
+    """
+    contexts, rewards, _, mask = deals.round
+    size = contexts.shape[0]
+    flat = contexts.reshape(-1, state.dim)
+    means, solved = state._look_ahead(flat)
+    variances = jnp.sum(solved * flat, axis=1).reshape(rewards.shape)
+    means, solved = means.reshape(rewards.shape), solved.reshape(contexts.shape)
+
+    def step(t: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        gains, surprises, choices = carry  # A⁻¹ has lost gainsᵀgains; θ gained gainsᵀsurprises
+        overlaps = matmul(contexts[t], gains.T)
+        mean = means[t] + matmul(overlaps, surprises)
+        variance = variances[t] - squared_norms(overlaps)
+        scores = mean + alpha * safe_sqrt(variance)
+        choice = pick(deals.lot[t], scores, None if mask is None else mask[t])
+        scale = lax.rsqrt(1 + jnp.maximum(variance[choice], 0))
+        gain = (solved[t, choice] - matmul(overlaps[choice], gains)) * scale
+        surprise = (rewards[t, choice] - mean[choice]) * scale
+        good = (choice >= 0) & jnp.isfinite(surprise + squared_norms(gain))
+        return (
+            gains.at[t].set(jnp.where(good, gain, 0)),
+            surprises.at[t].set(jnp.where(good, surprise, 0)),
+            choices.at[t].set(choice),
+        )
+
+    blank = jnp.zeros((size, state.dim), state.dtype), jnp.zeros(size, state.dtype)
+    _, _, choices = lax.fori_loop(0, count, step, (*blank, jnp.full(size, -1, jnp.int32)))
+    picked = jnp.arange(size, dtype=jnp.int32), choices
+    return bandit.batch_update(state, contexts[picked], rewards[picked], choices >= 0), choices

@@ -1,0 +1,134 @@
+"""Environments: pure functions `(key, t) -> Round`, with their data as pytree leaves."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from psijax import checks
+from psijax.linalg import matmul
+
+
+class Round(NamedTuple):
+    """What an environment deals in one round. The learner sees only the reward that it picks.
+
+    Attributes:
+        contexts: One row a candidate, (n, dim). For a stack of n arms, (dim,) is shared by all.
+        rewards: The reward of each candidate, (n,).
+        means: Their expected rewards, from which regret is counted. By default, `rewards`.
+        mask: True for the candidates that may be picked. By default, all.
+    """
+
+    contexts: Array
+    rewards: Array
+    means: Array | None = None
+    mask: Array | None = None
+
+
+Environment = Callable[[Array, Array], Round]
+
+
+def _check_examples(features: ArrayLike, labels: ArrayLike) -> tuple[Array, np.ndarray]:
+    if isinstance(labels, Tracer):
+        raise ValueError("labels fix the number of candidates, so they cannot be traced")
+    features, labels = checks.numeric("features", features), np.asarray(labels)
+    checks.shape("features", features, ("n", "dim"))
+    checks.shape("labels", labels, np.shape(features)[:1])
+    if labels.size == 0 or labels.dtype.kind not in "iub":
+        raise ValueError(f"labels must be one or more integers, got {labels.size} {labels.dtype}")
+    return jnp.asarray(features), labels.astype(np.int32)
+
+
+def classification(features: ArrayLike, labels: ArrayLike, target: ArrayLike) -> Environment:
+    """The paper's online classification: pick the example of the target class.
+
+    Each round deals one random example of each class, in random order. The target's pays 1, so
+    regret counts mistakes. `target` may be traced.
+    """
+    rows, known = _check_examples(features, labels)
+    classes, counts = np.unique(known, return_counts=True)
+    target = checks.numeric("target", target)
+    checks.shape("target", target, ())
+    if not isinstance(target, Tracer) and target not in classes:
+        raise ValueError(f"target must be one of the labels {classes.tolist()}, got {target:g}")
+    return Partial(
+        _deal_classes,
+        rows,
+        jnp.asarray(np.argsort(known, kind="stable"), jnp.int32),
+        jnp.asarray(np.cumsum(counts) - counts, jnp.int32),
+        jnp.asarray(counts, jnp.int32),
+        jnp.asarray(classes) == jnp.asarray(target).astype(jnp.int32),
+    )
+
+
+def _deal_classes(
+    rows: Array, order: Array, starts: Array, counts: Array, pays: Array, key: Array, _t: Array
+) -> Round:
+    # One call for all the random bits: on CPU each call has a fixed cost.
+    lots, draws = jax.random.bits(key, (2, counts.shape[0]), jnp.uint32)
+    classes = jnp.argsort(lots)
+    within = (draws >> 1).astype(jnp.int32) % counts[classes]
+    return Round(rows[order[starts[classes] + within]], pays[classes].astype(jnp.float32))
+
+
+def labelling(features: ArrayLike, labels: ArrayLike) -> Environment:
+    """A task for a stack of arms: the context is a random example, and its label's arm pays 1.
+
+    There is one arm for each distinct label, in increasing order.
+    """
+    rows, known = _check_examples(features, labels)
+    classes = np.unique(known)
+    return Partial(_deal_example, rows, jnp.asarray(known), jnp.asarray(classes))
+
+
+def _deal_example(rows: Array, labels: Array, classes: Array, key: Array, _t: Array) -> Round:
+    index = jax.random.randint(key, (), 0, rows.shape[0], jnp.int32)
+    return Round(rows[index], (classes == labels[index]).astype(jnp.float32))
+
+
+def linear(
+    key: Array, dim: int, candidates: int = 10, contexts: str = "isotropic", noise: ArrayLike = 0.1
+) -> Environment:
+    """A synthetic linear bandit with known regret: reward = xᵀθ + noise · N(0, 1).
+
+    `key` draws θ on the unit sphere. Contexts have unit length, and are "isotropic" (Gaussian),
+    "power-law" (Gaussian, with variance 1/i² along axis i) or "one-hot".
+    """
+    dim, candidates = checks.integer("dim", dim), checks.integer("candidates", candidates)
+    axes = jnp.arange(1, dim + 1, dtype=jnp.float32)
+    kinds = {
+        "isotropic": Partial(_gaussian, jnp.ones((candidates, dim), jnp.float32)),
+        "power-law": Partial(_gaussian, jnp.tile(1 / axes, (candidates, 1))),
+        "one-hot": Partial(_one_hot, jnp.zeros((candidates, dim), jnp.float32)),
+    }
+    if contexts not in kinds:
+        raise ValueError(f"contexts must be one of {list(kinds)}, got {contexts!r}")
+    theta = jax.random.normal(key, (dim,), jnp.float32)
+    level = checks.floats("noise", checks.numeric("noise", noise), jnp.float32, ())
+    return Partial(_deal_linear, kinds[contexts], theta / jnp.linalg.norm(theta), level)
+
+
+def _gaussian(scales: Array, key: Array) -> Array:
+    xs = scales * jax.random.normal(key, scales.shape, scales.dtype)
+    return xs / jnp.linalg.norm(xs, axis=1, keepdims=True)
+
+
+def _one_hot(zeros: Array, key: Array) -> Array:
+    candidates, dim = zeros.shape
+    hot = jax.random.randint(key, (candidates,), 0, dim, jnp.int32)
+    return zeros.at[jnp.arange(candidates), hot].set(1)
+
+
+def _deal_linear(
+    draw: Callable[[Array], Array], theta: Array, noise: Array, key: Array, _t: Array
+) -> Round:
+    context_key, noise_key = jax.random.split(key)
+    xs = draw(context_key)
+    means = matmul(xs, theta)
+    return Round(xs, means + noise * jax.random.normal(noise_key, means.shape, means.dtype), means)

@@ -1,0 +1,106 @@
+"""PSI-LinUCB as printed: θ = L⁻ᵀL⁻¹b, with L⁻¹ = (I − UVᵀ)/√λ."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psijax import lowrank
+from psijax.control import when
+from psijax.linalg import matmul, pad_rows, squared_norms, write_rows
+from psijax.psi.base import PSI
+
+
+class PaperPSI(PSI):
+    """The first `rank` rows of `u` and `v` are the kept factors; the rest buffer increments.
+
+    Until the first compression all rows hold increments. Rows from `count` on are zero.
+    """
+
+    _kind = "psi-paper"
+    variant = "paper"
+
+    u: Array
+    v: Array
+    moment: Array  # b
+    full_rank: Array  # whether the kept factors have reached full numerical rank
+
+    @classmethod
+    def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
+        return {
+            "u": jnp.zeros((rank + buffer, dim), ridge.dtype),
+            "v": jnp.zeros((rank + buffer, dim), ridge.dtype),
+            "moment": jnp.zeros(dim, ridge.dtype),
+            "full_rank": jnp.zeros((), bool),
+        }
+
+    def _forward(self, xs: Array) -> Array:
+        """Apply I − UVᵀ to each row."""
+        return xs - matmul(matmul(xs, self.v.T), self.u)
+
+    def _backward(self, zs: Array) -> Array:
+        """Apply I − VUᵀ to each row."""
+        return zs - matmul(matmul(zs, self.u.T), self.v)
+
+    def _moments(self, xs: Array) -> tuple[Array, Array]:
+        return matmul(xs, self.theta), squared_norms(self._forward(xs)) / self.ridge
+
+    def _solve(self, x: Array) -> Array:
+        return self._backward(self._forward(x)) / self.ridge
+
+    def _noise(self, key: Array) -> Array:
+        normal = jax.random.normal(key, (self.dim,), self.dtype)
+        return self._backward(normal) * lax.rsqrt(self.ridge)
+
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        z = self._forward(x[None]) * lax.rsqrt(self.ridge)
+        size = jnp.sum(z * z)
+        q = jnp.sqrt(1 + size)
+        state = self._replace(moment=self.moment + reward * x)
+        return state._absorb(z, z / (q * (1 + q)), (size > 0).astype(jnp.int32))._finish_batch()
+
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        left, right = lowrank.increments(self._forward(xs) * lax.rsqrt(self.ridge))
+        state = self._replace(moment=self.moment + matmul(rewards, xs))
+        return state._absorb(left, right, count)
+
+    def _finish_batch(self) -> Self:
+        return self._replace(theta=self._solve(self.moment))
+
+    def _absorb(self, left: Array, right: Array, count: Array) -> Self:
+        """Multiply L⁻¹ by I − leftᵀright, which takes `count` more rows."""
+        rows = self._workspace(left.shape[0])
+        # New rows of `u` do nothing while theirs in `v` are zero. Reading `u` only after writing
+        # it lets XLA write in place, where it would otherwise copy.
+        state = self._replace(
+            u=write_rows(pad_rows(self.u, rows), left, self.count), v=pad_rows(self.v, rows)
+        )
+        state = state._replace(
+            v=write_rows(state.v, state._backward(right), self.count), count=self.count + count
+        )
+        state = when(state.count > self._most, lambda state: state._compress(), state)
+        return state._replace(u=state.u[: self._capacity], v=state.v[: self._capacity])
+
+    def _compress(self) -> Self:
+        """Fold all increments into the kept factors.
+
+        The PSI step is blind to increments orthogonal to V, so a truncated SVD stands in until
+        the kept factors have full numerical rank.
+        """
+        rank = self.rank
+        kept = self.u[:rank], self.v[:rank]
+        kept = when(
+            self.full_rank, lambda uv: lowrank.advance(*uv, self.u[rank:], self.v[rank:]), kept
+        )
+        u, v, full_rank = when(
+            ~self.full_rank,
+            lambda _: lowrank.truncate(self.u, self.v, rank),
+            (*kept, self.full_rank),
+        )
+        return self._replace(
+            u=pad_rows(u, self.u.shape[0]),
+            v=pad_rows(v, self.v.shape[0]),
+            count=jnp.full_like(self.count, rank),
+            full_rank=full_rank,
+        )

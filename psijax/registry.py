@@ -1,0 +1,51 @@
+"""Every algorithm under one name and one signature, for the command lines and the recommender."""
+
+from collections.abc import Callable
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from psijax import baselines
+from psijax.psi import init
+from psijax.state import State
+
+# (key, dim, size, ridge, buffer) -> state
+_Builder = Callable[[Array, int, int, ArrayLike, int | None], State]
+
+# DBSL starts at half the size and may double once, so that `size` caps it as it does the others.
+_DBSL_BUDGET = 10.0
+
+SIZED: dict[str, _Builder] = {
+    "psi": lambda _key, dim, size, ridge, buffer: init(dim, size, ridge, "stable", buffer),
+    "psi-paper": lambda _key, dim, size, ridge, buffer: init(dim, size, ridge, "paper", buffer),
+    "cbscfd": lambda _key, dim, size, ridge, _buffer: baselines.cbscfd(dim, size, ridge),
+    "soful": lambda _key, dim, size, ridge, _buffer: baselines.soful(dim, size, ridge),
+    "cbrap": lambda key, dim, size, ridge, _buffer: baselines.cbrap(key, dim, size, ridge),
+    "dbsl": lambda _key, dim, size, ridge, _buffer: baselines.dbsl(
+        dim, max(size // 2, 1), _DBSL_BUDGET, ridge, max_size=size
+    ),
+}
+UNSIZED: dict[str, Callable[[int, ArrayLike], State]] = {
+    "diagonal": baselines.diagonal,
+    "linucb": baselines.linucb,
+    "sherman-morrison": baselines.sherman_morrison,
+}
+NAMES = (*SIZED, *UNSIZED)
+
+
+def canonical(name: str) -> str:
+    """Return the name of an algorithm as it is listed, whatever its case or dashes."""
+    listed = name.strip().lower().replace("_", "-")
+    if listed not in NAMES:
+        raise ValueError(f"unknown algorithm {name!r}: choose from {', '.join(NAMES)}")
+    return listed
+
+
+def build(
+    name: str, key: Array, dim: int, size: int, ridge: ArrayLike, buffer: int | None = None
+) -> State:
+    """Create an untrained model. Algorithms ignore the arguments that they have no use for."""
+    name = canonical(name)
+    return (
+        SIZED[name](key, dim, size, ridge, buffer) if name in SIZED else UNSIZED[name](dim, ridge)
+    )

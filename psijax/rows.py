@@ -1,0 +1,71 @@
+"""Training rows: weighting, leaving out bad ones, and reading a batch window by window."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from psijax.linalg import squared_norms
+
+
+class Screening(NamedTuple):
+    """The verdict on each row. Rows that are left out have 0 in all but `skipped`."""
+
+    scale: Array  # √weight: a weighted row is a plain row scaled by this
+    mass: Array  # weight · ‖x‖²
+    reward_mass: Array  # weight · reward²
+    skipped: Array  # 1 for a bad row, 0 for a good one and for padding
+
+    @property
+    def live(self) -> Array:
+        """Whether the row can teach anything."""
+        return self.mass > 0
+
+
+def screen(xs: Array, rewards: Array, weights: Array, ridge: Array) -> Screening:
+    """Judge one row or a batch. A row so large that its square overflows counts as non-finite."""
+    mass = weights * squared_norms(xs)
+    reward_mass = weights * rewards * rewards
+    good = (weights > 0) & jnp.isfinite(mass / ridge + reward_mass)
+    live = good & (mass > 0)
+    return Screening(
+        scale=jnp.sqrt(jnp.where(live, weights, 0)),
+        mass=jnp.where(live, mass, 0),
+        reward_mass=jnp.where(live, reward_mass, 0),
+        skipped=(~good & (weights != 0)).astype(jnp.int32),
+    )
+
+
+def scaled(values: Array, scale: Array) -> Array:
+    """Multiply rows by their scale, giving exact zeros for scale 0 even from NaN."""
+    scale = scale.reshape(scale.shape + (1,) * (values.ndim - scale.ndim))
+    return jnp.where(scale > 0, values * scale, 0)
+
+
+class Rows(NamedTuple):
+    """The live rows `order[start:stop]` of a batch, which is never copied whole."""
+
+    xs: Array
+    rewards: Array
+    scale: Array
+    order: Array
+    start: Array
+    stop: Array
+
+    @property
+    def limit(self) -> int:
+        """A static bound on the number of rows."""
+        return self.order.shape[0]
+
+    @property
+    def remaining(self) -> Array:
+        """The number of rows not yet read."""
+        return self.stop - self.start
+
+    def window(self, size: int, count: Array) -> tuple[Array, Array]:
+        """Return the next `count` weighted contexts and rewards, padded with zeros to `size`."""
+        offsets = jnp.arange(size, dtype=jnp.int32)
+        index = self.order.at[self.start + offsets].get(mode="clip")
+        scale = jnp.where(offsets < count, self.scale.at[index].get(mode="clip"), 0)
+        xs, rewards = (part.at[index].get(mode="clip") for part in (self.xs, self.rewards))
+        return scaled(xs, scale), scaled(rewards, scale)

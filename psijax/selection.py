@@ -1,0 +1,79 @@
+"""Turning scores into choices. A masked or NaN score is never chosen."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from psijax import checks
+
+
+def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
+    """Return the index of the best score along the last axis, breaking ties uniformly.
+
+    `mask` is true where a choice is allowed. The result is −1 if nothing is.
+
+    >>> int(select(jax.random.key(0), [1.0, 3.0, 2.0], mask=[True, False, True]))
+    2
+    """
+    return _select(key, checks.numeric("scores", scores), as_mask(mask))
+
+
+@jax.jit
+def _select(key: Array, scores: Array, mask: Array | None) -> Array:
+    return pick(jax.random.bits(key, jnp.shape(scores)[:-1], jnp.uint32), scores, mask)
+
+
+def pick(lot: Array, scores: Array, mask: Array | None) -> Array:
+    """Select, settling a tie by `lot`, which is 32 random bits."""
+    scores, allowed = _allowed(scores, mask)
+    if scores.shape[-1] == 0:
+        return jnp.full(scores.shape[:-1], -1, jnp.int32)
+    best = jnp.max(jnp.where(allowed, scores, -jnp.inf), axis=-1, keepdims=True)
+    places = jnp.cumsum(allowed & (scores == best), axis=-1, dtype=jnp.uint32)
+    ties = places[..., -1]
+    winner = lot % jnp.maximum(ties, 1)
+    return jnp.where(ties > 0, jnp.sum(places <= winner[..., None], axis=-1, dtype=jnp.int32), -1)
+
+
+def top_k(scores: ArrayLike, k: int, mask: ArrayLike | None = None) -> tuple[Array, Array]:
+    """Return the k best scores along the last axis and their indices, best first.
+
+    Ties go to the lower index. If fewer than k are allowed, −inf and −1 fill the rest.
+
+    >>> top_k([1.0, 3.0, 2.0], 4)[1].tolist()
+    [1, 2, 0, -1]
+    """
+    return _top_k(checks.numeric("scores", scores), checks.integer("k", k, 0), as_mask(mask))
+
+
+@partial(jax.jit, static_argnums=1)
+def _top_k(scores: Array, k: int, mask: Array | None) -> tuple[Array, Array]:
+    scores, allowed = _allowed(scores, mask)
+    padding = [(0, 0)] * (scores.ndim - 1) + [(0, max(k - scores.shape[-1], 0))]
+    scores, allowed = jnp.pad(scores, padding), jnp.pad(allowed, padding)
+    # An allowed −inf must still rank above everything that is not allowed, and −0 must tie with 0.
+    keys = jnp.where(scores == 0, 0, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
+    best, indices = lax.top_k(jnp.where(allowed, keys, -jnp.inf), k)
+    found = best > -jnp.inf
+    values = jnp.take_along_axis(scores, indices, axis=-1)
+    return jnp.where(found, values, -jnp.inf), jnp.where(found, indices, -1)
+
+
+def as_mask(mask: ArrayLike | None) -> Array | None:
+    """Turn an optional mask into an array."""
+    return None if mask is None else checks.numeric("mask", mask)
+
+
+def _allowed(scores: Array, mask: Array | None) -> tuple[Array, Array]:
+    if jnp.ndim(scores) == 0:
+        raise ValueError("scores must have at least one axis, got a scalar")
+    if not jnp.issubdtype(scores.dtype, jnp.floating):
+        scores = scores.astype(float)
+    allowed = ~jnp.isnan(scores)
+    if mask is not None:
+        checks.shape("mask", mask, *dict.fromkeys([scores.shape, scores.shape[-1:]]))
+        allowed &= jnp.broadcast_to(mask.astype(bool), scores.shape)
+    return scores, allowed

@@ -1,0 +1,192 @@
+"""What every algorithm's state has in common, and the maths that each must supply."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from psijax import checks
+from psijax.rows import Rows, Screening
+
+# Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.
+STATIC = {"static": True}
+SHARED = {"shared": True}
+
+KINDS: dict[str, type["State"]] = {}
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Pytree:
+    """Subclasses are frozen dataclasses and JAX pytrees."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    @classmethod
+    def _fields(cls, mark: str) -> list[str]:
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        return [field.name for field in fields if field.metadata.get(mark)]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the arrays take."""
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self))
+
+
+class State(Pytree, abc.ABC):
+    """An immutable linear model, or a stack of them with a leading axis of arms.
+
+    The public attributes are `dim`, `ridge`, `dtype`, `nbytes` and `skipped`, the number of bad
+    rows left out so far. The rest belongs to the algorithm.
+
+    The underscored methods are the algorithm's maths for one model. Their arguments are already
+    checked, cast and weighted, and a row of zeros must change nothing.
+    """
+
+    _kind: ClassVar[str]  # the algorithm's name in model files
+
+    dim: int = dataclasses.field(metadata=STATIC)
+    ridge: Array
+    skipped: Array
+    mass: Array  # Σ weight · ‖x‖², the trace of A − λI
+    reward_mass: Array  # Σ weight · reward²
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_kind" in vars(cls):
+            KINDS[cls._kind] = cls
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the model and of its scores."""
+        return self.ridge.dtype
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={value}" for name, value in self._settings().items()]
+        if hasattr(self.ridge, "dtype"):
+            parts.append(f"dtype={self.dtype}")
+            parts += [f"arms={length}" for length in self.ridge.shape]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields("static")}
+
+    @classmethod
+    @abc.abstractmethod
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+        """Check the static settings and build an untrained model from them."""
+
+    @abc.abstractmethod
+    def _moments(self, xs: Array) -> tuple[Array, Array]:
+        """Return xᵀθ and xᵀA⁻¹x for each row of `xs`."""
+
+    @abc.abstractmethod
+    def _solve(self, x: Array) -> Array:
+        """Return A⁻¹x."""
+
+    @abc.abstractmethod
+    def _noise(self, key: Array) -> Array:
+        """Draw from N(0, A⁻¹)."""
+
+    @abc.abstractmethod
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        """Learn one row."""
+
+    @abc.abstractmethod
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        """Learn the first `count` rows; the others are zero."""
+
+    def _window_size(self) -> int:
+        """The most rows that one window should hold."""
+        return 64
+
+    def _room(self, size: int) -> Array | int:
+        """The most rows that the next window of this size may hold."""
+        return size
+
+    def _finish_batch(self) -> Self:
+        """Do the work that a batch needs once, after its last window."""
+        return self
+
+    def _breadth(self) -> int:
+        """About how many numbers scoring holds for one context, which sets the size of chunks."""
+        return self.dim
+
+    def _conditioning(self) -> Array:
+        """Bound the condition number that rounding errors are multiplied by."""
+        return 1 + self.mass / self.ridge
+
+    def _gains_from_lookahead(self) -> bool:
+        """Whether a rollout should score a whole block of rounds through `_look_ahead`."""
+        return False
+
+    def _look_ahead(self, xs: Array) -> tuple[Array, Array]:
+        """Return xᵀθ and A⁻¹x for each row of `xs`."""
+        return self._moments(xs)[0], jax.vmap(self._solve)(xs)
+
+    def _arm_axes(self) -> Self:
+        """For a stack: the axes to `vmap` over."""
+        axes = jax.tree.map(lambda _: 0, self)
+        return axes._replace(**dict.fromkeys(self._fields("shared")))
+
+    def _learn_rows(self, rows: Rows) -> Self:
+        """Learn a batch in windows, in time that follows the live rows and not the padding."""
+        size = min(self._window_size(), rows.limit)
+
+        def step(carry: tuple[Self, Array]) -> tuple[Self, Array]:
+            state, start = carry
+            rest = rows._replace(start=start)
+            count = jnp.minimum(rest.remaining, state._room(size))
+            return state._learn_window(*rest.window(size, count), count), start + count
+
+        state, _ = lax.while_loop(lambda carry: carry[1] < rows.stop, step, (self, rows.start))
+        return state._finish_batch()
+
+    def _tally(self, screening: Screening) -> Self:
+        """Add rows to the counters."""
+        return self._replace(
+            skipped=self.skipped + jnp.sum(screening.skipped, dtype=jnp.int32),
+            mass=self.mass + jnp.sum(screening.mass),
+            reward_mass=self.reward_mass + jnp.sum(screening.reward_mass),
+        )
+
+    def _bounded(self, theta: Array) -> Array:
+        """Clip θ at twice the largest norm that ridge regression can give it.
+
+        The clip is idle while arithmetic is sound. Once precision has run out, it stops an
+        update by residuals from diverging to infinity.
+        """
+        bound = jnp.sqrt(self.reward_mass) * lax.rsqrt(self.ridge)
+        return jnp.clip(theta, -bound, bound)
+
+
+def common_fields(dim: int, ridge: ArrayLike, dtype: DTypeLike) -> dict[str, Any]:
+    """Check the settings that all algorithms have, and return the fields of `State`."""
+    dtype = checks.float_dtype(dtype)
+    return {
+        "dim": checks.integer("dim", dim),
+        "ridge": checks.positive("ridge", ridge, dtype),
+        "skipped": jnp.zeros((), jnp.int32),
+        "mass": jnp.zeros((), dtype),
+        "reward_mass": jnp.zeros((), dtype),
+    }
+
+
+def require_single(state: State, name: str = "state") -> None:
+    """Refuse anything but one model."""
+    if not isinstance(state, State):
+        raise ValueError(f"{name} must be a psijax state, got {type(state).__name__}")
+    if state.ridge.ndim:
+        raise ValueError(
+            f"{name} must be one model, got a stack of shape {state.ridge.shape}; "
+            "use psijax.arms or jax.vmap"
+        )

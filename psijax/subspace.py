@@ -1,0 +1,117 @@
+"""An orthonormal basis, held as rows, that grows with the data and is cut back to a fixed rank.
+
+Rows of a basis from `count` on are zero, and a core matrix is the identity there.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from psijax.control import when
+from psijax.linalg import (
+    MAX_AMPLIFICATION,
+    amplification,
+    cholesky,
+    identity_like,
+    invert_lower,
+    matmul,
+    pad_rows,
+    squared_norms,
+    write_rows,
+)
+
+
+def add_row(
+    basis: Float[Array, "rows dim"], count: Int[Array, ""], x: Float[Array, " dim"]
+) -> tuple[Float[Array, "rows dim"], Int[Array, ""], Float[Array, " rows"]]:
+    """Extend the basis to span `x`. Return it, the new count and the coordinates of `x`.
+
+    This is Gram–Schmidt done twice, which keeps the basis orthogonal however close `x` is to it.
+    """
+    first = matmul(basis, x)
+    rest = x - matmul(first, basis)
+    second = matmul(basis, rest)
+    rest = rest - matmul(second, basis)
+    size = squared_norms(rest)
+    new = size > squared_norms(first) * (16 * float(jnp.finfo(x.dtype).eps)) ** 2
+    row = jnp.where(new, rest * lax.rsqrt(size), 0)
+    slot = new & (jnp.arange(basis.shape[0], dtype=count.dtype) == count)
+    return (
+        write_rows(basis, row[None], count),
+        count + new.astype(count.dtype),
+        jnp.where(slot, jnp.sqrt(size), first + second),
+    )
+
+
+def add_rows(
+    basis: Float[Array, "before dim"],
+    count: Int[Array, ""],
+    xs: Float[Array, "n dim"],
+    live: Int[Array, ""],
+    rows: int,
+) -> tuple[Float[Array, "rows dim"], Int[Array, ""], Float[Array, "n rows"]]:
+    """Do `add_row` for the first `live` of `xs`, the rest being zero, in a basis of `rows` rows.
+
+    Rows that are clearly independent take one Cholesky factorisation. Others go one by one.
+    """
+    inside = matmul(xs, basis.T)
+    rest = xs - matmul(inside, basis)
+    positions = jnp.arange(xs.shape[0], dtype=count.dtype)
+    gram = matmul(rest, rest.T)
+    factor = cholesky(gram + jnp.diag(positions >= live).astype(xs.dtype))
+    inverse = invert_lower(factor)
+    sound = amplification(squared_norms(inside) + jnp.diagonal(gram), inverse) < MAX_AMPLIFICATION
+
+    new = jnp.where(sound, matmul(inverse, rest), 0)
+    basis = write_rows(pad_rows(basis, rows), new, count)
+    factor = jnp.where(sound & (positions < live)[:, None], factor, 0)
+    coordinates = pad_rows(inside.T, rows) + write_rows(
+        jnp.zeros((rows, xs.shape[0]), xs.dtype), factor.T, count
+    )
+
+    def one(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, count, own = add_row(carry[0], carry[1], xs[row])
+        return basis, count, carry[2].at[row].set(own)
+
+    done = jnp.where(sound, live, 0)
+    return lax.fori_loop(done, live, one, (basis, count + done, coordinates.T))
+
+
+def split(
+    root: Float[Array, "rows rows"], count: Int[Array, ""], rank: int, restart: Bool[Array, ""]
+) -> Float[Array, "rows rows"]:
+    """Return an orthogonal matrix whose first `rank` columns are the directions to keep.
+
+    This is the K-step of the projector-splitting integrator, V₁ = orth(C V₀), on the symmetric
+    correction C = I − rootᵀroot, with V₀ the first `rank` coordinates. The step is blind to what
+    is orthogonal to V₀, so an SVD stands in if C V₀ is rank-deficient, and on `restart`.
+    """
+    eye = identity_like(root)
+    rotation, triangle = jnp.linalg.qr(
+        eye[:, :rank] - matmul(root.T, root[:, :rank]), mode="complete"
+    )
+    pivots = jnp.abs(jnp.diagonal(triangle))
+    full = jnp.min(pivots) > 1e-3 * jnp.max(pivots) + 100 * float(jnp.finfo(root.dtype).eps)
+
+    def by_svd(_: Array) -> Array:
+        # Coordinates that are not in use get the largest singular values, so they are never kept.
+        unused = jnp.arange(root.shape[0], dtype=count.dtype) >= count
+        weights = jnp.where(unused, 2 * jnp.linalg.norm(root), 1)
+        return jnp.linalg.svd(root * weights[None, :])[2][::-1].T
+
+    return when(restart | ~full, by_svd, rotation)
+
+
+def rotate(
+    basis: Float[Array, "rows dim"],
+    directions: Float[Array, "rank rows"],
+    coordinates: Float[Array, " rows"],
+) -> tuple[Float[Array, "rank dim"], Float[Array, " dim"]]:
+    """Return the basis of these directions and, from the same product, the vector at `coordinates`.
+
+    A Newton step towards orthonormal rows stops rounding errors from piling up.
+    """
+    both = matmul(jnp.concatenate([directions, coordinates[None]]), basis)
+    new = both[:-1]
+    gram = matmul(new, new.T)
+    return new + matmul(0.5 * (identity_like(gram) - gram), new), both[-1]

@@ -1,0 +1,91 @@
+"""Independent truth, and the algorithms that the shared suites run over."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import psijax as pj
+
+DIM = 11
+RANK = 4
+
+
+def _identity_cbrap(dim, ridge, dtype):
+    state = pj.baselines.cbrap(jax.random.key(0), dim, dim, ridge, dtype)
+    return state._replace(projection=jnp.eye(dim, dtype=dtype))
+
+
+# Each takes (dim, ridge, dtype). These are exact for data of rank RANK.
+EXACT_AT_LOW_RANK = {
+    "psi": lambda d, ridge, dtype: pj.init(d, RANK, ridge, dtype=dtype),
+    "psi-unbuffered": lambda d, ridge, dtype: pj.init(d, RANK, ridge, buffer=0, dtype=dtype),
+    "psi-dense": lambda d, ridge, dtype: pj.init(d, 99, ridge, dtype=dtype),
+    "paper": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "paper", dtype=dtype),
+    "paper-unbuffered": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "paper", 0, dtype),
+    "sherman-morrison": pj.baselines.sherman_morrison,
+    "linucb": pj.baselines.linucb,
+    "cbscfd": lambda d, ridge, dtype: pj.baselines.cbscfd(d, RANK + 1, ridge, dtype),
+    "soful": lambda d, ridge, dtype: pj.baselines.soful(d, RANK + 1, ridge, dtype),
+    "dbsl": lambda d, ridge, dtype: pj.baselines.dbsl(d, RANK, 0.5, ridge, dtype=dtype),
+    "cbrap-identity": _identity_cbrap,
+}
+ALGORITHMS = {
+    **{name: make for name, make in EXACT_AT_LOW_RANK.items() if name != "cbrap-identity"},
+    "cbrap": lambda d, ridge, dtype: pj.baselines.cbrap(jax.random.key(0), d, RANK, ridge, dtype),
+    "diagonal": pj.baselines.diagonal,
+}
+
+
+def make(name, ridge=0.7, dtype=jnp.float32, dim=DIM):
+    return (ALGORITHMS | EXACT_AT_LOW_RANK)[name](dim, ridge, dtype)
+
+
+def ridge_regression(xs, rewards, queries, ridge, weights=None):
+    """Mean and width by a dense float64 solve."""
+    xs, queries = np.asarray(xs, float), np.asarray(queries, float)
+    weighted = xs.T * (1 if weights is None else np.asarray(weights, float))
+    solved = np.linalg.solve(weighted @ xs + ridge * np.eye(xs.shape[1]), queries.T).T
+    return solved @ (weighted @ np.asarray(rewards, float)), np.sqrt((solved * queries).sum(axis=1))
+
+
+def sample(seed, rows, rank=DIM, dim=DIM):
+    """Contexts of this rank, their rewards, and queries in general position and in their span."""
+    rng = np.random.default_rng(seed)
+    basis = rng.normal(size=(rank, dim)) / np.sqrt(rank)
+    queries = np.vstack([rng.normal(size=(4, dim)), rng.normal(size=(2, rank)) @ basis])
+    return rng.normal(size=(rows, rank)) @ basis, rng.normal(size=rows), queries
+
+
+def one_by_one(state, xs, rewards, weights=None):
+    for index, (x, reward) in enumerate(zip(xs, rewards, strict=True)):
+        state = pj.rank1_update(state, x, reward, 1.0 if weights is None else weights[index])
+    return state
+
+
+def dense_inverse(state):
+    """A⁻¹ from the public widths alone, by polarisation."""
+    eye = np.eye(state.dim)
+    plus, minus = (
+        np.asarray(pj.predict(state, eye[:, None] + sign * eye[None])[1], float) for sign in (1, -1)
+    )
+    return (plus**2 - minus**2) / 4
+
+
+def assert_close(found, expected, tolerance):
+    np.testing.assert_allclose(np.asarray(found), np.asarray(expected), tolerance, tolerance)
+
+
+def run_python(*arguments, cwd=None, **environment):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        timeout=500,
+        check=False,
+    )

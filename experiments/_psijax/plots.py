@@ -1,0 +1,89 @@
+"""Line plots in one style. An algorithm has the same colour in all of them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psijax.console import note
+
+_COLOURS = {
+    "psi": "#0072B2",
+    "psi-paper": "#56B4E9",
+    "cbscfd": "#D55E00",
+    "soful": "#E69F00",
+    "cbrap": "#CC79A7",
+    "dbsl": "#009E73",
+    "diagonal": "#999999",
+    "linucb": "#555555",
+    "sherman-morrison": "#000000",
+}
+_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100")
+
+
+class Line(NamedTuple):
+    """Values at `x`. With one row of `y` a run, the mean is drawn within a band of ± sd."""
+
+    x: Any
+    y: Any
+
+
+class Panel(NamedTuple):
+    """One set of axes. `log` names the logarithmic ones: "", "x", "y" or "xy"."""
+
+    title: str
+    x_label: str
+    y_label: str
+    lines: Mapping[str, Line]
+    log: str = ""
+
+
+def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
+    """Draw the panels in a grid, with one legend below."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import NullFormatter
+
+    columns = min(columns, len(panels))
+    rows = -(-len(panels) // columns)
+    figure = Figure((max(4.6 * columns, 6.5), 3.7 * rows + 0.6), layout="constrained")
+    names = dict.fromkeys(name for panel in panels for name in panel.lines)
+    others = [name for name in names if name not in _COLOURS]
+    colours = _COLOURS | {name: _SPARE_COLOURS[i % 6] for i, name in enumerate(others)}
+    handles = {}
+    for position, panel in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, position + 1)
+        for name, line in panel.lines.items():
+            runs = np.atleast_2d(np.asarray(line.y, float))
+            mean, spread = runs.mean(axis=0), runs.std(axis=0, ddof=min(len(runs) - 1, 1))
+            (handles[name],) = axes.plot(
+                line.x,
+                mean,
+                color=colours[name],
+                linewidth=2.4 if name == "psi" else 1.4,
+                linestyle="--" if name in ("linucb", "sherman-morrison") else "-",
+                marker="o" if len(mean) <= 16 else None,
+                markersize=4,
+            )
+            if len(runs) > 1:
+                low = np.maximum(mean - spread, runs.min(axis=0))
+                axes.fill_between(line.x, low, mean + spread, color=colours[name], alpha=0.1, lw=0)
+        axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
+        axes.set(**{f"{axis}scale": "log" for axis in panel.log})
+        ticks = sorted({float(x) for line in panel.lines.values() for x in line.x})
+        if len(ticks) <= 9:
+            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks], fontsize=8)
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        if "y" not in panel.log:
+            axes.set_ylim(bottom=0)
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(
+        handles.values(),
+        handles.keys(),
+        loc="outside lower center",
+        ncols=min(len(handles), 2 + 2 * columns),
+        frameon=False,
+    )
+    figure.savefig(path, dpi=100)
+    note(f"Wrote {path}")

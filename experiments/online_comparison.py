@@ -1,0 +1,119 @@
+"""Every method on online classification, each tuned on the same grid.
+
+Settings are chosen on validation seeds, and mistakes and time are reported on other seeds.
+"""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from experiments._psijax import command, online
+from experiments._psijax.plots import Line, Panel, save_plot
+from psijax import registry
+from psijax.console import format_bytes, print_table
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of the comparison."""
+
+    dataset: str = "mnist-5k"
+    """mnist-5k (offline), mnist or cifar10 (downloaded once), or a local file or folder."""
+    algorithms: tuple[str, ...] = online.COMPARED
+    """The methods to compare."""
+    ranks: tuple[int, ...] = (10,)
+    """Ranks or sizes. Each is tuned and reported, and the curves use the best in validation."""
+    ridges: tuple[float, ...] = (0.02, 0.2, 2.0, 20.0)
+    """The grid of ridges."""
+    alphas: tuple[float, ...] = (0.01, 0.1)
+    """The grid of alphas."""
+    rounds: int = 1000
+    """Rounds in a run."""
+    runs: int = 5
+    """Test runs, which take the classes as targets in turn."""
+    validation_runs: int = 2
+    """Runs for each point of the grid."""
+    full: bool = False
+    """Use the paper's grids and its 20 runs, with 4,000 rounds. This takes many hours."""
+    seed: int = 0
+    """The same seed gives the same mistakes."""
+    out: Path = Path("results/online_comparison")
+    """The folder for the plot and results.json."""
+
+
+def main(options: Options) -> None:
+    """Tune, test and report."""
+    if options.full:
+        options = replace(
+            options,
+            ridges=online.PAPER_RIDGES,
+            alphas=online.PAPER_ALPHAS,
+            ranks=online.PAPER_RANKS,
+            runs=online.PAPER_RUNS,
+            rounds=4000,
+            validation_runs=10,
+        )
+    command.require_counts(
+        ranks=options.ranks,
+        rounds=options.rounds,
+        runs=options.runs,
+        validation_runs=options.validation_runs,
+    )
+    names, ranks = command.algorithm_names(options.algorithms), sorted(set(options.ranks))
+    task = online.image_task(options.dataset, options.rounds, options.seed)
+    outcomes: dict[str, list[online.Outcome]] = {}
+    best: dict[str, online.Outcome] = {}
+    for name in names:
+        tuned = [
+            online.tune(task, name, rank, options.ridges, options.alphas, options.validation_runs)
+            for rank in (ranks if name in registry.SIZED else ranks[:1])
+        ]
+        outcomes[name] = [online.measure(task, setting, options.runs) for setting, _ in tuned]
+        best[name] = outcomes[name][int(np.argmin([regret for _, regret in tuned]))]
+
+    title = f"{task.name}: {options.rounds} rounds, {options.runs} runs"
+    print_table(
+        title,
+        ["algorithm", "ridge", "alpha", "mistakes", "µs a round", "state"],
+        (
+            _row(outcome, outcome is best[name] and len(outcomes[name]) > 1)
+            for name in names
+            for outcome in outcomes[name]
+        ),
+    )
+    results = {
+        name: {**best[name].summary(), "sizes": [each.summary() for each in outcomes[name]]}
+        for name in names
+    }
+    command.write_results(options.out, options, {"algorithms": results})
+    mistakes = {name: outcome.regret_line() for name, outcome in best.items()}
+    seconds = {name: outcome.time_line() for name, outcome in best.items()}
+    panels = [
+        Panel(title, "round", "cumulative mistakes (mean ± sd)", mistakes),
+        Panel("Time, without compilation", "round", "seconds", seconds, log="y"),
+    ]
+    if len(ranks) > 1:
+        totals = {name: np.array([each.totals for each in outcomes[name]]).T for name in names}
+        shape = (options.runs, len(ranks))
+        lines = {name: Line(ranks, np.broadcast_to(totals[name], shape)) for name in names}
+        panels.append(Panel("Tuned at each size", "rank or size", "mistakes", lines, log="x"))
+    save_plot(options.out / "comparison.png", panels)
+
+
+def _row(outcome: online.Outcome, chosen: bool) -> list[str]:
+    size = format_bytes(outcome.state_bytes)
+    if outcome.live_bytes < outcome.state_bytes:
+        size += f" ({format_bytes(outcome.live_bytes)} live)"
+    return [
+        outcome.setting.label + " (chosen)" * chosen,
+        f"{outcome.setting.ridge:g}",
+        f"{outcome.setting.alpha:g}",
+        online.mean_and_sd(outcome.totals),
+        f"{outcome.microseconds:.0f}",
+        size,
+    ]
+
+
+if __name__ == "__main__":
+    command.run(main, Options, __doc__)

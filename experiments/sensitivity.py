@@ -1,0 +1,96 @@
+"""Mistakes in online classification against rank or size, and against ridge."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from experiments._psijax import command, online
+from experiments._psijax.plots import Line, Panel, save_plot
+from psijax import registry
+from psijax.console import print_table
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of the two sweeps."""
+
+    dataset: str = "mnist-5k"
+    """mnist-5k (offline), mnist or cifar10 (downloaded once), or a local file or folder."""
+    algorithms: tuple[str, ...] = ("psi", "psi-paper", "cbscfd", "sherman-morrison")
+    """The methods to compare."""
+    ranks: tuple[int, ...] = (5, 10, 20)
+    """The sweep of ranks. At each, the ridge is chosen on validation seeds."""
+    ridges: tuple[float, ...] = (0.0002, 0.02, 0.2, 1.0, 2.0, 20.0)
+    """The sweep of ridges."""
+    rank: int = 10
+    """The rank in the sweep of ridges."""
+    alpha: float = 0.01
+    """Weight of the confidence width."""
+    rounds: int = 1000
+    """Rounds in a run."""
+    runs: int = 5
+    """Test runs, which take the classes as targets in turn."""
+    validation_runs: int = 2
+    """Runs for choosing a ridge."""
+    full: bool = False
+    """Use the paper's ranks, ridges and 20 runs, with 4,000 rounds."""
+    seed: int = 0
+    """The same seed gives the same mistakes."""
+    out: Path = Path("results/sensitivity")
+    """The folder for the plot and results.json."""
+
+
+def main(options: Options) -> None:
+    """Run both sweeps."""
+    if options.full:
+        options = replace(
+            options,
+            ranks=online.PAPER_RANKS,
+            ridges=online.PAPER_RIDGES,
+            runs=online.PAPER_RUNS,
+            rounds=4000,
+        )
+    command.require_counts(
+        ranks=options.ranks,
+        rank=options.rank,
+        rounds=options.rounds,
+        runs=options.runs,
+        validation_runs=options.validation_runs,
+    )
+    names = command.algorithm_names(options.algorithms)
+    ranks, ridges = sorted(set(options.ranks)), sorted(set(options.ridges))
+    task = online.image_task(options.dataset, options.rounds, options.seed)
+
+    def tuned(name: str, rank: int) -> np.ndarray:
+        setting, _ = online.tune(task, name, rank, ridges, [options.alpha], options.validation_runs)
+        return online.measure(task, setting, options.runs).totals
+
+    by_rank, by_ridge = {}, {}
+    for name in names:
+        columns = [tuned(name, rank) for rank in (ranks if name in registry.SIZED else ranks[:1])]
+        by_rank[name] = np.broadcast_to(np.transpose(columns), (options.runs, len(ranks)))
+        grid = [(ridge, options.alpha) for ridge in ridges]
+        by_ridge[name] = online.grid_regret(task, name, options.rank, grid, options.runs, test=True)
+
+    panels = []
+    for title, label, values, table in (
+        (f"{task.name}: ridge tuned", "rank or size", ranks, by_rank),
+        (f"{task.name}: rank {options.rank}", "ridge", ridges, by_ridge),
+    ):
+        print_table(
+            f"Mean mistakes in {options.rounds} rounds against {label}; {title}",
+            ["algorithm", *(f"{value:g}" for value in values)],
+            ([name, *(f"{mean:.0f}" for mean in table[name].mean(axis=0))] for name in names),
+        )
+        lines = {name: Line(values, table[name]) for name in names}
+        panels.append(Panel(title, label, "mistakes (mean ± sd)", lines, log="x"))
+    results = {name: {"by_rank": by_rank[name].T, "by_ridge": by_ridge[name].T} for name in names}
+    command.write_results(
+        options.out, options, {"ranks": ranks, "ridges": ridges, "algorithms": results}
+    )
+    save_plot(options.out / "sensitivity.png", panels)
+
+
+if __name__ == "__main__":
+    command.run(main, Options, __doc__)

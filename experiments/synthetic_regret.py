@@ -1,0 +1,102 @@
+"""Regret on a synthetic linear bandit, with isotropic, power-law and one-hot contexts."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import psijax as pj
+from experiments._psijax import command, online
+from experiments._psijax.plots import Panel, save_plot
+from psijax.console import print_table
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of the experiment."""
+
+    algorithms: tuple[str, ...] = ("psi", "psi-paper", "cbscfd", "diagonal", "sherman-morrison")
+    """The methods to compare."""
+    contexts: tuple[str, ...] = ("isotropic", "power-law", "one-hot")
+    """The kinds of context."""
+    dim: int = 200
+    """Length of a context."""
+    rank: int = 10
+    """Rank of PSI, and size of the sketches."""
+    ridges: tuple[float, ...] = (0.2, 20.0)
+    """The grid of ridges."""
+    alphas: tuple[float, ...] = (0.1,)
+    """The grid of alphas."""
+    rounds: int = 40_000
+    """Rounds in a run."""
+    runs: int = 2
+    """Test runs, each with its own θ."""
+    validation_runs: int = 1
+    """Runs for each point of the grid."""
+    full: bool = False
+    """Use all methods, the paper's grids and its 20 runs."""
+    seed: int = 0
+    """The same seed gives the same regret."""
+    out: Path = Path("results/synthetic_regret")
+    """The folder for the plot and results.json."""
+
+
+def main(options: Options) -> None:
+    """Tune and test each method on each kind of context."""
+    if options.full:
+        options = replace(
+            options,
+            algorithms=online.COMPARED,
+            ridges=online.PAPER_RIDGES,
+            alphas=online.PAPER_ALPHAS,
+            runs=online.PAPER_RUNS,
+        )
+    command.require_counts(
+        contexts=len(options.contexts),
+        dim=options.dim,
+        rank=options.rank,
+        rounds=options.rounds,
+        runs=options.runs,
+        validation_runs=options.validation_runs,
+    )
+    names = command.algorithm_names(options.algorithms)
+
+    def compare(kind: str) -> dict[str, online.Outcome]:
+        task = online.Task(
+            kind,
+            options.dim,
+            options.rounds,
+            options.seed,
+            lambda key, _run: pj.envs.linear(key, options.dim, contexts=kind),
+        )
+        grid = options.ridges, options.alphas, options.validation_runs
+        settings = [online.tune(task, name, options.rank, *grid)[0] for name in names]
+        return {setting.name: online.measure(task, setting, options.runs) for setting in settings}
+
+    outcomes = {kind: compare(kind) for kind in options.contexts}
+    print_table(
+        f"Regret in {options.rounds} rounds, dim {options.dim}, rank {options.rank}",
+        ["algorithm", *outcomes],
+        (
+            [name, *(online.mean_and_sd(each[name].totals) for each in outcomes.values())]
+            for name in names
+        ),
+    )
+    results = {
+        kind: {name: outcome.summary("regret") for name, outcome in each.items()}
+        for kind, each in outcomes.items()
+    }
+    command.write_results(options.out, options, {"contexts": results})
+    panels = [
+        Panel(
+            f"{kind} contexts",
+            "round",
+            "cumulative regret (mean ± sd)",
+            {name: outcome.regret_line() for name, outcome in each.items()},
+            log="y",
+        )
+        for kind, each in outcomes.items()
+    ]
+    save_plot(options.out / "regret.png", panels)
+
+
+if __name__ == "__main__":
+    command.run(main, Options, __doc__)

@@ -1,11 +1,15 @@
 """Low-rank linear bandits in functional JAX."""
 
-from psijax import arms, baselines, envs
+import importlib as _importlib
+import types as _types
+
+from psijax import arms, baselines, envs, hybrid
 from psijax.bandit import batch_update, diagnose, predict, rank1_update, thompson_scores, ucb_scores
 from psijax.lowrank import psi_step
 from psijax.psi import init
 from psijax.selection import select, top_k
 from psijax.state import State
+from psijax.storage import load, save
 
 __version__ = "0.1.0"
 
@@ -16,12 +20,22 @@ __all__ = [
     "batch_update",
     "diagnose",
     "envs",
+    "hybrid",
     "init",
+    "load",
     "predict",
     "psi_step",
     "rank1_update",
+    "save",
     "select",
     "thompson_scores",
     "top_k",
     "ucb_scores",
 ]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    # These are public too, but load on first use: two of them import Polars.
+    if name in ("datasets", "recommend", "sharding"):
+        return _importlib.import_module(f"psijax.{name}")
+    raise AttributeError(f"module 'psijax' has no attribute {name!r}")

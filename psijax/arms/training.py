@@ -1,4 +1,8 @@
-"""Training a stack from a log in which the arms are mixed."""
+"""Training a stack from a log in which the arms are mixed.
+
+An arm is always read before the turn of the loop that writes it, and carried into that turn.
+If one turn did both, XLA would protect the read by copying the whole stack.
+"""
 
 from typing import Any
 
@@ -100,8 +104,6 @@ def _update_one(states: S, arm: Array, x: Array, reward: Array, weight: Array) -
         state = bandit.rank1_update(state, x, reward, weight)
         return jnp.zeros((), bool), write_arm(states, arm, state), state
 
-    # The loop makes XLA finish reading the arm before it writes. Without that order it would
-    # protect the read by copying the whole stack.
     return lax.while_loop(
         lambda carry: carry[0], turn, (weight != 0, states, read_arm(states, arm))
     )[1]
@@ -120,10 +122,11 @@ def _update_many(states: S, owners: Array, xs: Array, rewards: Array, verdict: S
     stops = lax.cummin(jnp.where(is_end, positions + 1, last), reverse=True)
     live = jnp.sum(verdict.live, dtype=jnp.int32)
 
-    def train_arm(carry: tuple[Array, S]) -> tuple[Array, S]:
-        start, states = carry
+    def train_arm(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
+        start, states, state = carry
         rows = Rows(xs, rewards, verdict.scale, order, start, stops[start])
-        state = read_arm(states, owners[start])._learn_rows(rows)
-        return rows.stop, write_arm(states, owners[start], state)
+        states = write_arm(states, owners[start], state._learn_rows(rows))
+        return rows.stop, states, read_arm(states, owners.at[rows.stop].get(mode="clip"))
 
-    return lax.while_loop(lambda carry: carry[0] < live, train_arm, (jnp.int32(0), states))[1]
+    first = jnp.int32(0), states, read_arm(states, owners[0])
+    return lax.while_loop(lambda carry: carry[0] < live, train_arm, first)[1]

@@ -1,0 +1,138 @@
+"""The model file: a versioned npz that is written atomically and checked as it is read."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from psijax.archives import array_header, read_array, reading
+
+FORMAT_VERSION = 1
+
+# A zip's own CRCs cover the members' data only. The archive comment holds one for the whole file.
+_SEAL = b"psijax crc32 "
+_DIGITS = 8
+_MAX_META_CHARACTERS = 2**16
+
+
+def write(path: str | os.PathLike[str], meta: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write a new file beside `path` and rename it, so that a failure leaves the old one whole."""
+    target = Path(path).resolve()
+    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    members = {"format_version": np.int64(FORMAT_VERSION), "meta": json.dumps(meta), **arrays}
+    try:
+        if target.exists() and not target.is_file():
+            raise ValueError(f"cannot save to {path}: it is not a regular file")
+        with partial.open("xb+") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.comment = _SEAL + b"0" * _DIGITS
+                for name, array in members.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            digits = _checksum(file)
+            file.seek(-_DIGITS, os.SEEK_END)
+            file.write(digits)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _checksum(file: IO[bytes]) -> bytes:
+    left, crc = file.seek(0, os.SEEK_END) - _DIGITS, 0
+    file.seek(0)
+    while left > 0 and (block := file.read(min(left, 2**20))):
+        crc, left = zlib.crc32(block, crc), left - len(block)
+    return b"%08x" % crc
+
+
+class Reader:
+    """An open model file, whose version and checksum have been verified."""
+
+    def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
+        self.path, self._archive = path, archive
+        if not {"format_version.npy", "meta.npy"} <= set(archive.namelist()):
+            raise ValueError(f"{path} is not a psijax model file: it has no format version")
+        shape, dtype = array_header(archive, "format_version")
+        if shape != () or dtype.kind not in "iu":
+            raise self.damaged("its format version is not an integer")
+        version = int(read_array(archive, "format_version"))
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, which is newer than this psijax reads "
+                f"({FORMAT_VERSION}): upgrade psijax"
+            )
+        shape, dtype = array_header(archive, "meta")
+        if (
+            version < 1
+            or shape != ()
+            or dtype.kind != "U"
+            or dtype.itemsize > 4 * _MAX_META_CHARACTERS
+        ):
+            raise self.damaged("its version or its description is not valid")
+        try:
+            self.meta: dict[str, Any] = dict(json.loads(read_array(archive, "meta").item()))
+        except (ValueError, TypeError):
+            raise self.damaged("its description is not a JSON object") from None
+
+    def damaged(self, cause: str) -> ValueError:
+        """Return the error for a file that contradicts itself."""
+        return ValueError(f"{self.path} is damaged: {cause}")
+
+    def expect(self, name: str, shape: tuple[int | None, ...], dtype: DTypeLike) -> None:
+        """Check an array's header, in which None stands for any length. Nothing is allocated."""
+        if f"{name}.npy" not in self._archive.namelist():
+            raise self.damaged(f"the array '{name}' is missing")
+        found, stored = array_header(self._archive, name)
+        fits = len(found) == len(shape) and all(
+            want in (None, have) for want, have in zip(shape, found, strict=True)
+        )
+        if not fits or stored.newbyteorder("=") != dtype:
+            raise self.damaged(
+                f"'{name}' is {stored} of shape {found}, not {np.dtype(dtype)} of shape {shape}"
+            )
+
+    def array(self, name: str, shape: tuple[int | None, ...], dtype: DTypeLike) -> np.ndarray:
+        """Check an array and read it."""
+        self.expect(name, shape, dtype)
+        return read_array(self._archive, name).astype(dtype, copy=False)
+
+
+@contextlib.contextmanager
+def read(source: str | os.PathLike[str]) -> Iterator[Reader]:
+    """Open a model file. A damaged, foreign or newer one raises `ValueError`."""
+    path = Path(source)
+    with path.open("rb") as file, reading(path):
+        head, size = file.read(64), file.seek(0, os.SEEK_END)
+        file.seek(max(size - len(_SEAL) - _DIGITS, 0))
+        tail = file.read()
+        sealed = tail.startswith(_SEAL)
+        if sealed and tail[-_DIGITS:] != _checksum(file):
+            raise ValueError(f"{path} is damaged: its checksum does not match its content")
+        if not b"PK\x03\x04".startswith(head[:4]):
+            raise ValueError(f"{path} is not a psijax model file: it is not an npz archive")
+        if not zipfile.is_zipfile(file):
+            raise ValueError(f"{path} is cut short (truncated): the end of the archive is missing")
+        with zipfile.ZipFile(file) as archive:
+            # A file that another tool has rewritten has no comment, and relies on the members' CRCs.
+            if not sealed and archive.comment and b"format_version.npy" in head:
+                raise ValueError(f"{path} is damaged or cut short: its checksum is unreadable")
+            if not sealed and tail.endswith(b"%c\0" % (len(_SEAL) + _DIGITS)):
+                raise ValueError(f"{path} is cut short (truncated): its checksum is missing")
+            archive.filename = str(path)
+            yield Reader(path, archive)

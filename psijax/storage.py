@@ -1,0 +1,116 @@
+"""Saving and loading states."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+
+from psijax import arms, checks, container
+from psijax.hybrid import Hybrid
+from psijax.state import KINDS, State
+
+
+def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
+    """Write a model, a stack of arms or a hybrid model to one npz file, at exactly this path.
+
+    The write is atomic: after a crash or a full disk, an older file at the path is still whole.
+    """
+    if not isinstance(state, State | Hybrid):
+        raise ValueError(f"state must be a psijax state, got {type(state).__name__}")
+    for leaf in jax.tree.leaves(state):
+        if isinstance(leaf, Tracer):
+            raise ValueError("save writes a file, so it cannot be called under jit, vmap or scan")
+        if not getattr(leaf, "is_fully_addressable", True):
+            raise ValueError("state is spread over several processes: use psijax.sharding.save")
+    description, arrays = describe(state), named_arrays(state)
+    for name, leaf in named_arrays(template(description, "state")).items():
+        if (leaf.shape, leaf.dtype) != (arrays[name].shape, arrays[name].dtype):
+            raise ValueError(
+                f"state could not be loaded again: '{name}' is {arrays[name].dtype} of shape "
+                f"{arrays[name].shape}, not {leaf.dtype} of shape {leaf.shape}"
+            )
+    container.write(path, description, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. A damaged, foreign or newer file raises `ValueError`.
+
+    >>> import tempfile, psijax as pj
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/model.npz", pj.init(dim=5, rank=2))
+    ...     load(f"{folder}/model.npz")
+    StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
+    """
+    with container.read(path) as reader:
+        if reader.meta.get("kind") == "recommender":
+            raise ValueError(f"{path} holds a recommender: use psijax.recommend.Recommender.load")
+        return read_state(reader, reader.meta)
+
+
+def describe(state: State | Hybrid) -> dict[str, Any]:
+    """Return what is needed to know the shape of every array."""
+    if isinstance(state, Hybrid):
+        return {"kind": "hybrid", "shared": describe(state.shared), "arms": describe(state.arms)}
+    return {
+        "kind": state._kind,
+        "settings": state._settings(),
+        "dtype": str(state.dtype),
+        "stack": list(state.ridge.shape),
+    }
+
+
+def named_arrays(state: Any, prefix: str = "") -> dict[str, Any]:
+    """Return the leaves in order, by their names in a file."""
+    return {
+        prefix + jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }
+
+
+def template(description: Any, source: object) -> Any:
+    """Return the described state with shapes in place of arrays."""
+    try:
+        return jax.eval_shape(lambda: _build(description))
+    except _UnusableError as error:
+        raise ValueError(f"{source}: {error}") from None
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise ValueError(f"{source} is damaged: its description is not valid: {error}") from None
+
+
+class _UnusableError(ValueError):
+    """The file may well be sound, but this process cannot open it."""
+
+
+def _build(description: Any) -> Any:
+    kind = description["kind"]
+    if kind == "hybrid":
+        return Hybrid._around(_build(description["shared"]), _build(description["arms"]))
+    if kind not in KINDS:
+        raise _UnusableError(f"the algorithm {kind!r} is unknown; a newer psijax may have it")
+    if description["dtype"] == "float64":
+        try:
+            checks.float_dtype(jnp.float64)
+        except ValueError as error:
+            raise _UnusableError(error) from None
+    state = KINDS[kind]._blank(1.0, description["dtype"], **description["settings"])
+    if state._settings() != description["settings"]:
+        raise ValueError(f"impossible settings {description['settings']}")
+    stack = [checks.integer("stack", length, minimum=0) for length in description["stack"]]
+    if stack:
+        state = arms.take(arms.init(state, 1), jnp.zeros(stack.pop(), jnp.int32))
+    # Further axes come from a user's own vmap.
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*stack, *leaf.shape)), state)
+
+
+def read_state(reader: container.Reader, description: Any, prefix: str = "") -> Any:
+    """Check the shapes of all the arrays of a state, and only then read them."""
+    shapes = template(description, reader.path)
+    wanted = named_arrays(shapes, prefix)
+    for name, leaf in wanted.items():
+        reader.expect(name, leaf.shape, leaf.dtype)
+    leaves = [
+        jnp.asarray(reader.array(name, leaf.shape, leaf.dtype)) for name, leaf in wanted.items()
+    ]
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

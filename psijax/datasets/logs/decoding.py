@@ -1,0 +1,139 @@
+"""From the bytes of a log file to its text: archives and character encodings."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, NamedTuple, TextIO, cast
+
+from psijax.archives import open_maybe_gzipped
+
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".data", ".json", ".jsonl", ".ndjson", ".parquet", ".gz")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
+
+
+class Source(NamedTuple):
+    """A file, or the log inside a zip. It can be opened any number of times."""
+
+    path: Path
+    member: str | None
+
+    @classmethod
+    def find(cls, path: Path) -> "Source":
+        """Look inside the file if it is a zip, or inside the folder."""
+        if path.is_dir():
+            files = [entry.name for entry in path.iterdir() if entry.is_file()]
+            return cls.find(path / _pick_log(files, path))
+        if not path.is_file():
+            raise ValueError(f"{path} is not a regular file: save the log to a file first")
+        if not cls(path, None).head().startswith(b"PK\x03\x04"):
+            return cls(path, None)
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/")]
+        if "[Content_Types].xml" in names or "content.xml" in names:
+            raise ValueError(f"{path} is a spreadsheet: save it as CSV")
+        return cls(path, _pick_log(names, path))
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.member}" if self.member else str(self.path)
+
+    @property
+    def name(self) -> str:
+        """The name of the innermost file."""
+        return PurePosixPath(self.member or self.path.name).name.removesuffix(".gz")
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """Yield the uncompressed bytes."""
+        if self.member is None:
+            with open_maybe_gzipped(self.path) as file:
+                yield file
+        else:
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+                yield cast(IO[bytes], gzip.open(file)) if self.member.endswith(".gz") else file
+
+    def head(self) -> bytes:
+        """Return the first bytes."""
+        with self.open() as file:
+            return file.read(4096)
+
+    @contextlib.contextmanager
+    def text(self, encoding: str) -> Iterator[TextIO]:
+        """Yield the text, with line ends as they are."""
+        with self.open() as file:
+            yield io.TextIOWrapper(file, encoding, newline="")
+
+
+def _pick_log(names: list[str], container: Path) -> str:
+    paths = [PurePosixPath(name) for name in names]
+    paths = [path for path in paths if not path.name.lower().startswith((".", "readme", "license"))]
+    ratings = [path for path in paths if path.name in ("ratings.dat", "ratings.csv", "u.data")]
+    found = ratings or [path for path in paths if path.suffix.lower() in _TABLES] or paths
+    if len(found) != 1:
+        listed = ", ".join(sorted(map(str, found))[:8]) or "none"
+        raise ValueError(f"{container} must hold one log, but has: {listed}. Give the log itself")
+    return str(found[0])
+
+
+def choose_encoding(source: Source, given: str | None) -> str:
+    """Return an encoding in which the whole file can be read. A code page is a guess, and says so."""
+    head = source.head()
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if not marked and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = marked or given or "utf-8"
+    failure = _first_failure(source, encoding)
+    if failure and not marked and not given:
+        encoding = _guess_code_page(failure[1])
+        warning = f"{source}, line {failure[0]}, is not UTF-8, so the file was read as {encoding}"
+        if not (failure := _first_failure(source, encoding)):
+            warnings.warn(f"{warning}. If ids look wrong, set --encoding", stacklevel=2)
+    if failure:
+        raise ValueError(
+            f"{source}, line {failure[0]}, is not {encoding} text. If it is a log, set --encoding"
+        )
+    return encoding
+
+
+def _first_failure(source: Source, encoding: str) -> tuple[int, bytes] | None:
+    """Return the first line that cannot be decoded, and the bytes around it."""
+    try:
+        "".encode(encoding)
+        decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}") from None
+    with source.open() as file:
+        while True:
+            block = file.read(2**20)
+            try:
+                line += decoder.decode(block, final=not block).count("\n")
+            except UnicodeDecodeError as error:
+                return line + error.object[: error.start].count(b"\n"), block
+            if not block:
+                return None
+
+
+def _guess_code_page(sample: bytes) -> str:
+    # Accents in Latin text come one or two at a time. Other scripts make whole words of high bytes.
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs)) / 2:
+        import charset_normalizer
+
+        words = b" ".join(
+            dict.fromkeys(re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", sample))
+        )
+        if match := charset_normalizer.from_bytes(words, cp_isolation=_OTHER_CODE_PAGES).best():
+            return match.encoding
+    return "cp1252"

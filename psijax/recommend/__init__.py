@@ -1,0 +1,7 @@
+"""From an interaction log to recommendations: one linear bandit an item, on SVD user features."""
+
+from psijax.recommend.protocol import evaluate
+from psijax.recommend.recommender import Recommender
+from psijax.recommend.settings import Settings
+
+__all__ = ["Recommender", "Settings", "evaluate"]

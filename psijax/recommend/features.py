@@ -1,0 +1,99 @@
+"""User and item features from a truncated SVD of the interaction matrix, A ≈ UΣVᵀ."""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import svds
+
+from psijax.recommend.history import History
+
+_DENSE_BELOW = 400
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Features:
+    """An item's features are its row of V, and a user's are their row of AV.
+
+    With `raw`, A holds ratings and features are used as they are, as in the paper. Otherwise A
+    is 0 or 1 and user features have unit length.
+    """
+
+    items: np.ndarray
+    strengths: np.ndarray  # Σ
+    raw: bool
+
+    @classmethod
+    def fit(cls, history: History, count: int, raw: bool, seed: int) -> "Features":
+        """Take the SVD. Features beyond the rank of the matrix are zero."""
+        matrix = (history.ratings if raw else history.liked).astype(np.float64)
+        if min(matrix.shape) < max(_DENSE_BELOW, 2 * count) or matrix.count_nonzero() == 0:
+            strengths, items = _small_svd(matrix, count)
+        else:
+            _, strengths, rows = svds(matrix, count, return_singular_vectors="vh", rng=seed)
+            items = rows.T
+        order = np.argsort(-strengths)
+        order = order[strengths[order] > 1e-6 * strengths.max(initial=0)]
+        missing = (0, count - len(order))
+        return cls(
+            np.pad(items[:, order], ((0, 0), missing)).astype(np.float32),
+            np.pad(strengths[order], missing).astype(np.float32),
+            raw,
+        )
+
+    def first(self, count: int) -> "Features":
+        """Keep the strongest features."""
+        items = np.ascontiguousarray(self.items[:, :count])
+        return Features(items, self.strengths[:count], self.raw)
+
+    def _matrix(self, history: History) -> sparse.csr_array:
+        return history.ratings if self.raw else history.liked
+
+    def fold_in(self, history: History) -> "Features":
+        """Give new items features from their users' other items: V = Aᵀ(AV)/Σ²."""
+        known = len(self.items)
+        if history.shape[1] == known:
+            return self
+        matrix = self._matrix(history)
+        new = matrix[:, known:].T @ matrix[:, :known] @ self.items
+        new = new / np.where(self.strengths > 0, self.strengths, np.inf) ** 2
+        return dataclasses.replace(self, items=np.vstack([self.items, new], dtype=np.float32))
+
+    def users(self, history: History, users: np.ndarray) -> np.ndarray:
+        """Return rows of AV."""
+        return self._matrix(history)[users] @ self.items
+
+    def contexts(
+        self,
+        history: History,
+        users: np.ndarray,
+        intercept: float,
+        whitening: float,
+        without: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the context of each user.
+
+        Training passes each row's own item as `without`. A user is only ever scored on items
+        that are not in their features, so they must be trained on such items too.
+        """
+        distinct, inverse = np.unique(users, return_inverse=True)
+        rows = self.users(history, distinct)[inverse]
+        if self.raw:
+            return rows
+        if without is not None:
+            rows -= history.liked[users, without][:, None] * self.items[without]
+        weakness = self.strengths[0] / np.where(self.strengths > 0, self.strengths, np.inf)
+        rows *= weakness**whitening
+        # Below this, a user's items lie outside the features, and their direction is only noise.
+        lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-4)
+        return np.hstack([rows / lengths, np.full_like(lengths, intercept)])
+
+
+def _small_svd(matrix: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Σ and V from the Gram matrix of the short side."""
+    if matrix.count_nonzero() == 0:
+        return np.zeros(0), np.zeros((matrix.shape[1], 0))
+    wide = matrix.shape[0] < matrix.shape[1]
+    squares, vectors = np.linalg.eigh((matrix @ matrix.T if wide else matrix.T @ matrix).toarray())
+    strengths, vectors = np.sqrt(np.maximum(squares[-count:], 1e-300)), vectors[:, -count:]
+    return strengths, matrix.T @ vectors / strengths if wide else vectors

@@ -1,0 +1,101 @@
+"""All the rows seen so far, with users and items numbered in order of first appearance."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from psijax.datasets import Log
+
+_SMALLEST_WEIGHT = 1e-6
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """Rows in order of arrival. A row is positive if its reward is above 0."""
+
+    user_ids: pl.Series
+    item_ids: pl.Series
+    users: np.ndarray
+    items: np.ndarray
+    rewards: np.ndarray
+
+    @classmethod
+    def of(cls, log: Log) -> "History":
+        """Number the users and items of a log."""
+        ids, indices = pl.Series([], dtype=pl.String), np.zeros(0, np.int32)
+        return cls(ids, ids, indices, indices, np.zeros(0, np.float32)).extend(log)
+
+    def extend(self, log: Log) -> "History":
+        """Append a log. Known users and items keep their numbers."""
+        user_ids, users = _number(self.user_ids, log.frame["user"])
+        item_ids, items = _number(self.item_ids, log.frame["item"])
+        rewards = log.frame["reward"].to_numpy() if "reward" in log.frame else np.ones(len(log))
+        return History(
+            user_ids,
+            item_ids,
+            np.append(self.users, users),
+            np.append(self.items, items),
+            np.append(self.rewards, rewards.astype(np.float32)),
+        )
+
+    def prefix(self, rows: int) -> "History":
+        """Return the history as it was after this many rows."""
+        users, items = self.users[:rows], self.items[:rows]
+        return History(
+            self.user_ids[: int(users.max(initial=-1)) + 1],
+            self.item_ids[: int(items.max(initial=-1)) + 1],
+            users,
+            items,
+            self.rewards[:rows],
+        )
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of users and of items."""
+        return len(self.user_ids), len(self.item_ids)
+
+    @cached_property
+    def ratings(self) -> sparse.csr_array:
+        """The latest reward of each pair seen, stored even if it is 0."""
+        pairs = self.users.astype(np.int64) * self.shape[1] + self.items
+        latest = len(self) - 1 - np.unique(pairs[::-1], return_index=True)[1]
+        starts = np.searchsorted(self.users[latest], np.arange(self.shape[0] + 1))
+        return sparse.csr_array((self.rewards[latest], self.items[latest], starts), self.shape)
+
+    @cached_property
+    def liked(self) -> sparse.csr_array:
+        """1 for each pair that has a positive row."""
+        positive = self.rewards > 0
+        pairs = self.users[positive], self.items[positive]
+        matrix = sparse.csr_array((np.ones(positive.sum(), np.float32), pairs), self.shape)
+        matrix.data[:] = 1
+        return matrix
+
+    def seen(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what these users have seen, as (position in `users`, item) pairs."""
+        rows = self.ratings[users]
+        return np.repeat(np.arange(len(users)), np.diff(rows.indptr)), rows.indices
+
+    def recency(self, half_life: float, anchor: int | None = None) -> np.ndarray:
+        """Return weights that are 1 at row `anchor`, and halve with each such share of it back."""
+        anchor = anchor or len(self)
+        ages = (anchor - 1 - np.arange(len(self))) / (half_life * anchor)
+        return np.maximum(0.5**ages, _SMALLEST_WEIGHT)
+
+    def popularity(self, half_life: float = math.inf) -> np.ndarray:
+        """Return the weighted number of positive rows of each item."""
+        weights = self.recency(half_life) * (self.rewards > 0)
+        return np.bincount(self.items, weights, minlength=self.shape[1])
+
+
+def _number(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
+    known = pl.concat([known, ids]).unique(maintain_order=True)
+    numbers = ids.replace_strict(known, pl.int_range(len(known), dtype=pl.Int32, eager=True))
+    return known, numbers.to_numpy()

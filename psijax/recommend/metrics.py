@@ -1,0 +1,70 @@
+"""Ranking metrics, and the cases that they are measured on."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from psijax.recommend.history import History
+
+NAMES = ("hit", "ndcg", "mrr")
+
+
+class Cases(NamedTuple):
+    """The users to score in one period, and the items that count as hits for each."""
+
+    users: np.ndarray
+    targets: sparse.csr_array  # (users, all items)
+    cold_users: int  # left out for having no earlier row
+    repeat_users: int  # left out for liking nothing that they had not seen
+
+    @classmethod
+    def of(cls, history: History, start: int, stop: int) -> "Cases":
+        """Targets are the items of positive rows in `start:stop` that the user had not seen.
+
+        An item that nobody had seen is a target too, and is always missed.
+        """
+        users, items = history.users[start:stop], history.items[start:stop]
+        width = history.shape[1]
+        pairs = history.users[:stop].astype(np.int64) * width + history.items[:stop]
+        warm = users <= history.users[:start].max(initial=-1)
+        wanted = warm & (history.rewards[start:stop] > 0) & ~np.isin(pairs[start:], pairs[:start])
+        scored, rows = np.unique(users[wanted], return_inverse=True)
+        targets = sparse.csr_array(
+            (np.ones(len(rows), bool), (rows, items[wanted])), (len(scored), width)
+        )
+        cold, known = len(np.unique(users[~warm])), len(np.unique(users[warm]))
+        return cls(scored, targets, cold, known - len(scored))
+
+    def sample(self, count: int, seed: int) -> "Cases":
+        """Keep at most this many users."""
+        kept = np.sort(np.random.default_rng(seed).permutation(len(self.users))[:count])
+        return self._replace(users=self.users[kept], targets=self.targets[kept])
+
+
+def measure(recommended: np.ndarray, targets: sparse.csr_array) -> np.ndarray:
+    """Return hit, NDCG and reciprocal rank for each row of item numbers, best first, −1 for none."""
+    count, k = recommended.shape
+    if count == 0:
+        return np.zeros((0, len(NAMES)))
+    rows = np.repeat(np.arange(count), k)
+    hits = targets[rows, np.maximum(recommended, 0).ravel()].reshape(count, k) & (recommended >= 0)
+    gains = 1 / np.log2(np.arange(2, k + 2))
+    ideal = np.cumsum(gains)[np.clip(np.diff(targets.indptr), 1, k) - 1]
+    found = hits.any(axis=1)
+    return np.column_stack([found, hits @ gains / ideal, found / (hits.argmax(axis=1) + 1)])
+
+
+def intervals(values: np.ndarray, users: np.ndarray, seed: int, draws: int = 1000) -> np.ndarray:
+    """Return 95% bootstrap intervals of the column means. A user's rows are drawn together."""
+    distinct, owner = np.unique(users, return_inverse=True)
+    totals = np.zeros((len(distinct), values.shape[1] + 1))
+    np.add.at(totals, owner, np.column_stack([values, np.ones(len(values))]))
+    rng = np.random.default_rng(seed)
+    sums = np.array(
+        [
+            np.bincount(rng.integers(len(totals), size=len(totals)), minlength=len(totals)) @ totals
+            for _ in range(draws)
+        ]
+    )
+    return np.percentile(sums[:, :-1] / sums[:, -1:], [2.5, 97.5], axis=0).T

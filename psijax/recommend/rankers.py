@@ -1,0 +1,60 @@
+"""The simple recommenders that the bandit is measured against."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from psijax.recommend.features import Features
+from psijax.recommend.history import History
+
+RECENT_HALF_LIFE = 0.1
+
+_CHUNK_FLOATS = 2**22
+
+# (history, users) -> scores, (users, items), or (items,) for all users alike
+Scorer = Callable[[History, np.ndarray], np.ndarray]
+
+
+def popular(half_life: float) -> Scorer:
+    """Score by the number of positive rows, weighted by recency."""
+    return lambda history, _users: history.popularity(half_life)
+
+
+def pure_svd(features: Features) -> Scorer:
+    """Score by A V Vᵀ."""
+
+    def score(history: History, users: np.ndarray) -> np.ndarray:
+        nonlocal features
+        features = features.fold_in(history)
+        return features.users(history, users) @ features.items.T
+
+    return score
+
+
+def random(seed: int) -> Scorer:
+    """Score by chance."""
+    rng = np.random.default_rng(seed)
+    return lambda history, users: rng.random((len(users), history.shape[1]), np.float32)
+
+
+def top(scorer: Scorer, history: History, users: np.ndarray, k: int) -> np.ndarray:
+    """Return each user's k best unseen items, padded with −1."""
+    size = max(_CHUNK_FLOATS // history.shape[1], 1)
+    chunks, scores = [np.zeros((0, k), int)], np.zeros((0, 0))
+    for first in range(0, len(users), size):
+        batch = users[first : first + size]
+        scores = scores if scores.ndim == 1 else scorer(history, batch)
+        table = np.array(np.broadcast_to(scores, (len(batch), history.shape[1])), np.float32)
+        table[history.seen(batch)] = -np.inf
+        chunks.append(best_columns(table, k))
+    return np.vstack(chunks)
+
+
+def best_columns(table: np.ndarray, k: int) -> np.ndarray:
+    """Return the columns of each row's k largest entries, best first, with −1 in place of −inf."""
+    if table.shape[1] <= k:
+        table = np.pad(table, ((0, 0), (0, k + 1 - table.shape[1])), constant_values=-np.inf)
+    columns = np.sort(np.argpartition(-table, k)[:, :k])
+    values = np.take_along_axis(table, columns, axis=1)
+    order = np.argsort(-values, kind="stable")
+    return np.take_along_axis(np.where(values > -np.inf, columns, -1), order, axis=1)

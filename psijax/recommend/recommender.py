@@ -1,0 +1,168 @@
+"""The recommender as its users see it: ids in, ids out."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from psijax import checks
+from psijax.datasets import Log, read_log
+from psijax.recommend import files, memory
+from psijax.recommend.fitting import fit_model, quiet
+from psijax.recommend.history import History
+from psijax.recommend.model import Model, room_for
+from psijax.recommend.settings import Settings
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Recommender:
+    """An immutable recommender. Make one with `fit` or `load`.
+
+    >>> log = pl.DataFrame({"user": ["ann", "ann", "bo", "cy"], "item": ["a", "b", "a", "b"]})
+    >>> Recommender.fit(log).recommend(["bo", "new"], k=1).drop("score").rows()
+    [('bo', 1, 'b', 'model'), ('new', 1, 'a', 'popular')]
+    """
+
+    _model: Model
+    _last_time: float | None
+
+    @classmethod
+    def fit(
+        cls,
+        log: Any,
+        settings: Settings | None = None,
+        *,
+        columns: str | Sequence[str] | None = None,
+        progress: Callable[[str], None] = quiet,
+    ) -> "Recommender":
+        """Fit a recommender. A job that would not fit in memory raises `MemoryError` at once.
+
+        Args:
+            log: A path, a pandas or Polars frame, or anything else from `datasets.read_log`.
+            settings: What is left open is chosen on the last fifth of the log.
+            columns: The roles of the log's columns, if their names do not tell.
+            progress: Called with a line of text as each stage starts, as `print` is.
+        """
+        rows = read_log(log, columns)
+        history = History.of(rows)
+        model = fit_model(history, settings or Settings(), room_for(history.shape[1]), progress)
+        return cls(model, _time(rows, -1))
+
+    def update(self, log: Any, *, columns: str | Sequence[str] | None = None) -> "Recommender":
+        """Return a recommender that has also learnt a later log, with its new users and items."""
+        rows, before = read_log(log, columns), self._last_time
+        start, end = _time(rows, 0), _time(rows, -1)
+        if before is not None and start is not None and start < before:
+            warnings.warn(
+                f"{rows.source} starts before the model's last row. It is learnt as if it were "
+                "later, and rows that the model already had now count twice",
+                stacklevel=2,
+            )
+        history = self._model.history.extend(rows)
+        count = len(self._model.features.strengths)
+        memory.require(history, self.settings, count, room_for(history.shape[1]), copies=1)
+        latest = max((time for time in (before, end) if time is not None), default=None)
+        return Recommender(self._model.advance(history), latest)
+
+    def recommend(
+        self,
+        users: Any = None,
+        k: int = 10,
+        *,
+        exclude_seen: bool = True,
+        allowed: Iterable[Any] | None = None,
+    ) -> pl.DataFrame:
+        """Return `user, rank, item, score, source`, with up to k rows a user, best first.
+
+        Args:
+            users: One id or many. By default, every known user. An unknown user gets the most
+                popular items, with their counts as scores and "popular" as the source.
+            k: Items a user. There are fewer rows if fewer items are left.
+            exclude_seen: Leave out the items that the user has a row for.
+            allowed: Recommend only these items. Those never seen in a log cannot be scored.
+        """
+        history = self._model.history
+        k = min(checks.integer("k", k), history.shape[1])
+        names = history.user_ids if users is None else _as_ids("users", users)
+        numbers = np.array([self._user_numbers.get(name, -1) for name in names], int)
+        known, offered = numbers >= 0, None if allowed is None else self._offered(allowed)
+        scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
+        scores[known], items[known] = self._model.top(numbers[known], k, exclude_seen, offered)
+        if not known.all():
+            counts = history.popularity()
+            best = np.argsort(-counts, kind="stable")
+            best = (best if offered is None else best[offered[best]])[:k]
+            scores[~known, : len(best)], items[~known, : len(best)] = counts[best], best
+        rows, ranks = np.nonzero(items >= 0)
+        return pl.DataFrame(
+            {
+                "user": names.gather(rows),
+                "rank": ranks + 1,
+                "item": history.item_ids.gather(items[rows, ranks]),
+                "score": scores[rows, ranks],
+                "source": pl.Series(["popular", "model"]).gather(known[rows].astype(int)),
+            }
+        )
+
+    def _offered(self, allowed: Iterable[Any]) -> np.ndarray:
+        ids = _as_ids("allowed", allowed).unique(maintain_order=True)
+        offered = self.items.is_in(ids.implode()).to_numpy()
+        if offered.sum() < len(ids):
+            unknown = ids.filter(~ids.is_in(self.items.implode()))
+            warnings.warn(
+                f"{len(unknown)} allowed item(s), such as {unknown[0]!r}, are in no log that the "
+                "model has learnt, and cannot be recommended",
+                stacklevel=3,
+            )
+        return offered
+
+    @cached_property
+    def _user_numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.users)}
+
+    @property
+    def settings(self) -> Settings:
+        """The settings, with those that were chosen filled in."""
+        return self._model.settings
+
+    @property
+    def users(self) -> pl.Series:
+        """The known user ids."""
+        return self._model.history.user_ids.alias("user")
+
+    @property
+    def items(self) -> pl.Series:
+        """The known item ids."""
+        return self._model.history.item_ids.alias("item")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically and without pickle, as `psijax.save` does."""
+        files.write(path, self._model, self._last_time)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Recommender":
+        """Read what `save` wrote. A damaged, foreign or newer file raises `ValueError`."""
+        return cls(*files.read(path))
+
+    def __repr__(self) -> str:
+        history = self._model.history
+        sizes = f"{history.shape[0]:,} users, {history.shape[1]:,} items, {len(history):,} rows"
+        return f"Recommender({self.settings.algorithm}, {sizes})"
+
+
+def _time(log: Log, row: int) -> float | None:
+    return log.frame["time"][row] if "time" in log.frame else None
+
+
+def _as_ids(name: str, given: Any) -> pl.Series:
+    ids = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for each in ids:
+        if not isinstance(each, str | Integral):
+            raise ValueError(f"{name} must be text or integers, got {each!r}")
+    return pl.Series([str(each).strip() for each in ids], dtype=pl.String)

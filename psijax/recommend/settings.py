@@ -1,0 +1,75 @@
+"""The settings of a recommender."""
+
+import dataclasses
+import math
+from numbers import Real
+
+from psijax import checks, registry
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to model a log. What is left as None is chosen on the end of the training data."""
+
+    algorithm: str | None = None
+    """psi (the default), psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, linucb or
+    sherman-morrison."""
+    rank: int = 8
+    """Rank of PSI, or size of the sketch."""
+    buffer: int = 0
+    """Spare directions of PSI. 0 takes the least memory."""
+    features: int | None = None
+    """Number of SVD features of a user."""
+    ridge: float | None = None
+    """Regularisation. A large one favours popular items."""
+    alpha: float | None = None
+    """Weight of the confidence width: positive explores, negative is cautious."""
+    half_life: float | None = None
+    """The share of the log over which a row's weight halves, or inf for equal weights."""
+    intercept: float | None = None
+    """The constant feature. A large one favours popular items."""
+    whitening: float | None = None
+    """From 0, where the strongest SVD features dominate, to 1, where all count alike."""
+    paper: bool = False
+    """The paper's set-up: psi-paper, raw SVD features, ratings as rewards and equal weights."""
+    seed: int = 0
+    """Seed of the SVD, of CBRAP's projection and of sampling."""
+
+    def __post_init__(self) -> None:
+        default = "psi-paper" if self.paper else "psi"
+        checked: dict[str, object] = {
+            "algorithm": registry.canonical(str(self.algorithm or default)),
+            "rank": checks.integer("rank", self.rank),
+            "buffer": checks.integer("buffer", self.buffer, minimum=0),
+            "seed": checks.integer("seed", self.seed, minimum=0),
+            "paper": bool(self.paper),
+        }
+        if self.seed >= 2**32:
+            raise ValueError(f"seed must be below 2**32, got {self.seed}")
+        if self.features is not None:
+            checked["features"] = checks.integer("features", self.features)
+        for name, wanted, low, high in (
+            ("ridge", "positive and finite", 1e-20, 1e20),
+            ("alpha", "finite", -1e20, 1e20),
+            ("half_life", "positive", 1e-20, math.inf),
+            ("intercept", "finite and at least 0", 0, 1e6),
+            ("whitening", "from 0 to 1", 0, 1),
+        ):
+            if (value := getattr(self, name)) is not None:
+                if not isinstance(value, Real) or not low <= float(value) <= high:
+                    raise ValueError(f"{name} must be {wanted}, got {value!r}")
+                checked[name] = float(value)
+        if self.paper:
+            if self.intercept or self.whitening or self.half_life not in (None, math.inf):
+                raise ValueError("the paper's set-up has no intercept, whitening or half_life")
+            checked |= {"intercept": 0.0, "whitening": 0.0, "half_life": math.inf}
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _complete(self) -> bool:
+        return None not in dataclasses.astuple(self)
+
+    def _number(self, name: str) -> float:
+        """Return a setting that has been chosen."""
+        return float(getattr(self, name))

@@ -1,0 +1,184 @@
+"""Choosing settings on the end of the training data.
+
+The last fifth of the rows is replayed in four steps, each scored before it is learnt. The shape
+of the features is chosen first, in the limit of a large ridge, where θ ∝ b needs no training.
+Ridge and alpha are then chosen with the real algorithm.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from psijax.recommend import metrics, rankers
+from psijax.recommend.features import Features
+from psijax.recommend.history import History
+from psijax.recommend.model import Model
+from psijax.recommend.settings import Settings
+
+Report = Callable[[str], None]
+
+# The first of each is used when there are too few users to choose with.
+FEATURES = (64, 32, 16, 8)
+HALF_LIVES = (0.1, 0.01, 0.03, 0.3, math.inf)
+_SHAPES: dict[str, Sequence[Any]] = {
+    "features": FEATURES,
+    "whitening": (0.0, 1.0),
+    "half_life": HALF_LIVES,
+    "intercept": (0.3, 0.03, 0.1, 1.0),
+}
+_RIDGES = (10.0, 1.0, 0.1, 100.0)  # times the weight of the most popular item
+_ALPHAS = (0.0, -0.3)
+_PAPER_RIDGES = (1.0, 0.01, 100.0)
+_PAPER_ALPHAS = (0.0, -1.0, -0.1, 0.1)
+
+_CUTS = (0.8, 0.85, 0.9, 0.95, 1.0)
+_FEWEST_CASES = 20
+_USERS_A_STEP = 1000
+_CANDIDATES = 2000
+_ROWS_A_CHUNK = 2**17
+_K = 10
+
+
+class _Step(NamedTuple):
+    past: History
+    cases: metrics.Cases
+
+    def merit(self, recommended: np.ndarray) -> float:
+        """The sum of hit and NDCG over the users."""
+        return float(metrics.measure(recommended, self.cases.targets)[:, :2].sum())
+
+
+class Validation:
+    """The steps of the replay, and features from the rows before them."""
+
+    def __init__(self, history: History, settings: Settings) -> None:
+        self.history, self.settings = history, settings
+        cuts = sorted({max(int(cut * len(history)), 1) for cut in _CUTS})
+        steps = [
+            _Step(
+                history.prefix(start),
+                metrics.Cases.of(history, start, stop).sample(_USERS_A_STEP, settings.seed),
+            )
+            for start, stop in itertools.pairwise(cuts)
+        ]
+        enough = sum(len(step.cases.users) for step in steps) >= _FEWEST_CASES
+        self.steps = steps if enough else []
+
+    @cached_property
+    def features(self) -> Features:
+        """As many features as any candidate needs."""
+        count = self.settings.features or max(FEATURES)
+        return Features.fit(self.steps[0].past, count, self.settings.paper, self.settings.seed)
+
+    def best_scorer(self, candidates: Sequence[Any], make: Callable[[Any], rankers.Scorer]) -> Any:
+        """Choose among the settings of a simple recommender."""
+
+        def merit(candidate: Any) -> float:
+            scorer = make(candidate)
+            return sum(s.merit(rankers.top(scorer, s.past, s.cases.users, _K)) for s in self.steps)
+
+        return max(candidates, key=merit) if self.steps else candidates[0]
+
+    def choose(self, arm_count: int, report: Report) -> Settings:
+        """Fill in every setting that is None."""
+        settings = self.settings
+        if settings.paper:
+            settings = dataclasses.replace(settings, features=settings.features or FEATURES[0])
+        if not self.steps:
+            report("Too few returning users to choose settings with: using the defaults")
+        grids = {name: _options(getattr(settings, name), grid) for name, grid in _SHAPES.items()}
+        shape = _best(list(itertools.product(*grids.values())), self._shape_merits(grids, report))
+        settings = dataclasses.replace(settings, **dict(zip(grids, shape, strict=True)))
+
+        scale = max(float(self.history.popularity(settings._number("half_life")).max()), 1)
+        relative = [float(f"{ridge * scale:.2g}") for ridge in _RIDGES]
+        ridges = _options(settings.ridge, _PAPER_RIDGES if settings.paper else relative)
+        alphas = _options(settings.alpha, _PAPER_ALPHAS if settings.paper else _ALPHAS)
+        merits = self._bandit_merits(settings, ridges, alphas, arm_count, report)
+        ridge, alpha = _best(list(itertools.product(ridges, alphas)), merits)
+        return dataclasses.replace(settings, ridge=ridge, alpha=alpha)
+
+    def _shape_merits(
+        self, grids: dict[str, Sequence[Any]], report: Report
+    ) -> Iterator[tuple[Any, float]]:
+        for count in grids["features"] if self.steps else ():
+            report(f"Trying {count} features")
+            features = self.features.first(count)
+            for step, whitening in itertools.product(self.steps, grids["whitening"]):
+                features = features.fold_in(step.past)
+                merits = _linear_merits(
+                    step, features, whitening, grids["half_life"], grids["intercept"]
+                )
+                yield from (((count, whitening, *rest), merit) for rest, merit in merits)
+
+    def _bandit_merits(
+        self,
+        settings: Settings,
+        ridges: Sequence[float],
+        alphas: Sequence[float],
+        arm_count: int,
+        report: Report,
+    ) -> Iterator[tuple[Any, float]]:
+        for ridge in ridges if self.steps else ():
+            report(f"Trying ridge {ridge:g}")
+            features = self.features.first(int(settings._number("features")))
+            model = Model.fit(
+                self.steps[0].past, features, dataclasses.replace(settings, ridge=ridge), arm_count
+            )
+            for step in self.steps:
+                model = model if model.history is step.past else model.advance(step.past)
+                for alpha in alphas:
+                    model = dataclasses.replace(
+                        model, settings=dataclasses.replace(model.settings, alpha=alpha)
+                    )
+                    yield (ridge, alpha), step.merit(model.top(step.cases.users, _K)[1])
+            del model
+
+
+def _options(given: Any, grid: Sequence[Any]) -> Sequence[Any]:
+    return grid if given is None else [given]
+
+
+def _best(candidates: list[Any], merits: Iterable[tuple[Any, float]]) -> Any:
+    """Return the candidate with the largest total, the first on a tie. One alone is not measured."""
+    totals = dict.fromkeys(candidates, 0.0)
+    for candidate, merit in merits if len(candidates) > 1 else ():
+        totals[candidate] += merit
+    return max(candidates, key=totals.__getitem__)
+
+
+def _linear_merits(
+    step: _Step,
+    features: Features,
+    whitening: float,
+    half_lives: Sequence[float],
+    intercepts: Sequence[float],
+) -> Iterator[tuple[tuple[float, float], float]]:
+    """Score by xᵀb for each half-life and intercept."""
+    past, users = step.past, step.cases.users
+    weights = [(past.recency(each) * (past.rewards > 0)).astype(np.float32) for each in half_lives]
+    totals = [np.bincount(past.items, each, past.shape[1]).astype(np.float32) for each in weights]
+    # An item's score is bounded by its total weight, so only the heaviest can win.
+    candidates = [np.argsort(-each, kind="stable")[:_CANDIDATES] for each in totals]
+    queries = features.contexts(past, users, 0, whitening)
+    moments = np.zeros((len(half_lives), len(candidates[0]), queries.shape[1]), np.float32)
+    for first in range(0, len(past), _ROWS_A_CHUNK):
+        rows = slice(first, first + _ROWS_A_CHUNK)
+        xs = features.contexts(past, past.users[rows], 0, whitening, without=past.items[rows])
+        places, shape = (past.items[rows], np.arange(len(xs))), (past.shape[1], len(xs))
+        for moment, weight, items in zip(moments, weights, candidates, strict=True):
+            moment += sparse.csr_array((weight[rows], places), shape)[items] @ xs
+    for half_life, moment, total, items in zip(
+        half_lives, moments, totals, candidates, strict=True
+    ):
+        personal = queries @ moment.T
+        personal[past.liked[users][:, items].nonzero()] = -np.inf
+        for intercept in intercepts:
+            best = rankers.best_columns(personal + intercept**2 * total[items], _K)
+            yield (half_life, intercept), step.merit(np.append(items, -1)[best])

@@ -1,0 +1,103 @@
+import csv
+import io
+import json
+
+import pytest
+
+from psijax import cli
+from psijax.datasets import synthetic_log
+
+FIXED = (
+    "--rank 4 --features 3 --ridge 2 --alpha 0.2 --half-life 0.5 --intercept 0.3 --whitening 0.5"
+)
+
+
+@pytest.fixture
+def psijax(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds log.csv and its model. Return what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+
+    def run(line):
+        monkeypatch.setattr("sys.argv", ["psijax", *line.split()])
+        cli.main()
+        return capsys.readouterr()
+
+    synthetic_log(users=40, items=14, rows=200).write_csv("log.csv")
+    fitted = run(f"fit log.csv --out model {FIXED}")
+    assert (fitted.out, "Read 200 rows" in fitted.err) == ("", True)
+    return run
+
+
+def rows(output):
+    return list(csv.DictReader(io.StringIO(output.out)))
+
+
+def test_fit_update_and_recommend(psijax, tmp_path):
+    assert psijax("recommend model --user zoë -k 1").out.startswith(
+        "user,rank,item,score,source\nzoë,1,"
+    )
+    (tmp_path / "later.csv").write_text("synthetic-item-0,zoë\n", "utf-8")
+    psijax("update model later.csv --columns item,user")
+    (tmp_path / "users.txt").write_text("c\r\n\r\nd\r\n", "utf-8-sig")
+    table = rows(psijax("recommend model --user zoë a --user b --users-file users.txt -k 1"))
+    assert [(row["user"], row["source"]) for row in table] == [
+        ("zoë", "model"),
+        *((user, "popular") for user in "abcd"),
+    ]
+    (tmp_path / "items.txt").write_text("synthetic-item-3\n")
+    table = rows(psijax("recommend model --all --include-seen --items-file items.txt"))
+    assert [row["item"] for row in table] == ["synthetic-item-3"] * 41
+
+
+def test_ids_that_look_like_formulas_stay_text(psijax, tmp_path):
+    (tmp_path / "later.csv").write_text('user,item\na,=1+1\na,@x\na,-5\na,"b,""c"\n')
+    psijax("update model later.csv")
+    assert {"'=1+1", "'@x", "-5", 'b,"c'} < {
+        row["item"] for row in rows(psijax("recommend model --user z -k 99"))
+    }
+    assert "=1+1" in {
+        row["item"] for row in rows(psijax("recommend model --user z -k 99 --raw-ids"))
+    }
+
+
+def test_evaluate_prints_json_or_tables(psijax):
+    result = json.loads(psijax(f"evaluate log.csv --json {FIXED}").out)
+    assert list(result["models"]) == ["psi", "popular", "recent", "puresvd", "random"]
+    for figures in result["models"].values():
+        assert figures["ci95"]["hit"][0] <= figures["hit"] <= figures["ci95"]["hit"][1]
+        assert len(figures["periods"]) == 5
+    assert f"{result['models']['psi']['ndcg']:.3f}" in psijax(f"evaluate log.csv {FIXED}").out
+
+
+def test_the_paper_option_selects_the_paper_variant(psijax):
+    assert (
+        "Training psi-paper"
+        in psijax("fit log.csv --out other --paper --features 3 --rank 3 --ridge 1 --alpha 0").err
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("update model bad.csv", "bad.csv, line 3, column 3"),
+        ("update model missing.csv", "missing.csv"),
+        ("update log.csv model", "log.csv is not a psijax model"),
+        ("fit log.csv --out log.csv", "the log itself"),
+        ("fit log.csv --out nowhere/model", "cannot save"),
+        ("fit log.csv --out model --ridge 0", "ridge"),
+        ("fit log.csv --out model --columns user,thing", "'thing' is unknown"),
+        ("fit log.csv --out model --algorithm linucb --features 500000", "needs about"),
+        ("recommend model", "--user"),
+        ("recommend model --all -k 0", "k must"),
+        ("recommend missing --all", "missing: No such file"),
+    ],
+)
+def test_a_failure_is_a_message_and_changes_no_file(psijax, tmp_path, capsys, line, message):
+    (tmp_path / "bad.csv").write_text("user,item,rating\na,b,1\nc,d,?\n")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(SystemExit) as failure:
+        psijax(line)
+    assert failure.value.code
+    assert message in f"{failure.value.code} {capsys.readouterr().err}"
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

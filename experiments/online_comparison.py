@@ -89,15 +89,15 @@ def main(options: Options) -> None:
     command.write_results(options.out, options, {"algorithms": results})
     mistakes = {name: outcome.regret_line() for name, outcome in best.items()}
     seconds = {name: outcome.time_line() for name, outcome in best.items()}
+    top = 2.5 * min(outcome.totals.mean() for outcome in best.values())
     panels = [
-        Panel(title, "round", "cumulative mistakes (mean ± sd)", mistakes),
+        Panel(title, "round", "cumulative mistakes (mean ± sd)", mistakes, top=top),
         Panel("Time, without compilation", "round", "seconds", seconds, log="y"),
     ]
     if len(ranks) > 1:
-        totals = {name: np.array([each.totals for each in outcomes[name]]).T for name in names}
-        shape = (options.runs, len(ranks))
-        lines = {name: Line(ranks, np.broadcast_to(totals[name], shape)) for name in names}
-        panels.append(Panel("Tuned at each size", "rank or size", "mistakes", lines, log="x"))
+        totals = {name: [each.totals.mean() for each in outcomes[name]] for name in names}
+        lines = {name: Line(ranks, np.broadcast_to(totals[name], len(ranks))) for name in names}
+        panels.append(Panel("Tuned at each size", "rank or size", "mean mistakes", lines, log="xy"))
     save_plot(options.out / "comparison.png", panels)
 
 

@@ -129,7 +129,7 @@ def read(source: str | os.PathLike[str]) -> Iterator[Reader]:
         if not zipfile.is_zipfile(file):
             raise ValueError(f"{path} is cut short (truncated): the end of the archive is missing")
         with zipfile.ZipFile(file) as archive:
-            # A file that another tool has rewritten has no comment, and relies on the members' CRCs.
+            # A file that another tool rewrote has no comment, and relies on the members' CRCs.
             if not sealed and archive.comment and b"format_version.npy" in head:
                 raise ValueError(f"{path} is damaged or cut short: its checksum is unreadable")
             if not sealed and tail.endswith(b"%c\0" % (len(_SEAL) + _DIGITS)):

@@ -1,3 +1,4 @@
+import os
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from threading import Thread
@@ -9,7 +10,9 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# Nearly all of the suite's time goes into compiling small programs.
+jax.config.update("jax_num_cpu_devices", 4)
+# Nearly all of the suite's time goes into compiling small programs. Child processes inherit this.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(

@@ -93,6 +93,7 @@ SAME = {
     "blank.csv": "\n,,,\n" + table().replace("\n", "\n\n , ,,\n"),
     "title.csv": "Ratings by user and item\nExported 1 May, 2024\n\n" + table(),
     "trailing.csv": table().replace("\n", ",\n"),
+    "serial.csv": table("user,item,rating,date", time=lambda t: str(t // DAY + 25_569)),
     "milliseconds.csv": table(time=lambda t: str(t * 1000)),
     "nanoseconds.csv": table(time=lambda t: str(t * 10**9)),
     **{
@@ -167,6 +168,7 @@ def test_a_time_format_settles_an_ambiguous_date(tmp_path):
     [
         (table(""), "no header.*--columns item,user,reward,time"),
         ("", "is empty"),
+        ("user,item\nZoë,é\n".encode() + b"a,\x92\n", "line 3, is not utf-8"),
         ("user,item\n", "no rows"),
         ("title\n\nuser,item\na,b\n\n,c\n", r"line 6, column 1 \(user\): the user id is missing"),
         (

@@ -27,7 +27,7 @@ def run(main: Callable[[T], None], options: type[T], description: str | None) ->
     with plain_errors():
         name = Path(sys.argv[0]).stem
         parsed = tyro.cli(options, prog=f"python -m experiments.{name}", description=description)
-        extras.require("experiments", "matplotlib", "mlxtend", "pooch")
+        extras.require("experiments", "matplotlib", "mlxtend", "pooch", "threadpoolctl")
         seed = checks.integer("--seed", getattr(parsed, "seed", 0), minimum=0)
         if seed >= 2**32:
             raise ValueError(f"--seed must be below 2**32, got {seed}")
@@ -79,8 +79,18 @@ def write_results(out: Path, options: Any, results: dict[str, Any]) -> None:
         "hardware": hardware(),
         **results,
     }
-    text = json.dumps(
-        document, indent=1, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)
-    )
+    text = json.dumps(_plain(document), indent=1)
     (out / "results.json").write_text(text + "\n")
     note(f"Wrote {out / 'results.json'}")
+
+
+def _plain(value: Any) -> Any:
+    """Convert to what JSON can hold. A figure that is not finite becomes null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value

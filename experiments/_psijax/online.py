@@ -26,7 +26,7 @@ PAPER_RUNS = 20
 # `linucb` makes the same choices as `sherman-morrison`, more slowly.
 COMPARED = tuple(name for name in registry.NAMES if name != "linucb")
 
-_TEST, _VALIDATION = 0, 1
+TEST, VALIDATION = 0, 1
 
 
 class Task(NamedTuple):
@@ -96,8 +96,7 @@ class Outcome(NamedTuple):
 
     def regret_line(self) -> Line:
         """Cumulative regret against rounds."""
-        rounds = np.unique(np.linspace(1, self.regret.shape[1], 200).astype(int))
-        return Line(rounds, self.regret[:, rounds - 1])
+        return cumulative_line(self.regret)
 
     def time_line(self) -> Line:
         """Cumulative seconds against rounds."""
@@ -116,6 +115,12 @@ class Outcome(NamedTuple):
             "ridge": self.setting.ridge,
             "alpha": self.setting.alpha,
         }
+
+
+def cumulative_line(curves: np.ndarray) -> Line:
+    """Thin (runs, rounds) curves down to what a plot can show."""
+    rounds = np.unique(np.linspace(1, curves.shape[1], 200).astype(int))
+    return Line(rounds, curves[:, rounds - 1])
 
 
 def mean_and_sd(values: np.ndarray) -> str:
@@ -140,7 +145,7 @@ def measure(task: Task, setting: Setting, runs: int) -> Outcome:
     compiled, compile_seconds = None, 0.0
     with progress(setting.label, runs) as advance:
         for run in range(runs):
-            model_key, key, env = task.deal(_TEST, run)
+            model_key, key, env = task.deal(TEST, run)
             state = registry.build(setting.name, model_key, task.dim, setting.rank, setting.ridge)
             if compiled is None:
                 began = time.perf_counter()
@@ -181,7 +186,7 @@ def grid_regret(
         f"{label}: {'testing' if test else 'tuning'} {len(grid)} settings", runs
     ) as advance:
         for run in range(runs):
-            totals[run] = play(*task.deal(_TEST if test else _VALIDATION, run), jnp.array(grid))
+            totals[run] = play(*task.deal(TEST if test else VALIDATION, run), jnp.array(grid))
             advance()
     return totals
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import chex
 import jax
@@ -23,7 +24,7 @@ def count_arms(states: State) -> int:
     return states.ridge.shape[0]
 
 
-def map_arms(function: Callable[..., Array], states: S, *others: S) -> S:
+def map_arms(function: Callable[..., Any], states: S, *others: S) -> S:
     """Map over the arrays that each arm has, leaving those that a stack holds once."""
     shared = {name: getattr(states, name) for name in states._fields("shared")}
     own = (each._replace(**dict.fromkeys(shared)) for each in (states, *others))

@@ -40,20 +40,26 @@ def update(
     ([[0.0, 0.0, 0.5]], 1)
     """
     count_arms(states)
-    log: Any = (as_arm_ids(arm_ids), *bandit.as_arrays(xs, rewards, weights))
-    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((states, log))):
-        log = pad_log(states, *log)
-    return _update(states, *log)
+    return _update(states, *prepare_log(states, arm_ids, xs, rewards, weights))
 
 
-def padded_length(rows: int) -> int:
+def prepare_log(
+    states: S, arm_ids: ArrayLike, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
+) -> tuple[Any, ...]:
+    """Turn a log into arrays and, unless it is being traced, pad it to one of a few lengths."""
+    log = as_arm_ids(arm_ids), *bandit.as_arrays(xs, rewards, weights)
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((states, log)))
+    return log if traced else _pad_log(states, *log)
+
+
+def _padded_length(rows: int) -> int:
     """The next of a few lengths, so that logs of all lengths share a few compilations."""
     if rows <= 1:
         return rows
     return next((size for size in (64, 512, 4096) if rows <= size), 1 << (rows - 1).bit_length())
 
 
-def pad_log(states: S, arm_ids: Any, xs: Any, rewards: Any, weights: Any) -> tuple[Any, ...]:
+def _pad_log(states: S, arm_ids: Any, xs: Any, rewards: Any, weights: Any) -> tuple[Any, ...]:
     """Pad with weight 0. NumPy does it, since a JAX operation would compile for each length."""
     xs = np.asarray(xs)
     xs = xs.reshape(0, states.dim) if xs.shape == (0,) else xs
@@ -65,7 +71,7 @@ def pad_log(states: S, arm_ids: Any, xs: Any, rewards: Any, weights: Any) -> tup
 
     def pad(values: Any, dtype: Any) -> np.ndarray:
         values = checks.numeric("the log", np.asarray(values))
-        padded = _aligned_zeros((padded_length(rows), *values.shape[1:]), np.dtype(dtype))
+        padded = _aligned_zeros((_padded_length(rows), *values.shape[1:]), np.dtype(dtype))
         with np.errstate(over="ignore"):
             padded[:rows] = values
         return padded

@@ -30,8 +30,8 @@ class Features:
         if min(matrix.shape) < max(_DENSE_BELOW, 2 * count) or matrix.count_nonzero() == 0:
             strengths, items = _small_svd(matrix, count)
         else:
-            _, strengths, rows = svds(matrix, count, return_singular_vectors="vh", rng=seed)
-            items = rows.T
+            found = svds(matrix, count, return_singular_vectors="vh", rng=seed)  # type: ignore[arg-type]
+            strengths, items = found[1], found[2].T
         order = np.argsort(-strengths)
         order = order[strengths[order] > 1e-6 * strengths.max(initial=0)]
         missing = (0, count - len(order))

@@ -1,4 +1,4 @@
-"""From a history to a trained model: the memory check, the choice of settings, features, training."""
+"""From a history to a trained model: check memory, choose settings, take features and train."""
 
 from psijax.recommend import memory
 from psijax.recommend.features import Features

@@ -57,5 +57,5 @@ def require(
         raise MemoryError(
             f"this job needs about {format_bytes(needed)} of memory and {format_bytes(free)} is "
             f"available. The {algorithm} models of {history.shape[1]:,} items take "
-            f"{format_bytes(stack)}. Lower --features ({features}) {advice}, or leave rare items out"
+            f"{format_bytes(stack)}. Lower --features ({features}) {advice}, or drop rare items"
         )

@@ -43,7 +43,7 @@ class Cases(NamedTuple):
 
 
 def measure(recommended: np.ndarray, targets: sparse.csr_array) -> np.ndarray:
-    """Return hit, NDCG and reciprocal rank for each row of item numbers, best first, −1 for none."""
+    """Return hit, NDCG and reciprocal rank for each row of items, best first, −1 for none."""
     count, k = recommended.shape
     if count == 0:
         return np.zeros((0, len(NAMES)))

@@ -146,7 +146,7 @@ def _options(given: Any, grid: Sequence[Any]) -> Sequence[Any]:
 
 
 def _best(candidates: list[Any], merits: Iterable[tuple[Any, float]]) -> Any:
-    """Return the candidate with the largest total, the first on a tie. One alone is not measured."""
+    """Return the first candidate with the largest total. A lone one is not measured."""
     totals = dict.fromkeys(candidates, 0.0)
     for candidate, merit in merits if len(candidates) > 1 else ():
         totals[candidate] += merit

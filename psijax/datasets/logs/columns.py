@@ -10,8 +10,8 @@ import polars as pl
 _NAMES = {
     "user": "user userid uid customerid customer reviewerid reviewer visitorid memberid clientid "
     "accountid username sessionid",
-    "item": "item itemid parentasin asin iid movieid movie productid product articleid bookid isbn "
-    "trackid songid businessid sku",
+    "item": "item itemid parentasin asin iid movieid movie productid product articleid bookid "
+    "isbn trackid songid businessid sku",
     "reward": "reward rating ratings overall stars bookrating score clicked click",
     "time": "timestamp unixreviewtime unixtime datetime eventtime createdat ts date time reviewtime",
 }

@@ -62,7 +62,8 @@ class Source(NamedTuple):
                 yield file
         else:
             with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-                yield cast(IO[bytes], gzip.open(file)) if self.member.endswith(".gz") else file
+                with gzip.open(file) if self.member.endswith(".gz") else file as inner:
+                    yield cast(IO[bytes], inner)
 
     def head(self) -> bytes:
         """Return the first bytes."""
@@ -88,21 +89,21 @@ def _pick_log(names: list[str], container: Path) -> str:
 
 
 def choose_encoding(source: Source, given: str | None) -> str:
-    """Return an encoding in which the whole file can be read. A code page is a guess, and says so."""
+    """Return an encoding that reads the whole file. A code page is a guess, and warns."""
     head = source.head()
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if not marked and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     encoding = marked or given or "utf-8"
     failure = _first_failure(source, encoding)
-    if failure and not marked and not given:
+    if failure and not marked and not given and not _mostly_utf8(failure[1]):
         encoding = _guess_code_page(failure[1])
         warning = f"{source}, line {failure[0]}, is not UTF-8, so the file was read as {encoding}"
         if not (failure := _first_failure(source, encoding)):
             warnings.warn(f"{warning}. If ids look wrong, set --encoding", stacklevel=2)
     if failure:
         raise ValueError(
-            f"{source}, line {failure[0]}, is not {encoding} text. If it is a log, set --encoding"
+            f"{source}, line {failure[0]}, is not {encoding} text: mend it or set --encoding"
         )
     return encoding
 
@@ -123,6 +124,12 @@ def _first_failure(source: Source, encoding: str) -> tuple[int, bytes] | None:
                 return line + error.object[: error.start].count(b"\n"), block
             if not block:
                 return None
+
+
+def _mostly_utf8(sample: bytes) -> bool:
+    """Whether this is UTF-8 with stray bytes, which a code page would garble throughout."""
+    text = sample.decode("utf-8", "replace")
+    return 2 * text.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", text))
 
 
 def _guess_code_page(sample: bytes) -> str:

@@ -39,7 +39,7 @@ def read_text(source: Source, choice: Choice | None, encoding: str | None) -> Ta
             raise ValueError(
                 f"{source} is one JSON array: write it as JSON Lines, an object a line"
             )
-        if head[0][1].lstrip().startswith("{"):
+        if 2 * sum(bool(re.match(r'\s*\{\s*"', line)) for _, line in head) >= len(head):
             return _read_json_lines(source, itertools.chain(head, filled), choice)
     layout = _find_layout(source, head, choice)
     with source.text(encoding) as file:

@@ -19,6 +19,7 @@ _CLOCK = re.compile(
 _CLEAR_DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
+_SPREADSHEET_DAYS_TO_1970 = 25_569
 _HINT = "Set --time-format (`time_format=` in Python), as in %d/%m/%Y or %m/%d/%Y"
 
 
@@ -34,8 +35,11 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
     else:
         numbers = read_numbers(table, "time")
         compact = text.str.contains(r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?$")
+        days = numbers.is_between(2e4, 8e4).fill_null(False)
         if compact.all():
             seconds = _each(text.str.pad_end(14, "0"), partial(_by_format, "%Y%m%d%H%M%S"))
+        elif "date" in table.labels["time"].lower() and days.all():
+            seconds = (numbers - _SPREADSHEET_DAYS_TO_1970) * 86_400
         elif 2 * numbers.null_count() < len(numbers):
             # 10¹¹ is the year 5138 in seconds and 1973 in milliseconds, so sizes tell the unit.
             thousands = ((numbers.abs().clip(lower_bound=1).log10() - 8) // 3).clip(0, 3)
@@ -48,7 +52,7 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
 
 
 def _read_dates(table: Table, text: pl.Series) -> pl.Series:
-    """Dates such as 01/02/2024 are read in the order that fits the whole column, if only one does."""
+    """Read dates such as 01/02/2024 in the one order that fits the whole column."""
     by_day, by_month = (_each(text, partial(_parse, order)) for order in (_DAY_FIRST, _MONTH_FIRST))
     if by_day.null_count() != by_month.null_count():
         return min(by_day, by_month, key=pl.Series.null_count)
@@ -94,7 +98,7 @@ def _midnight(order: tuple[str, ...], day: str) -> float | None:
 
 
 def _split_clock(text: str) -> tuple[str, float | None]:
-    """Return the date, and the seconds after its midnight in UTC, or None for an impossible time."""
+    """Return the date, and the seconds after its midnight in UTC: None if impossible."""
     match = _CLOCK.search(text)
     if not match:
         return text, 0.0

@@ -1,0 +1,210 @@
+"""The time of an online round."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import psijax as pj
+from experiments._psijax import online as runs
+from experiments._psijax.benchmarks.machine import Host, Report, race
+from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
+from psijax import registry
+
+_RANK, _RIDGE, _ALPHA, _LANES = 32, 2.0, 0.01, 8
+
+
+def _dealt(features: np.ndarray, labels: np.ndarray, rounds: int) -> tuple[Any, Array, Array]:
+    env = pj.envs.classification(features, labels, labels[0])
+    dealt = jax.vmap(env)(jax.random.split(jax.random.key(0), rounds), jnp.arange(rounds))
+    return env, dealt.contexts, dealt.rewards
+
+
+def _one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def _numpy_loop(contexts: np.ndarray, rewards: np.ndarray) -> None:
+    model = NumpyPSI(contexts.shape[-1], _RANK, _RIDGE)
+    for xs, paid in zip(contexts, rewards, strict=True):
+        choice = model.scores(xs, _ALPHA).argmax()
+        model.update(xs[choice], paid[choice])
+
+
+@jax.jit
+def _own_scan(state: pj.State, contexts: Array, rewards: Array) -> pj.State:
+    def step(state: pj.State, dealt: tuple[Array, Array]) -> tuple[pj.State, None]:
+        xs, paid = dealt
+        choice = jnp.argmax(pj.ucb_scores(state, xs, _ALPHA))
+        return pj.rank1_update(state, xs[choice], paid[choice]), None
+
+    return jax.lax.scan(step, state, (contexts, rewards))[0]
+
+
+def _online_rows(
+    host: Host, features: np.ndarray, rounds: int, exact_rounds: int
+) -> list[dict[str, Any]]:
+    dim, key = features.shape[1], jax.random.key(1)
+    env, contexts, rewards = _dealt(features, host.labels, rounds)
+    stable, paper = (pj.init(dim, _RANK, _RIDGE, variant) for variant in ("stable", "paper"))
+    exact = pj.baselines.sherman_morrison(dim, _RIDGE)
+    play = partial(pj.envs.rollout, env=env, alpha=_ALPHA)
+    lanes = jax.jit(
+        jax.vmap(lambda key, env: pj.envs.rollout(key, stable, env, rounds, _ALPHA), (0, None))
+    )
+    short = contexts[:exact_rounds], rewards[:exact_rounds]
+
+    # Multiply-adds a round: scoring, the update's passes, and compression spread over a buffer.
+    n, rows = contexts.shape[1], 2 * _RANK
+    ours, theirs = dim * (rows * (n + 4) + 4 * _RANK), dim * (rows * (2 * n + 8) + 9 * _RANK)
+    paths: dict[str, tuple[Callable[[], Any], int, float, float]] = {
+        "NumPy version of the paper": (
+            partial(_one_thread, _numpy_loop, np.asarray(contexts), np.asarray(rewards)),
+            rounds,
+            0.75 * theirs,
+            0,
+        ),
+        "own scan, stable": (partial(_own_scan, stable, contexts, rewards), rounds, ours, 0),
+        "own scan, paper": (partial(_own_scan, paper, contexts, rewards), rounds, theirs, 0),
+        "rollout, stable": (partial(play, key, stable, rounds=rounds), rounds, ours, 0),
+        f"rollout, stable, {_LANES} runs vmapped": (
+            partial(lanes, jax.random.split(key, _LANES), env),
+            rounds * _LANES,
+            ours,
+            0,
+        ),
+        "own scan, Sherman–Morrison": (
+            partial(_own_scan, exact, *short),
+            exact_rounds,
+            dim**2 * (n + 2),
+            4 * exact.nbytes,
+        ),
+        "rollout, Sherman–Morrison": (
+            partial(play, key, exact, rounds=exact_rounds),
+            exact_rounds,
+            dim**2 * (n + 2),
+            0,
+        ),
+    }
+    timings = race({name: path[0] for name, path in paths.items()})
+    each = {name: timings[name].seconds / path[1] for name, path in paths.items()}
+    return [
+        {
+            "path": name,
+            "dim": dim,
+            "µs a round": each[name] * 1e6,
+            "× NumPy": each["NumPy version of the paper"] / each[name],
+            "compile s": "" if "NumPy" in name else timings[name].compile_seconds,
+            "share of machine": host.share(each[name], 2 * products, streamed),
+        }
+        for name, (_, _, products, streamed) in paths.items()
+    ]
+
+
+def online(host: Host) -> Report:
+    """Score ten candidates and learn one, at the sizes of MNIST and of CIFAR-10."""
+    # Speed depends on the length of a context, so MNIST is mapped to the length of CIFAR-10.
+    spread = np.random.default_rng(0).normal(size=(host.features.shape[1], 3072)) / 3072**0.5
+    wide = host.features @ spread.astype(np.float32)
+    rows = _online_rows(host, host.features, 4000, 512) + _online_rows(host, wide, 1024, 64)
+    return f"Online rounds: rank {_RANK}, 10 candidates, float32", rows
+
+
+def calls(host: Host) -> Report:
+    """Call from Python with NumPy arrays, waiting for each result."""
+    _, contexts, _ = _dealt(host.features, host.labels, 1024)
+    batches = list(np.asarray(contexts))
+    fresh = pj.init(host.features.shape[1], _RANK, _RIDGE)
+    # Half-full buffers, as they are on average.
+    warm = host.features[np.random.default_rng(0).integers(len(host.features), size=_RANK * 9 // 2)]
+    state = pj.batch_update(fresh, warm, np.ones(len(warm)))
+
+    def numpy_updates(rows: Any) -> NumpyPSI:
+        model = NumpyPSI(fresh.dim, _RANK, _RIDGE)
+        for x in rows:
+            model.update(x, 1.0)
+        return model
+
+    def updates() -> None:
+        current = fresh
+        for xs in batches:
+            current = pj.rank1_update(current, xs[0], 1.0)
+            current.skipped.block_until_ready()
+
+    model = numpy_updates(warm)
+    timings = race(
+        {
+            "ucb_scores": lambda: [np.asarray(pj.ucb_scores(state, xs, _ALPHA)) for xs in batches][
+                -1
+            ],
+            "NumPy ucb_scores": partial(
+                _one_thread, lambda: [model.scores(xs, _ALPHA) for xs in batches][-1]
+            ),
+            "rank1_update": updates,
+            "NumPy rank1_update": partial(_one_thread, numpy_updates, [xs[0] for xs in batches]),
+        }
+    )
+    rows = []
+    for name, passes in (("ucb_scores", 10), ("rank1_update", 6)):
+        ours, theirs = (timings[each].seconds / len(batches) for each in (name, f"NumPy {name}"))
+        share = host.share(ours, 2 * passes * 2 * _RANK * fresh.dim)
+        rows.append(
+            {
+                "call": name,
+                "µs": ours * 1e6,
+                "NumPy µs": theirs * 1e6,
+                "× NumPy": theirs / ours,
+                "compile s": timings[name].compile_seconds,
+                "share of machine": share,
+            }
+        )
+    return f"One call from Python: dim {fresh.dim}, rank {_RANK}", rows
+
+
+def against_cbscfd(host: Host) -> Report:
+    """Find the smallest size at which each method is within 1.15× of exact LinUCB's mistakes."""
+    task = runs.image_task(host.dataset, 4000, seed=0)
+
+    def tuned(name: str, size: int) -> tuple[runs.Setting, float]:
+        setting, _ = runs.tune(task, name, size, (0.02, 0.2), (_ALPHA,), runs=10)
+        return setting, runs.grid_regret(task, name, size, [setting[2:]], 20, test=True).mean()
+
+    found = [tuned("sherman-morrison", 1)]
+    for name in ("psi", "cbscfd"):
+        for size in (2, 3, 5, 7, 10, 14, 20, 28, 40, 50, 60, 80, 100):
+            attempt = tuned(name, size)
+            if attempt[1] <= 1.15 * found[0][1]:
+                break
+        found.append(attempt)
+    model_key, key, env = task.deal(runs.TEST, 0)
+    states = {
+        each.label: registry.build(each.name, model_key, task.dim, each.rank, each.ridge)
+        for each, _ in found
+    }
+    timings = race(
+        {
+            label: partial(pj.envs.rollout, key, state, env, task.rounds, _ALPHA)
+            for label, state in states.items()
+        }
+    )
+    rows = [
+        {
+            "method": label,
+            "mistakes": float(mistakes),
+            "× exact": float(mistakes / found[0][1]),
+            "µs a round": timings[label].seconds / task.rounds * 1e6,
+            "state kB": state.nbytes / 1e3,
+        }
+        for (label, state), (_, mistakes) in zip(states.items(), found, strict=True)
+    ]
+    return (
+        f"The smallest size within 1.15× of exact LinUCB on {task.name}: 4,000 rounds, 20 runs",
+        rows,
+    )

@@ -1,0 +1,63 @@
+"""Speed and memory, each path beside its peer in one run, with compile time apart."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from experiments._psijax import command
+from experiments._psijax.benchmarks import arms, growth, machine, rounds, soak
+from psijax.console import note, print_table
+
+_PARTS = {
+    "online": rounds.online,
+    "calls": rounds.calls,
+    "sketch": rounds.against_cbscfd,
+    "arms": arms.against_peers,
+    "growth": growth.tenfold,
+    "one-row": growth.one_row,
+    "recommender": growth.recommender,
+    "soak": soak.soak,
+}
+_Part = Literal[
+    "online", "calls", "sketch", "arms", "growth", "one-row", "recommender", "soak", "all"
+]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of the benchmark."""
+
+    parts: tuple[_Part, ...] = ("online", "calls", "arms", "growth", "one-row")
+    """What to measure. The parts that are not run by default take minutes each."""
+    dataset: str = "mnist-5k"
+    """The MNIST images: mnist-5k, mnist or a local path."""
+    out: Path | None = None
+    """A folder for results.json."""
+
+
+def main(options: Options) -> None:
+    """Measure the machine, then each part."""
+    host = machine.measure(options.dataset)
+    print(
+        f"{command.hardware()}: {host.flops / 1e9:.0f} GFLOP/s in float32 matrix products, "
+        f"{host.bandwidth / 1e9:.0f} GB/s from memory"
+    )
+    results = {"machine": {"flops": host.flops, "bandwidth": host.bandwidth}}
+    for name in _PARTS if "all" in options.parts else dict.fromkeys(options.parts):
+        note(f"Measuring: {name}")
+        title, rows = _PARTS[name](host)
+        header = list(dict.fromkeys(key for row in rows for key in row))
+        print_table(title, header, ([_cell(row.get(key, "")) for key in header] for row in rows))
+        results[name] = {"title": title, "rows": rows}  # type: ignore[dict-item]
+    if options.out:
+        command.write_results(options.out, options, results)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return str(value)
+
+
+if __name__ == "__main__":
+    command.run(main, Options, __doc__)

@@ -1,0 +1,122 @@
+"""Updates and scores that run where the arms live. Every process passes the same arguments."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
+
+from psijax import arms, bandit, checks
+from psijax.arms.scoring import best_of
+from psijax.arms.training import prepare_log
+from psijax.selection import as_mask
+from psijax.sharding.layout import Layout, Sharded, require_sharded
+from psijax.state import State
+
+_EVERYWHERE = PartitionSpec()
+
+
+def update(
+    sharded: Sharded,
+    arm_ids: ArrayLike,
+    xs: ArrayLike,
+    rewards: ArrayLike,
+    weights: ArrayLike | None = None,
+) -> Sharded:
+    """Do `arms.update`. Each shard sees the whole log and learns its own rows."""
+    require_sharded(sharded)
+    return _update(sharded, *prepare_log(sharded.states, arm_ids, xs, rewards, weights))
+
+
+@jax.jit
+def _update(
+    sharded: Sharded, arm_ids: Array, xs: Array, rewards: Array, weights: Array | None
+) -> Sharded:
+    layout, specs = sharded.layout, sharded.layout.specs(sharded.states)
+    batch = bandit.check_batch(sharded.states, xs, rewards, weights)
+    checks.shape("arm_ids", arm_ids, batch[1].shape)
+
+    def local(states: State, arm_ids: Array, xs: Array, rewards: Array, weights: Array) -> State:
+        known = (arm_ids >= 0) & (arm_ids < layout.num_arms)
+        own = jnp.where(known, arm_ids - layout.first(), -1)
+        # The first shard counts the rows of unknown arms. To the others they are padding.
+        mine = jnp.where(known, (own >= 0) & (own < layout.block), layout.first() == 0)
+        return arms.update(states, own, xs, rewards, jnp.where(mine, weights, 0))
+
+    run = layout.map(local, (specs, *[_EVERYWHERE] * 4), specs)
+    return sharded._replace(states=run(sharded.states, arm_ids, *batch))
+
+
+def _per_arm(layout: Layout, values: Array, axis: int) -> Array:
+    """Inside `shard_map`: this block's part of an array that has an axis of arms."""
+    padding = [
+        (0, (layout.padded - layout.num_arms) * (each == axis)) for each in range(values.ndim)
+    ]
+    return lax.dynamic_slice_in_dim(jnp.pad(values, padding), layout.first(), layout.block, axis)
+
+
+def _check(sharded: Sharded, xs: Array, alpha: Array) -> tuple[Array, Array]:
+    states, count = sharded.states, require_sharded(sharded).num_arms
+    xs = checks.floats("xs", xs, states.dtype, ("n", states.dim), ("n", count, states.dim))
+    return xs, checks.floats("alpha", alpha, states.dtype, ())
+
+
+def ucb_scores(sharded: Sharded, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
+    """Do `arms.ucb_scores`.
+
+    The (n, arms) result stays sharded if the arms divide evenly. JAX cannot hold an uneven array
+    that way, so otherwise every device gets all the scores.
+    """
+    require_sharded(sharded)
+    return _ucb_scores(sharded, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
+
+
+@jax.jit
+def _ucb_scores(sharded: Sharded, xs: Array, alpha: Array) -> Array:
+    layout = sharded.layout
+    even = layout.padded == layout.num_arms
+
+    def local(states: State, xs: Array, alpha: Array) -> Array:
+        scores = arms.ucb_scores(states, xs if xs.ndim == 2 else _per_arm(layout, xs, 1), alpha)
+        if even:
+            return scores
+        return lax.all_gather(scores, layout.axes, axis=1, tiled=True)[:, : layout.num_arms]
+
+    inputs = layout.specs(sharded.states), _EVERYWHERE, _EVERYWHERE
+    run = layout.map(local, inputs, PartitionSpec(None, layout.axes) if even else _EVERYWHERE)
+    return run(sharded.states, *_check(sharded, xs, alpha))
+
+
+def top_k(
+    sharded: Sharded, xs: ArrayLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """Do `arms.top_k`. Only each shard's k candidates are exchanged."""
+    require_sharded(sharded)
+    xs, alpha = checks.numeric("xs", xs), checks.numeric("alpha", alpha)
+    return _top_k(sharded, xs, checks.integer("k", k, minimum=0), alpha, as_mask(mask))
+
+
+@partial(jax.jit, static_argnums=2)
+def _top_k(
+    sharded: Sharded, xs: Array, k: int, alpha: Array, mask: Array | None
+) -> tuple[Array, Array]:
+    layout = sharded.layout
+    xs, alpha = _check(sharded, xs, alpha)
+    if mask is not None:
+        checks.shape("mask", mask, (layout.num_arms,), (xs.shape[0], layout.num_arms))
+
+    def local(states: State, xs: Array, alpha: Array, mask: Array | None) -> tuple[Array, Array]:
+        if mask is None:
+            allowed = layout.first() + jnp.arange(layout.block, dtype=jnp.int32) < layout.num_arms
+        else:
+            allowed = _per_arm(layout, mask, mask.ndim - 1)
+        own = xs if xs.ndim == 2 else _per_arm(layout, xs, 1)
+        scores, ids = arms.top_k(states, own, k, alpha, allowed)
+        candidates = scores, jnp.where(ids >= 0, ids + layout.first(), -1)
+        scores, ids = lax.all_gather(candidates, layout.axes, axis=1, tiled=True)
+        return best_of(scores, ids, k)
+
+    run = layout.map(local, (layout.specs(sharded.states), *[_EVERYWHERE] * 3), _EVERYWHERE)
+    return run(sharded.states, xs, alpha, mask)

@@ -1,0 +1,205 @@
+"""Every experiment, end to end, on tiny inputs."""
+
+import importlib
+import json
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import psijax as pj
+from experiments._psijax import command, isolation, online, stacks
+from experiments._psijax.benchmarks import arms
+from psijax.datasets import synthetic_log
+from psijax.recommend import tuning
+
+
+@pytest.fixture
+def experiment(tmp_path, monkeypatch):
+    """Run an experiment in a folder with set.npz and log.csv. Return its results.json."""
+    monkeypatch.chdir(tmp_path)
+    labels = np.arange(90) % 3
+    noise = np.random.default_rng(0).normal(size=(90, 11))
+    np.savez("set.npz", images=np.eye(11)[labels] + 0.2 * noise, labels=labels)
+    synthetic_log(users=40, items=14, rows=200).write_csv("log.csv")
+
+    def run(line, plots=1):
+        name, *arguments = line.split()
+        module = importlib.import_module(f"experiments.{name}")
+        monkeypatch.setattr("sys.argv", [name, "--out", "out", *arguments])
+        command.run(module.main, module.Options, module.__doc__)
+        pictures = [path.read_bytes()[:4] for path in (tmp_path / "out").glob("*.png")]
+        assert pictures == [b"\x89PNG"] * plots
+        return json.loads((tmp_path / "out/results.json").read_text())
+
+    return run
+
+
+def test_the_main_job_is_reproducible(experiment, capsys):
+    line = "online_classification --dataset set.npz --algorithms diagonal,sherman_morrison --rounds 60 --runs 3"
+    first, again, other = (experiment(f"{line} --seed {seed}") for seed in (1, 1, 2))
+    mistakes = [
+        [each["mistakes"] for each in run["algorithms"].values()] for run in (first, again, other)
+    ]
+    assert mistakes[0] == mistakes[1] != mistakes[2]
+    exact = first["algorithms"]["sherman-morrison"]
+    assert len(exact["mistakes"]) == 3
+    assert max(exact["mistakes"]) < 20
+    assert min(exact["seconds"], exact["compile_seconds"]) > 0
+    assert (first["settings"]["rounds"], "jax" in first["versions"]) == (60, True)
+    assert f"{np.mean(exact['mistakes']):.0f} ± " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--algorithms psi,best", "unknown algorithm 'best'"),
+        ("--rank 0", "--rank"),
+        ("--rounds -1", "--rounds"),
+        ("--ridge nan", "ridge"),
+        ("--alpha inf", "alpha"),
+        ("--seed -1", "--seed"),
+        ("--target 3", "--target"),
+        ("--dataset log.csv", "log.csv is not an image set"),
+        ("--dataset nowhere", "'nowhere' is neither"),
+        ("--out log.csv", "not a writable folder"),
+    ],
+)
+def test_the_main_job_explains_bad_options(experiment, options, message):
+    with pytest.raises(SystemExit, match=message):
+        experiment(f"online_classification --dataset set.npz {options}")
+
+
+def test_without_the_extra_the_message_says_what_to_install(experiment, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mlxtend", None)
+    with pytest.raises(SystemExit, match=r"mlxtend.*\[experiments\]"):
+        experiment("online_classification")
+
+
+def test_tuning_picks_the_best_setting_on_seeds_of_its_own(experiment):
+    results = experiment(
+        "online_comparison --dataset set.npz --algorithms cbrap --ranks 1 9 --ridges 0.1 "
+        "--alphas 1000 0.01 --rounds 60 --runs 2 --validation-runs 2"
+    )
+    assert (results["algorithms"]["cbrap"]["alpha"], results["algorithms"]["cbrap"]["rank"]) == (
+        0.01,
+        9,
+    )
+    task = online.image_task("set.npz", 60, seed=0)
+    keys = {
+        str(task.deal(stream, run)[1])
+        for stream in (online.TEST, online.VALIDATION)
+        for run in range(20)
+    }
+    assert len(keys) == 40
+
+
+def test_sensitivity(experiment):
+    results = experiment(
+        "sensitivity --dataset set.npz --algorithms diagonal --ridges 0.1 9 --rounds 60 --runs 2"
+    )
+    sweeps = results["algorithms"]["diagonal"]
+    assert sweeps["by_rank"][0] in sweeps["by_ridge"]
+
+
+def test_inverse_error_vanishes_at_full_rank(experiment):
+    results = experiment(
+        "inverse_error --dataset set.npz --algorithms psi --ranks 2 11 --ridges 1 --rows 50"
+    )
+    low, full = results["errors_by_ridge"]["1.0"]["psi"]
+    assert full < 1e-5 < 1e-2 < low
+
+
+def test_synthetic_regret(experiment):
+    results = experiment(
+        "synthetic_regret --algorithms diagonal --contexts one-hot --dim 12 --rounds 400"
+    )
+    assert 0 < max(results["contexts"]["one-hot"]["diagonal"]["regret"]) < 40
+
+
+def test_neural_linear_learns_what_a_linear_model_cannot(experiment):
+    signs = np.random.default_rng(0).choice([-0.5, 0.5], size=(200, 2))
+    np.savez("xor.npz", images=signs, labels=signs[:, 0] == signs[:, 1])
+    with jax.numpy_dtype_promotion("standard"):  # for optax
+        results = experiment(
+            "neural_linear --dataset xor.npz --rounds 1000 --runs 1 --linear sherman-morrison"
+        )
+    neural, linear = (each["mistakes"][0] for each in results["algorithms"].values())
+    assert neural < 200 < 400 < linear
+
+
+@pytest.fixture
+def small_grid(monkeypatch):
+    monkeypatch.setitem(tuning._SHAPES, "half_life", (0.5,))
+    monkeypatch.setattr(tuning, "_RIDGES", (1.0,))
+
+
+def test_recommender_comparison(experiment, small_grid):
+    results = experiment(
+        "recommender_comparison --log log.csv --features 3 --rank 4 --algorithms diagonal"
+    )
+    assert results["algorithms"]["diagonal"]["peak_bytes"] > 1e8
+    assert 0 < results["quality"]["diagonal"]["hit"] <= 1
+
+
+def test_recommender_ranks_reach_the_exact_hit_rate(experiment, small_grid):
+    hits = experiment(
+        "recommender_ranks --log log.csv --features 3 --ranks 4 --algorithms psi linucb"
+    )["hit"]
+    assert hits["psi"] == hits["linucb"]
+
+
+def test_recommender_batches(experiment, small_grid):
+    results = experiment("recommender_batches --log log.csv --features 3 --ranks 4 --ratios 1")
+    assert 0 < results["hit"]["rank 4"][0] <= 1
+
+
+def test_recommender_inverse(experiment):
+    results = experiment(
+        "recommender_inverse --log log.csv --features 3 --ranks 3 --arms 2 --algorithms psi"
+    )
+    assert np.max(results["errors"]["psi"]) < 1e-4
+
+
+def test_recommender_scaling_shows_what_would_not_fit(experiment, capsys):
+    results = experiment(
+        "recommender_scaling --log log.csv --features 30 --arms 3 --algorithms diagonal linucb --memory-gb 0.01"
+    )
+    assert results["arms"]["diagonal"]["3"]["fit_seconds"] > 0
+    assert results["arms"]["linucb"]["3"]["fit_seconds"] is None
+    assert "would not fit" in capsys.readouterr().out
+
+
+def test_the_explicit_kronecker_product_agrees_with_the_reduced_form(x64):
+    rng = np.random.default_rng(0)
+    users, items, ids = (
+        rng.normal(size=(1500, 4)),
+        rng.normal(size=(3, 4)),
+        np.sort(rng.integers(3, size=1500)),
+    )
+    lengths, rewards = np.linalg.norm(items, axis=1, keepdims=True), rng.normal(size=1500)
+    scores = []
+    for own in (items, lengths):
+        work = stacks.Workload(ids, users, rewards, own)
+        states = stacks.train(
+            pj.arms.init(pj.init(work.dim, 4, 0.7, buffer=0, dtype=float), 3), work
+        )
+        scores.append(pj.arms.ucb_scores(states, work.contexts(users[:3], np.arange(3))[None]))
+    np.testing.assert_allclose(*scores, rtol=1e-9)
+
+
+def test_peak_memory_is_that_of_the_child_alone():
+    ballast = np.ones(60_000_000)
+    idle, busy = (isolation.isolated(eval, f"len(b'x' * {size})")[1] for size in (1, 200_000_000))
+    assert idle < ballast.nbytes
+    assert busy - idle == pytest.approx(2e8, rel=0.1)
+
+
+def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch):
+    for name, size in {"ARMS": 5, "DIM": 7, "RANK": 7, "ROWS": 60, "CONTEXTS": 9}.items():
+        monkeypatch.setattr(arms, name, size)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    rows = experiment("benchmark --parts arms --dataset set.npz", plots=0)["arms"]["rows"]
+    assert len(rows) == 7
+    assert max(row["score error"] for row in rows) < 1e-3

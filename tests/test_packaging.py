@@ -1,0 +1,105 @@
+"""The wheel, the public names and the direction of imports."""
+
+import ast
+import importlib
+import os
+import re
+import sys
+import sysconfig
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+ROOT = Path(__file__).parent.parent
+
+PUBLIC = {
+    "psijax": "State arms baselines batch_update diagnose envs hybrid init load predict psi_step "
+    "rank1_update save select thompson_scores top_k ucb_scores",
+    "psijax.arms": "add init take thompson_scores top_k ucb_scores update",
+    "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
+    "psijax.datasets": "Images Log load_images read_log synthetic_log",
+    "psijax.envs": "Record Round classification labelling linear rollout",
+    "psijax.hybrid": "Hybrid init predict ucb_scores update",
+    "psijax.recommend": "Recommender Settings evaluate",
+    "psijax.sharding": "Sharded gather init load place save top_k ucb_scores update",
+}
+
+# A module may import from its own package and from earlier layers.
+LAYERS = [
+    "control checks extras archives console",
+    "linalg container selection datasets",
+    "lowrank subspace rows",
+    "state",
+    "psi baselines",
+    "bandit registry",
+    "arms",
+    "envs hybrid",
+    "storage",
+    "recommend sharding",
+    "cli __init__",
+    "__main__",
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_these_and_are_documented(module):
+    names = importlib.import_module(module).__all__
+    assert sorted(names) == PUBLIC[module].split()
+    manual = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", manual)] == []
+
+
+def test_imports_point_one_way():
+    level = {name: at for at, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in (ROOT / "psijax").rglob("*.py"):
+        own = path.relative_to(ROOT / "psijax").parts[0].removesuffix(".py")
+        for top, *rest in imports(path):
+            assert top != "experiments"
+            if top == "psijax" and rest and rest[0] not in (own, "__version__"):
+                assert level[rest[0]] < level[own], f"{path} imports {rest[0]}"
+
+
+def test_every_import_is_a_declared_dependency():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [
+        name
+        for key, names in project["optional-dependencies"].items()
+        if key != "dev"
+        for name in names
+    ]
+    declared = {
+        re.split("[>=]", name)[0].replace("-", "_") for name in project["dependencies"] + extras
+    }
+    sources = [*(ROOT / "psijax").rglob("*.py"), *(ROOT / "experiments").rglob("*.py")]
+    used = {parts[0] for path in sources for parts in imports(path)}
+    assert used - sys.stdlib_module_names - declared == {"psijax", "experiments", "orbax"}
+
+
+def test_the_wheel_runs_from_a_folder_with_its_own_experiments(tmp_path):
+    built = run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    assert built.returncode == 0, built.stderr
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert "psijax = psijax.cli:main" in next(tmp_path.glob("site/*/entry_points.txt")).read_text()
+    (tmp_path / "work/experiments").mkdir(parents=True)
+    (tmp_path / "work/experiments/mine.py").write_text("import psijax; print(psijax.__file__)")
+    # Without `site`, the editable install of the checkout is not on the path.
+    path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
+    for line, expected in (
+        ("experiments.mine", str(tmp_path / "site")),
+        ("experiments.online_classification --algorithms psi --rounds 50 --runs 1", "mnist-5k"),
+        ("psijax evaluate --help", "--periods"),
+    ):
+        result = run_python("-S", "-m", *line.split(), cwd=tmp_path / "work", PYTHONPATH=path)
+        assert expected in result.stdout, result.stderr

@@ -1,0 +1,158 @@
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+from support import DIM, assert_close, make, run_python, sample
+
+import psijax as pj
+from psijax import sharding
+
+ARMS, ROWS = 13, 61
+XS, REWARDS, QUERIES = sample(0, ROWS)
+IDS = np.append(np.random.default_rng(0).integers(ARMS, size=ROWS - 3), [-1, ARMS, 99])
+COLLECTIVES = (
+    r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[a-z-]*\("
+)
+
+
+def line(devices):
+    return Mesh(jax.devices()[:devices], ("arms",))
+
+
+def trained(name):
+    return pj.arms.update(pj.arms.init(make(name), ARMS), IDS, XS, REWARDS)
+
+
+@pytest.mark.parametrize(
+    ("name", "mesh", "axis"),
+    [
+        ("psi", lambda: line(4), None),
+        ("cbrap", lambda: jax.make_mesh((3,), ("arms",)), None),
+        ("diagonal", lambda: jax.make_mesh((2, 2), ("data", "model")), "model"),
+        ("diagonal", lambda: jax.make_mesh((2, 2), ("data", "model")), None),
+    ],
+)
+def test_equals_one_device(name, mesh, axis):
+    expected = trained(name)
+    sharded = sharding.update(sharding.init(make(name), ARMS, mesh(), axis), IDS, XS, REWARDS)
+    assert sharded.skipped == 3
+    chex.assert_trees_all_close(sharding.gather(sharded), expected, atol=1e-5)
+    rng = np.random.default_rng(1)
+    for xs, mask in (
+        (QUERIES, None),
+        (rng.normal(size=(6, ARMS, DIM)), rng.random((6, ARMS)) < 0.5),
+    ):
+        assert_close(
+            sharding.ucb_scores(sharded, xs, 0.3), pj.arms.ucb_scores(expected, xs, 0.3), 1e-5
+        )
+        assert_close(
+            sharding.top_k(sharded, xs, 15, 0.3, mask),
+            pj.arms.top_k(expected, xs, 15, 0.3, mask),
+            1e-5,
+        )
+
+
+def test_fewer_arms_than_devices():
+    sharded = sharding.init(make("diagonal"), 2, line(4))
+    assert sharding.top_k(sharded, QUERIES[:1], 3)[1].tolist() == [[0, 1, -1]]
+
+
+def test_only_candidates_are_exchanged():
+    arms, k = 4000, 5
+    sharded = sharding.init(make("psi"), arms, line(4))
+    assert {shard.data.shape[0] for shard in sharded.states.basis.addressable_shards} == {arms // 4}
+
+    def exchanged(function, *arguments):
+        program = jax.jit(function).lower(*arguments).compile().as_text()
+        assert f"[{arms}," not in program  # no array ever has all the arms
+        shapes = re.findall(r"\[([\d,]+)\]", " ".join(re.findall(COLLECTIVES, program)))
+        return {int(np.prod([int(size) for size in shape.split(",")])) for shape in shapes}
+
+    assert exchanged(lambda state: sharding.init(state, arms, line(4)), make("psi")) == set()
+    assert exchanged(sharding.update, sharded, IDS, XS, REWARDS) == set()
+    assert exchanged(sharding.ucb_scores, sharded, QUERIES) == set()
+    assert exchanged(lambda *a: sharding.top_k(*a, k), sharded, QUERIES) == {len(QUERIES) * k * 4}
+
+
+@pytest.mark.parametrize("name", ["psi", "psi-dense", "cbrap"])
+def test_a_checkpoint_restores_onto_any_number_of_devices(tmp_path, name):
+    states = trained(name)
+    sharding.save(tmp_path / "model", sharding.place(states, line(3)))
+    for devices in (1, 4):
+        loaded = sharding.load(tmp_path / "model", line(devices))
+        assert len(loaded.states.theta.sharding.device_set) == devices
+        chex.assert_trees_all_equal(sharding.gather(loaded), states)
+    assert_close(sharding.top_k(loaded, QUERIES, 15), pj.arms.top_k(states, QUERIES, 15), 1e-5)
+    with pytest.raises(ValueError, match="exists"):
+        sharding.save(tmp_path / "model", loaded)
+    with pytest.raises(ValueError, match="not a checkpoint"):
+        sharding.load(tmp_path, line(1))
+
+
+def test_the_version_1_checkpoint_opens():
+    fixtures = Path(__file__).parent / "fixtures"
+    loaded = sharding.load(fixtures / "v1-sharded", line(4))
+    chex.assert_trees_all_equal(sharding.gather(loaded), pj.load(fixtures / "v1-psi.npz"))
+
+
+WORKER = """
+import sys, jax, numpy as np
+rank, port = map(int, sys.argv[1:])
+address = f"127.0.0.1:{port}"
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.distributed.initialize(
+    address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+)
+# Gloo would otherwise listen on whatever address the host's name resolves to.
+from jax._src import distributed, xla_bridge
+from jaxlib import _jax
+gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
+xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo))
+import psijax as pj
+log = np.load("log.npz")
+sharded = pj.sharding.init(pj.init(11, 4, 0.7), 13, jax.make_mesh((4,), ("arms",)))
+assert not sharded.states.basis.is_fully_addressable
+sharded = pj.sharding.update(sharded, log["ids"], log["xs"], log["rewards"])
+scores, ids = pj.sharding.top_k(sharded, log["queries"], 5)
+np.savez(f"top{rank}.npz", scores=scores, ids=ids)
+pj.save(f"gathered{rank}.npz", pj.sharding.gather(sharded))
+pj.sharding.save("checkpoint", sharded)
+"""
+
+
+def test_two_processes_equal_one_device(tmp_path):
+    np.savez(tmp_path / "log.npz", ids=IDS, xs=XS, rewards=REWARDS, queries=QUERIES)
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    with ThreadPoolExecutor(2) as pool:
+        results = list(
+            pool.map(
+                lambda rank: run_python(
+                    "-c", WORKER, rank, port, cwd=tmp_path, no_proxy="127.0.0.1"
+                ),
+                (0, 1),
+            )
+        )
+    expected = trained("psi")
+    for rank, result in enumerate(results):
+        assert result.returncode == 0, result.stderr
+        with np.load(tmp_path / f"top{rank}.npz") as top:
+            assert_close((top["scores"], top["ids"]), pj.arms.top_k(expected, QUERIES, 5), 1e-4)
+    restored = sharding.gather(sharding.load(tmp_path / "checkpoint", line(3)))
+    chex.assert_trees_all_equal(restored, pj.load(tmp_path / "gathered1.npz"))
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="axis"):
+        sharding.init(make("psi"), 5, line(2), "model")
+    with pytest.raises(ValueError, match=r"psijax\.sharding"):
+        sharding.top_k(pj.arms.init(make("psi"), 5), jnp.ones((1, DIM)), 2)

@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 run: $(VENV)/.experiments
 	$(BIN)/python -m experiments.online_classification $(ARGS)
 
-test: lint
+test: lint $(VENV)/.peers
 	$(BIN)/pytest -n auto --dist worksteal -q
 
 lint: $(VENV)/.dev
@@ -21,4 +21,9 @@ $(VENV)/.experiments $(VENV)/.dev: $(VENV)/.%: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "psijax needs Python 3.11 or later: try make PYTHON=python3.12")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# contextualbandits is built from source. Without a C compiler its tests are skipped, except in CI.
+$(VENV)/.peers: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --editable ".[peers]" || test -z "$$CI"
 	touch $@

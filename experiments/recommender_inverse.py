@@ -20,7 +20,7 @@ class Options(offline.LogOptions):
     """The methods to compare."""
     features: int = 41
     """SVD features. Contexts are in the reduced form, of this length."""
-    ranks: tuple[int, ...] = (2, 4, 8, 16, 32)
+    ranks: tuple[int, ...] = (2, 4, 8, 16)
     """Ranks or sizes."""
     arms: int = 20
     """The number of items."""
@@ -60,8 +60,8 @@ def main(options: Options) -> None:
         ([name, *map(offline.cell, errors[name].mean(axis=1))] for name in names),
     )
     command.write_results(options.out, options, {"ranks": ranks, "errors": errors})
-    lines = {name: Line(ranks, errors[name].T) for name in names}
-    panel = Panel(title, "rank or size", "relative error of A⁻¹ (mean ± sd)", lines, log="x")
+    lines = {name: Line(ranks, errors[name].mean(axis=1)) for name in names}
+    panel = Panel(title, "rank or size", "mean relative error of A⁻¹", lines, log="x")
     save_plot(options.out / "inverse_error.png", [panel])
 
 

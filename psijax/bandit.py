@@ -15,7 +15,7 @@ from psijax import checks
 from psijax.control import when
 from psijax.linalg import matmul, safe_sqrt
 from psijax.rows import Rows, scaled, screen
-from psijax.state import State, require_single
+from psijax.state import State, require_single, require_state
 
 S = TypeVar("S", bound=State)
 
@@ -177,5 +177,6 @@ def diagnose(state: State) -> Diagnostics:
     >>> bool(pj.diagnose(state).precision_lost)
     True
     """
+    require_state(state)
     condition = state._conditioning()
     return Diagnostics(state.skipped, condition, ~(condition * jnp.finfo(state.dtype).eps < 1))

@@ -181,10 +181,15 @@ def common_fields(dim: int, ridge: ArrayLike, dtype: DTypeLike) -> dict[str, Any
     }
 
 
-def require_single(state: State, name: str = "state") -> None:
-    """Refuse anything but one model."""
+def require_state(state: State, name: str = "state") -> None:
+    """Refuse anything but a model or a stack."""
     if not isinstance(state, State):
         raise ValueError(f"{name} must be a psijax state, got {type(state).__name__}")
+
+
+def require_single(state: State, name: str = "state") -> None:
+    """Refuse anything but one model."""
+    require_state(state, name)
     if state.ridge.ndim:
         raise ValueError(
             f"{name} must be one model, got a stack of shape {state.ridge.shape}; "

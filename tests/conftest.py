@@ -7,13 +7,20 @@ from types import SimpleNamespace
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from support import run_python
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
-# Nearly all of the suite's time goes into compiling small programs. Child processes inherit this.
+
+# Nearly all of the suite's time goes into compiling small programs, so XLA is told to be quick
+# about it. Child processes inherit this. XLA aborts on an unknown flag, hence the probe.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+if "XLA_FLAGS" not in os.environ:
+    quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    if run_python("-c", "import jax; jax.numpy.ones(2) + 1", **quick).returncode == 0:
+        os.environ.update(quick)
 
 settings.register_profile(
     "quick",
@@ -60,3 +67,10 @@ def server(tmp_path, monkeypatch):
             url=f"http://127.0.0.1:{http.server_port}/", folder=folder, cache=cache
         )
         http.shutdown()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Compiled programs hold memory maps, and at the system's limit of them XLA crashes."""
+    yield
+    jax.clear_caches()

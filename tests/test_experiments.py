@@ -197,6 +197,7 @@ def test_peak_memory_is_that_of_the_child_alone():
 
 
 def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch):
+    pytest.importorskip("contextualbandits")
     for name, size in {"ARMS": 5, "DIM": 7, "RANK": 7, "ROWS": 60, "CONTEXTS": 9}.items():
         monkeypatch.setattr(arms, name, size)
     monkeypatch.setattr("time.sleep", lambda _: None)

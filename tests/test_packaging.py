@@ -96,10 +96,11 @@ def test_the_wheel_runs_from_a_folder_with_its_own_experiments(tmp_path):
     (tmp_path / "work/experiments/mine.py").write_text("import psijax; print(psijax.__file__)")
     # Without `site`, the editable install of the checkout is not on the path.
     path = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
+    as_a_user = {"PYTHONPATH": path, "XLA_FLAGS": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
     for line, expected in (
         ("experiments.mine", str(tmp_path / "site")),
         ("experiments.online_classification --algorithms psi --rounds 50 --runs 1", "mnist-5k"),
         ("psijax evaluate --help", "--periods"),
     ):
-        result = run_python("-S", "-m", *line.split(), cwd=tmp_path / "work", PYTHONPATH=path)
+        result = run_python("-S", "-m", *line.split(), cwd=tmp_path / "work", **as_a_user)
         assert expected in result.stdout, result.stderr

@@ -29,9 +29,7 @@ def scores(state):
 
 @states
 def test_contextualbandits(x64, make):
-    from contextualbandits.online import LinUCB
-
-    peer = LinUCB(
+    peer = pytest.importorskip("contextualbandits.online").LinUCB(
         4,
         alpha=0.6,
         lambda_=2.5,

@@ -157,6 +157,8 @@ def measure(task: Task, setting: Setting, runs: int) -> Outcome:
                 state, regret[run, stop] = compiled(key, state, env, stop * stretch)
                 elapsed[run, stop] = time.perf_counter() - began
             advance()
+    # Programs hold memory maps, of which a long sweep would otherwise reach the system's limit.
+    jax.clear_caches()
     live = int(getattr(state, "live_nbytes", state.nbytes))
     curves = regret.reshape(runs, -1).cumsum(axis=1)
     return Outcome(setting, curves, elapsed, compile_seconds, state.nbytes, live)

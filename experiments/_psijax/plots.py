@@ -76,7 +76,7 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks], fontsize=8)
             axes.xaxis.set_minor_formatter(NullFormatter())
         if "y" not in panel.log:
-            axes.set_ylim(0, min(panel.top or np.inf, axes.get_ylim()[1]))
+            axes.set_ylim(0, min(panel.top or np.inf, 1.03 * axes.get_ylim()[1]))
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(

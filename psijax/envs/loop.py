@@ -16,7 +16,7 @@ from psijax.bandit import S
 from psijax.control import one_lane_at_a_time_on_cpu
 from psijax.envs.play import Deal, check_round, play
 from psijax.envs.tasks import Environment
-from psijax.state import State
+from psijax.state import require_state
 
 # Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.
 _BLOCK_ROUNDS = 32
@@ -61,8 +61,7 @@ def rollout(
     >>> bool(record.regret[100:].sum() < record.regret[:100].sum())
     True
     """
-    if not isinstance(state, State):
-        raise ValueError(f"state must be a psijax state, got {type(state).__name__}")
+    require_state(state)
     if not callable(env):
         raise ValueError(f"env must be a function (key, t) -> Round, got {type(env).__name__}")
     if jax.tree_util.all_leaves([env]):

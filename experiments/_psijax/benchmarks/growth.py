@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -60,24 +59,25 @@ def one_row(_host: Host) -> Report:
     donated = jax.jit(pj.arms.update, donate_argnums=0)
     _, xs, rewards = make_log(100, dim, steps)
 
-    def measure(arms: int) -> dict[str, Any]:
+    sizes = (100, 100_000)
+    stacks = {arms: pj.arms.init(pj.init(dim, rank), arms) for arms in sizes}
+
+    def play(arms: int, scanned: bool) -> None:
         arm_ids = (np.arange(steps, dtype=np.int32) % 100) * (arms // 100)
         log = [part[:, None] for part in (arm_ids, xs, rewards)]
-        held = [pj.arms.init(pj.init(dim, rank), arms)]
+        for rows in [log] if scanned else zip(*log, strict=True):
+            stacks[arms] = (_scan_rows if scanned else donated)(stacks[arms], *rows)
+        jax.block_until_ready(stacks[arms])
 
-        def scan() -> Array:
-            held[0] = _scan_rows(held[0], *log)
-            return jnp.array(held[0].skipped[0])
-
-        def loop() -> Array:
-            for row in zip(*log, strict=True):
-                held[0] = donated(held[0], *row)
-            return jnp.array(held[0].skipped[0])
-
-        timings = race({"µs in a scan": scan, "µs a donated call": loop})
-        return {"arms": arms} | {name: each.seconds / steps * 1e6 for name, each in timings.items()}
-
-    return f"A one-row update: dim {dim}, rank {rank}", [measure(100), measure(100_000)]
+    ways = {"µs in a scan": True, "µs a donated call": False}
+    timings = race(
+        {f"{arms} {way}": partial(play, arms, ways[way]) for way in ways for arms in sizes}
+    )
+    table = [
+        {"arms": arms, **{way: timings[f"{arms} {way}"].seconds / steps * 1e6 for way in ways}}
+        for arms in sizes
+    ]
+    return f"A one-row update: dim {dim}, rank {rank}", table
 
 
 def _recommend() -> dict[str, float]:

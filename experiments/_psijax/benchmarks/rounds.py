@@ -93,7 +93,7 @@ def _online_rows(
             0,
         ),
     }
-    timings = race({name: path[0] for name, path in paths.items()})
+    timings = race({name: path[0] for name, path in paths.items()}, repeats=10)
     each = {name: timings[name].seconds / path[1] for name, path in paths.items()}
     return [
         {

@@ -10,6 +10,7 @@ from jax import Array
 
 import psijax as pj
 from experiments._psijax.benchmarks.machine import Host, Report
+from experiments._psijax.isolation import isolated
 
 _UPDATES, _STRETCH, _RANK, _RIDGE, _NOISE = 1_000_000, 10_000, 32, 1.0, 0.1
 
@@ -22,10 +23,10 @@ def _learn(state: pj.State, features: Array, rows: Array, rewards: Array) -> pj.
     return jax.lax.scan(step, state, (rows, rewards))[0]
 
 
-def soak(host: Host) -> Report:
+def _soak(features: np.ndarray) -> Report:
     """Learn random images with linear rewards, and predict the tenth of them that is held out."""
     rng = np.random.default_rng(0)
-    held_out, known = np.split(rng.permutation(host.features), [len(host.features) // 10])
+    held_out, known = np.split(rng.permutation(features), [len(features) // 10])
     dim, on_device = known.shape[1], jnp.asarray(known)
     theta = rng.standard_normal(dim)
     theta /= float(np.std(known @ theta))
@@ -57,3 +58,8 @@ def soak(host: Host) -> Report:
             row["resident MB"] = psutil.Process().memory_info().rss / 1e6
             table.append(row)
     return f"Soak: dim {dim}, rank {_RANK}. RMS prediction error, where the signal's sd is 1", table
+
+
+def soak(host: Host) -> Report:
+    """Run the soak in a fresh process, so that its memory is its own."""
+    return isolated(_soak, host.features)[0]

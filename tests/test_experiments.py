@@ -37,7 +37,8 @@ def experiment(tmp_path, monkeypatch):
 
 
 def test_the_main_job_is_reproducible(experiment, capsys):
-    line = "online_classification --dataset set.npz --algorithms diagonal,sherman_morrison --rounds 60 --runs 3"
+    line = "online_classification --dataset set.npz --algorithms diagonal,sherman_morrison"
+    line += " --rounds 60 --runs 3"
     first, again, other = (experiment(f"{line} --seed {seed}") for seed in (1, 1, 2))
     mistakes = [
         [each["mistakes"] for each in run["algorithms"].values()] for run in (first, again, other)
@@ -164,7 +165,8 @@ def test_recommender_inverse(experiment):
 
 def test_recommender_scaling_shows_what_would_not_fit(experiment, capsys):
     results = experiment(
-        "recommender_scaling --log log.csv --features 30 --arms 3 --algorithms diagonal linucb --memory-gb 0.01"
+        "recommender_scaling --log log.csv --features 30 --arms 3 "
+        "--algorithms diagonal linucb --memory-gb 0.01"
     )
     assert results["arms"]["diagonal"]["3"]["fit_seconds"] > 0
     assert results["arms"]["linucb"]["3"]["fit_seconds"] is None

@@ -119,7 +119,7 @@ class Outcome(NamedTuple):
 
 def cumulative_line(curves: np.ndarray) -> Line:
     """Thin (runs, rounds) curves down to what a plot can show."""
-    rounds = np.unique(np.linspace(1, curves.shape[1], 200).astype(int))
+    rounds = np.unique(np.ceil(np.linspace(0, curves.shape[1], 201)[1:]).astype(int))
     return Line(rounds, curves[:, rounds - 1])
 
 

@@ -75,6 +75,8 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
         if len(ticks) <= 9:
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks], fontsize=8)
             axes.xaxis.set_minor_formatter(NullFormatter())
+        elif "x" not in panel.log:
+            axes.locator_params(axis="x", nbins=5)
         if "y" not in panel.log:
             axes.set_ylim(0, min(panel.top or np.inf, 1.03 * axes.get_ylim()[1]))
         axes.grid(alpha=0.25)

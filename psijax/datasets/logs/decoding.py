@@ -61,9 +61,12 @@ class Source(NamedTuple):
             with open_maybe_gzipped(self.path) as file:
                 yield file
         else:
-            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-                with gzip.open(file) if self.member.endswith(".gz") else file as inner:
-                    yield cast(IO[bytes], inner)
+            with (
+                zipfile.ZipFile(self.path) as archive,
+                archive.open(self.member) as file,
+                gzip.open(file) if self.member.endswith(".gz") else file as inner,
+            ):
+                yield cast(IO[bytes], inner)
 
     def head(self) -> bytes:
         """Return the first bytes."""

@@ -1,6 +1,7 @@
 """User and item features from a truncated SVD of the interaction matrix, A ≈ UΣVᵀ."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +31,8 @@ class Features:
         if min(matrix.shape) < max(_DENSE_BELOW, 2 * count) or matrix.count_nonzero() == 0:
             strengths, items = _small_svd(matrix, count)
         else:
-            found = svds(matrix, count, return_singular_vectors="vh", rng=seed)  # type: ignore[arg-type]
+            # SciPy's type stubs misspell "vh".
+            found: Any = svds(matrix, count, return_singular_vectors="vh", rng=seed)  # type: ignore[arg-type]
             strengths, items = found[1], found[2].T
         order = np.argsort(-strengths)
         order = order[strengths[order] > 1e-6 * strengths.max(initial=0)]

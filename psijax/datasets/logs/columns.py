@@ -8,12 +8,13 @@ import polars as pl
 
 # The names of each role, most specific first: Amazon's `asin` is only a variant of `parent_asin`.
 _NAMES = {
-    "user": "user userid uid customerid customer reviewerid reviewer visitorid memberid clientid "
-    "accountid username sessionid",
+    "user": "user userid uid customerid customer reviewerid reviewer visitorid memberid "
+    "clientid accountid username sessionid",
     "item": "item itemid parentasin asin iid movieid movie productid product articleid bookid "
     "isbn trackid songid businessid sku",
     "reward": "reward rating ratings overall stars bookrating score clicked click",
-    "time": "timestamp unixreviewtime unixtime datetime eventtime createdat ts date time reviewtime",
+    "time": "timestamp unixreviewtime unixtime datetime eventtime createdat ts date time "
+    "reviewtime",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _IGNORED = ("", "skip", "ignore")

@@ -28,6 +28,8 @@ class Options:
     """Rank of the head, and of PSI on pixels."""
     features: int = 32
     """Outputs of the encoder."""
+    alpha: float = 0.1
+    """Weight of the head's confidence width. Too small a one can leave good contexts untried."""
     linear: tuple[str, ...] = ("psi", "sherman-morrison")
     """The models on pixels."""
     seed: int = 0
@@ -41,9 +43,10 @@ def main(options: Options) -> None:
     command.require_counts(
         rounds=options.rounds, runs=options.runs, rank=options.rank, features=options.features
     )
+    online.check_setting(online.Setting("psi", options.rank, 1.0, options.alpha))
     names = command.algorithm_names(options.linear)
     task = online.image_task(options.dataset, options.rounds, options.seed)
-    config = neural.Config(options.rank, options.features)
+    config = neural.Config(options.rank, options.features, options.alpha)
     runs, began = [], time.perf_counter()
     with progress("neural-linear", options.runs) as advance:
         for run in range(options.runs):

@@ -19,9 +19,9 @@ class Config(NamedTuple):
 
     rank: int
     features: int
+    alpha: float
     hidden: int = 128
     ridge: float = 1.0
-    alpha: float = 0.1
     stretch: int = 100
     steps: int = 50
     batch: int = 64

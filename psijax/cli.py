@@ -35,7 +35,7 @@ def _report(message: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class _LogOptions:
-    log: Positional[str]
+    log: Annotated[Positional[str], arg(metavar="LOG")]
     """A file, or synthetic, movielens-1m, amazon-magazine, amazon-health or amazon-beauty."""
     columns: str | None = None
     """The columns in order, as in item,user,reward,time (_ ignores one), or by name, as in
@@ -71,7 +71,7 @@ class _Fit(_LogOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class _ModelOption:
-    model: Positional[Path]
+    model: Annotated[Positional[Path], arg(metavar="MODEL")]
     """A file from `psijax fit`."""
 
 

@@ -124,7 +124,8 @@ def test_neural_linear_learns_what_a_linear_model_cannot(experiment):
     np.savez("xor.npz", images=signs, labels=signs[:, 0] == signs[:, 1])
     with jax.numpy_dtype_promotion("standard"):  # for optax
         results = experiment(
-            "neural_linear --dataset xor.npz --rounds 1000 --runs 1 --alpha 2 --linear sherman-morrison"
+            "neural_linear --dataset xor.npz --rounds 1000 --runs 1 --alpha 2 "
+            "--linear sherman-morrison"
         )
     neural, linear = (each["mistakes"][0] for each in results["algorithms"].values())
     assert neural < 200 < 400 < linear

@@ -193,7 +193,6 @@ def _as_inert_text(ids: pl.Expr) -> pl.Expr:
 
 
 def _read_ids(path: Path) -> list[str]:
-    path.open("rb").close()
     source = Source(path, None)
     with source.text(choose_encoding(source, None)) as file:
         ids = [re.sub(r'^"(.*)"$', r"\1", line.strip()) for line in file if line.strip()]

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments._psijax import command, neural, online
+from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
 from psijax.console import print_table, progress
 
@@ -66,30 +67,34 @@ def main(options: Options) -> None:
         )
 
     title = f"{task.name}: {options.rounds} rounds, {options.runs} runs"
+    totals = {name: each[:, -1] for name, each in curves.items()}
     late = {name: each[:, -1] - each[:, (options.rounds - 1) // 2] for name, each in curves.items()}
+    reference = Reference.among(names)
+
+    def cells(name: str, table: dict[str, np.ndarray]) -> list[str]:
+        return [f"{table[name].mean():.0f}", reference.cell(table[name], table[reference.name])]
+
+    gap = reference.heading
     print_table(
         title,
-        ["model", "mistakes", "in the second half", "seconds, with compilation"],
+        ["model", "mistakes", gap, "in the second half", gap, "seconds, with compilation"],
         (
-            [
-                name,
-                online.mean_and_sd(each[:, -1]),
-                online.mean_and_sd(late[name]),
-                f"{seconds[name]:.0f}",
-            ]
-            for name, each in curves.items()
+            [name, *cells(name, totals), *cells(name, late), f"{seconds[name]:.0f}"]
+            for name in curves
         ),
     )
     results = {
-        name: {"mistakes": each[:, -1].astype(int), "seconds_with_compilation": seconds[name]}
-        for name, each in curves.items()
+        name: {
+            "mistakes": each.astype(int),
+            "difference": reference.summary(each, totals[reference.name]),
+            "seconds_with_compilation": seconds[name],
+        }
+        for name, each in totals.items()
     }
     command.write_results(options.out, options, {"algorithms": results})
     lines = {name: online.cumulative_line(each) for name, each in curves.items()}
-    save_plot(
-        options.out / "neural_linear.png",
-        [Panel(title, "round", "cumulative mistakes (mean ± sd)", lines)],
-    )
+    panel = Panel(title, "round", "cumulative mistakes", lines)
+    save_plot(options.out / "neural_linear.png", reference.panels(panel))
 
 
 if __name__ == "__main__":

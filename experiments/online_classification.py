@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from experiments._psijax import command, online
+from experiments._psijax.paired import EXACT, Reference
 from experiments._psijax.plots import Panel, save_plot
 from psijax.console import format_bytes, print_table
 
@@ -55,16 +56,18 @@ def main(options: Options) -> None:
     task = online.image_task(options.dataset, options.rounds, options.seed, options.target)
     task = task._replace(thompson=options.thompson)
     outcomes = {setting.name: online.measure(task, setting, options.runs) for setting in settings}
+    reference = Reference.among(outcomes)
+    base = outcomes[reference.name]
 
     title = f"{task.name}: {options.rounds} rounds, {options.runs} runs, rank {options.rank}"
     print_table(
         title,
-        ["algorithm", "ridge", "mistakes", "µs a round", "compile s", "state"],
+        ["algorithm", "ridge", "mistakes", reference.heading, "µs a round", "compile s", "state"],
         (
             [
-                name + " (exact)" * (name in ("linucb", "sherman-morrison")),
+                name + " (exact)" * (name in EXACT),
                 f"{outcome.setting.ridge:g}",
-                online.mean_and_sd(outcome.totals),
+                *outcome.cells(base),
                 f"{outcome.microseconds:.0f}",
                 f"{outcome.compile_seconds:.1f}",
                 format_bytes(outcome.state_bytes),
@@ -73,11 +76,11 @@ def main(options: Options) -> None:
         ),
     )
     if options.out:
-        summaries = {name: outcome.summary() for name, outcome in outcomes.items()}
+        summaries = {name: outcome.summary(base) for name, outcome in outcomes.items()}
         command.write_results(options.out, options, {"algorithms": summaries})
         lines = {name: outcome.regret_line() for name, outcome in outcomes.items()}
-        panel = Panel(title, "round", "cumulative mistakes (mean ± sd)", lines)
-        save_plot(options.out / "mistakes.png", [panel])
+        panel = Panel(title, "round", "cumulative mistakes", lines)
+        save_plot(options.out / "mistakes.png", reference.panels(panel))
 
 
 if __name__ == "__main__":

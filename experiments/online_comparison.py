@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments._psijax import command, online
+from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
 from psijax.console import format_bytes, print_table
@@ -71,19 +72,21 @@ def main(options: Options) -> None:
         ]
         outcomes[name] = [online.measure(task, setting, options.runs) for setting, _ in tuned]
         best[name] = outcomes[name][int(np.argmin([regret for _, regret in tuned]))]
+    reference = Reference.among(names)
+    base = best[reference.name]
 
     title = f"{task.name}: {options.rounds} rounds, {options.runs} runs"
     print_table(
         title,
-        ["algorithm", "ridge", "alpha", "mistakes", "µs a round", "state"],
+        ["algorithm", "ridge", "alpha", "mistakes", reference.heading, "µs a round", "state"],
         (
-            _row(outcome, outcome is best[name] and len(outcomes[name]) > 1)
+            _row(outcome, base, outcome is best[name] and len(outcomes[name]) > 1)
             for name in names
             for outcome in outcomes[name]
         ),
     )
     results = {
-        name: {**best[name].summary(), "sizes": [each.summary() for each in outcomes[name]]}
+        name: {**best[name].summary(base), "sizes": [each.summary(base) for each in outcomes[name]]}
         for name in names
     }
     command.write_results(options.out, options, {"algorithms": results})
@@ -91,17 +94,17 @@ def main(options: Options) -> None:
     seconds = {name: outcome.time_line() for name, outcome in best.items()}
     top = 2.5 * min(outcome.totals.mean() for outcome in best.values())
     panels = [
-        Panel(title, "round", "cumulative mistakes (mean ± sd)", mistakes, top=top),
+        *reference.panels(Panel(title, "round", "cumulative mistakes", mistakes, top=top)),
         Panel("Time, without compilation", "round", "seconds", seconds, log="y"),
     ]
     if len(ranks) > 1:
         totals = {name: [each.totals.mean() for each in outcomes[name]] for name in names}
         lines = {name: Line(ranks, np.broadcast_to(totals[name], len(ranks))) for name in names}
         panels.append(Panel("Tuned at each size", "rank or size", "mean mistakes", lines, log="xy"))
-    save_plot(options.out / "comparison.png", panels)
+    save_plot(options.out / "comparison.png", panels, columns=2 if len(panels) == 4 else 3)
 
 
-def _row(outcome: online.Outcome, chosen: bool) -> list[str]:
+def _row(outcome: online.Outcome, base: online.Outcome, chosen: bool) -> list[str]:
     size = format_bytes(outcome.state_bytes)
     if outcome.live_bytes < outcome.state_bytes:
         size += f" ({format_bytes(outcome.live_bytes)} live)"
@@ -109,7 +112,7 @@ def _row(outcome: online.Outcome, chosen: bool) -> list[str]:
         outcome.setting.label + " (chosen)" * chosen,
         f"{outcome.setting.ridge:g}",
         f"{outcome.setting.alpha:g}",
-        online.mean_and_sd(outcome.totals),
+        *outcome.cells(base),
         f"{outcome.microseconds:.0f}",
         size,
     ]

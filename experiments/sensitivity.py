@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments._psijax import command, online
+from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
 from psijax.console import print_table
@@ -73,7 +74,7 @@ def main(options: Options) -> None:
         grid = [(ridge, options.alpha) for ridge in ridges]
         by_ridge[name] = online.grid_regret(task, name, options.rank, grid, options.runs, test=True)
 
-    panels = []
+    panels, reference = [], Reference.among(names)
     for title, label, values, table in (
         (f"{task.name}: ridge tuned", "rank or size", ranks, by_rank),
         (f"{task.name}: rank {options.rank}", "ridge", ridges, by_ridge),
@@ -83,13 +84,30 @@ def main(options: Options) -> None:
             ["algorithm", *(f"{value:g}" for value in values)],
             ([name, *(f"{mean:.0f}" for mean in table[name].mean(axis=0))] for name in names),
         )
+        print_table(
+            f"The same, {reference.heading}",
+            ["algorithm", *(f"{value:g}" for value in values)],
+            (
+                [name, *map(reference.cell, table[name].T, table[reference.name].T)]
+                for name in names
+                if name != reference.name
+            ),
+        )
         lines = {name: Line(values, table[name]) for name in names}
-        panels.append(Panel(title, label, "mistakes (mean ± sd)", lines, log="x"))
-    results = {name: {"by_rank": by_rank[name].T, "by_ridge": by_ridge[name].T} for name in names}
+        panels += reference.panels(Panel(title, label, "mistakes", lines, log="x"))
+    sweeps = {"by_rank": by_rank, "by_ridge": by_ridge}
+    results = {
+        name: {key: table[name].T for key, table in sweeps.items()}
+        | {
+            f"difference_{key}": reference.summary(table[name], table[reference.name])
+            for key, table in sweeps.items()
+        }
+        for name in names
+    }
     command.write_results(
         options.out, options, {"ranks": ranks, "ridges": ridges, "algorithms": results}
     )
-    save_plot(options.out / "sensitivity.png", panels)
+    save_plot(options.out / "sensitivity.png", panels, columns=2)
 
 
 if __name__ == "__main__":

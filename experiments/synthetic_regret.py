@@ -5,6 +5,7 @@ from pathlib import Path
 
 import psijax as pj
 from experiments._psijax import command, online
+from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
 from psijax.console import print_table
 
@@ -72,30 +73,35 @@ def main(options: Options) -> None:
         return {setting.name: online.measure(task, setting, options.runs) for setting in settings}
 
     outcomes = {kind: compare(kind) for kind in options.contexts}
+    reference = Reference.among(names)
+    rows = {name: [name] for name in names}
+    for each in outcomes.values():
+        for name, outcome in each.items():
+            rows[name] += outcome.cells(each[reference.name])
     print_table(
         f"Regret in {options.rounds} rounds, dim {options.dim}, rank {options.rank}",
-        ["algorithm", *outcomes],
-        (
-            [name, *(online.mean_and_sd(each[name].totals) for each in outcomes.values())]
-            for name in names
-        ),
+        ["algorithm", *(heading for kind in outcomes for heading in (kind, reference.heading))],
+        rows.values(),
     )
     results = {
-        kind: {name: outcome.summary("regret") for name, outcome in each.items()}
+        kind: {name: each[name].summary(each[reference.name], "regret") for name in names}
         for kind, each in outcomes.items()
     }
     command.write_results(options.out, options, {"contexts": results})
-    panels = [
-        Panel(
-            f"{kind} contexts",
-            "round",
-            "cumulative regret (mean ± sd)",
-            {name: outcome.regret_line() for name, outcome in each.items()},
-            log="y",
+    columns = [
+        reference.panels(
+            Panel(
+                f"{kind} contexts",
+                "round",
+                "cumulative regret",
+                {name: outcome.regret_line() for name, outcome in each.items()},
+                log="y",
+            )
         )
         for kind, each in outcomes.items()
     ]
-    save_plot(options.out / "regret.png", panels)
+    panels = [panel for row in zip(*columns, strict=True) for panel in row]
+    save_plot(options.out / "regret.png", panels, columns=len(columns))
 
 
 if __name__ == "__main__":

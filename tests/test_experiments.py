@@ -7,10 +7,12 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 import psijax as pj
-from experiments._psijax import command, isolation, online, stacks
+from experiments._psijax import command, isolation, online, paired, stacks
 from experiments._psijax.benchmarks import arms
+from experiments._psijax.plots import Line, Panel
 from psijax.datasets import synthetic_log
 from psijax.recommend import tuning
 
@@ -49,7 +51,23 @@ def test_the_main_job_is_reproducible(experiment, capsys):
     assert max(exact["mistakes"]) < 20
     assert min(exact["seconds"], exact["compile_seconds"]) > 0
     assert (first["settings"]["rounds"], "jax" in first["versions"]) == (60, True)
-    assert f"{np.mean(exact['mistakes']):.0f} ± " in capsys.readouterr().out
+    gaps = np.subtract(first["algorithms"]["diagonal"]["mistakes"], exact["mistakes"])
+    mean, error = gaps.mean(), scipy.stats.sem(gaps)
+    assert first["algorithms"]["diagonal"]["difference"] == pytest.approx(
+        {"from": "sherman-morrison", "mean": mean, "standard_error": error}
+    )
+    assert f"{mean:+.1f} ± {error:.1f}" in capsys.readouterr().out
+
+
+def test_differences_are_paired_so_the_spread_between_runs_drops_out():
+    exact, other = np.array([100.0, 500, 900]), np.array([101.0, 502, 903])
+    reference = paired.Reference.among(["psi", "linucb"])
+    assert (reference.name, reference.cell(other, exact)) == ("linucb", "+2.0 ± 0.6")
+    assert reference.cell(other[:1], exact[:1]) == "+1.0"
+    lines = {"psi": Line([1], other[:, None]), "linucb": Line([1], exact[:, None])}
+    means, gaps = reference.panels(Panel("", "round", "mistakes", lines))
+    assert (means.lines["psi"].y, gaps.lines["psi"].y.tolist()) == (502, [[1], [2], [3]])
+    assert paired.Reference.among(["psi", "cbrap"]).heading == "minus psi (± s.e.)"
 
 
 @pytest.mark.parametrize(

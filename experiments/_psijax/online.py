@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 import psijax as pj
+from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line
 from psijax import registry
 from psijax.console import progress
@@ -101,12 +102,18 @@ class Outcome(NamedTuple):
     def time_line(self) -> Line:
         """Cumulative seconds against rounds."""
         stops = self.elapsed.shape[1]
-        return Line(np.arange(1, stops + 1) * (self.regret.shape[1] // stops), self.elapsed)
+        return Line(np.arange(1, stops + 1) * (self.regret.shape[1] // stops), self.elapsed.mean(0))
 
-    def summary(self, measure: str = "mistakes") -> dict[str, Any]:
+    def cells(self, reference: "Outcome") -> list[str]:
+        """The mean regret, and its difference from the reference's, for a table."""
+        gap = Reference(reference.setting.name).cell(self.totals, reference.totals)
+        return [f"{self.totals.mean():.0f}", gap]
+
+    def summary(self, reference: "Outcome", measure: str = "mistakes") -> dict[str, Any]:
         """The entry for results.json. `seconds` is for all runs, without compilation."""
         return {
             measure: self.totals.round().astype(int) if measure == "mistakes" else self.totals,
+            "difference": Reference(reference.setting.name).summary(self.totals, reference.totals),
             "seconds": self.elapsed[:, -1].sum(),
             "compile_seconds": self.compile_seconds,
             "state_bytes": self.state_bytes,
@@ -121,13 +128,6 @@ def cumulative_line(curves: np.ndarray) -> Line:
     """Thin (runs, rounds) curves down to what a plot can show."""
     rounds = np.unique(np.ceil(np.linspace(0, curves.shape[1], 201)[1:]).astype(int))
     return Line(rounds, curves[:, rounds - 1])
-
-
-def mean_and_sd(values: np.ndarray) -> str:
-    """Format totals over runs."""
-    return (
-        f"{values.mean():.0f} ± {values.std(ddof=1):.0f}" if len(values) > 1 else f"{values[0]:.0f}"
-    )
 
 
 def measure(task: Task, setting: Setting, runs: int) -> Outcome:

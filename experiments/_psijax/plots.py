@@ -20,10 +20,11 @@ _COLOURS = {
     "sherman-morrison": "#000000",
 }
 _SPARE_COLOURS = ("#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100")
+_LINEAR_UP_TO = 10
 
 
 class Line(NamedTuple):
-    """Values at `x`. With one row of `y` a run, the mean is drawn within a band of ± sd."""
+    """Values at `x`. With one row of `y` a run, the mean has a band of ± its standard error."""
 
     x: Any
     y: Any
@@ -38,6 +39,12 @@ class Panel(NamedTuple):
     lines: Mapping[str, Line]
     log: str = ""
     top: float | None = None  # where to cut off lines that would squash the others
+    signed: bool = False  # whether y is a difference: linear near 0, and logarithmic further out
+
+
+def standard_error(runs: np.ndarray) -> np.ndarray:
+    """Return the standard error of the mean of two or more rows."""
+    return runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
 
 
 def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
@@ -56,7 +63,7 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
         axes = figure.add_subplot(rows, columns, position + 1)
         for name, line in panel.lines.items():
             runs = np.atleast_2d(np.asarray(line.y, float))
-            mean, spread = runs.mean(axis=0), runs.std(axis=0, ddof=min(len(runs) - 1, 1))
+            mean = runs.mean(axis=0)
             (handles[name],) = axes.plot(
                 line.x,
                 mean,
@@ -67,8 +74,8 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
                 markersize=4,
             )
             if len(runs) > 1:
-                low = np.maximum(mean - spread, runs.min(axis=0))
-                axes.fill_between(line.x, low, mean + spread, color=colours[name], alpha=0.1, lw=0)
+                band = mean - standard_error(runs), mean + standard_error(runs)
+                axes.fill_between(line.x, *band, color=colours[name], alpha=0.2, lw=0)
         axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set(**{f"{axis}scale": "log" for axis in panel.log})
         ticks = sorted({float(x) for line in panel.lines.values() for x in line.x})
@@ -77,7 +84,9 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
             axes.xaxis.set_minor_formatter(NullFormatter())
         elif "x" not in panel.log:
             axes.locator_params(axis="x", nbins=5)
-        if "y" not in panel.log:
+        if panel.signed:
+            _scale_differences(axes)
+        elif "y" not in panel.log:
             axes.set_ylim(0, min(panel.top or np.inf, 1.03 * axes.get_ylim()[1]))
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
@@ -90,3 +99,11 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
     )
     figure.savefig(path, dpi=100)
     note(f"Wrote {path}")
+
+
+def _scale_differences(axes: Any) -> None:
+    """Keep small differences readable beside ones that are a hundred times as large."""
+    if max(map(abs, axes.dataLim.intervaly)) > 10 * _LINEAR_UP_TO:
+        axes.set_yscale("symlog", linthresh=_LINEAR_UP_TO, linscale=0.7)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.autoscale(axis="y")

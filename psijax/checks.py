@@ -10,6 +10,8 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import DTypeLike
 
+from psijax import buffers
+
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
     """Return a static size as an int."""
@@ -52,12 +54,17 @@ def positive(name: str, value: Any, dtype: DTypeLike) -> Array:
 
 
 def numeric(name: str, value: Any) -> Any:
-    """Turn lists and other array-likes into one array, which `jit` takes as one argument."""
+    """Turn an array-like into one array for `jit`, which the caller can no longer change."""
+    return buffers.private(borrowed(name, value))
+
+
+def borrowed(name: str, value: Any) -> Any:
+    """Do `numeric` without the copy, for an array that is not handed to JAX as it is."""
     if isinstance(value, Array | float):
         return value
     try:
         try:
-            array = np.asarray(value)
+            array = buffers.to_numpy(value)
         except jax.errors.TracerArrayConversionError:
             return jnp.asarray(value)
     except (TypeError, ValueError) as error:

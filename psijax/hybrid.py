@@ -59,7 +59,7 @@ def init(shared: State, arm: State, num_arms: int) -> Hybrid:
     require_single(arm, "arm")
     if shared.dtype != arm.dtype:
         raise ValueError(f"shared and arm must have one dtype, got {shared.dtype} and {arm.dtype}")
-    return Hybrid._around(shared, stacks.init(arm, num_arms))
+    return Hybrid._around(jax.tree.map(jnp.copy, shared), stacks.init(arm, num_arms))
 
 
 def _require_hybrid(state: Hybrid) -> None:

@@ -4,10 +4,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax import buffers, checks
 
 
 def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
@@ -18,7 +19,7 @@ def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Arra
     >>> int(select(jax.random.key(0), [1.0, 3.0, 2.0], mask=[True, False, True]))
     2
     """
-    return _select(key, checks.numeric("scores", scores), as_mask(mask))
+    return _select(buffers.private(key), checks.numeric("scores", scores), as_mask(mask))
 
 
 @jax.jit
@@ -63,8 +64,11 @@ def _top_k(scores: Array, k: int, mask: Array | None) -> tuple[Array, Array]:
 
 
 def as_mask(mask: ArrayLike | None) -> Array | None:
-    """Turn an optional mask into an array."""
-    return None if mask is None else checks.numeric("mask", mask)
+    """Turn an optional mask into an array. What is missing from it is not allowed."""
+    array = None if mask is None else checks.numeric("mask", mask)
+    if isinstance(array, np.ndarray) and array.dtype.kind == "f":
+        return np.abs(array) > 0
+    return array
 
 
 def _allowed(scores: Array, mask: Array | None) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ PUBLIC = {
 
 # A module may import from its own package and from earlier layers.
 LAYERS = [
+    "buffers",
     "control checks extras archives console",
     "linalg container selection datasets",
     "lowrank subspace rows",

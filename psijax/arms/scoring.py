@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax import bandit, checks, selection
+from psijax import bandit, buffers, checks, selection
 from psijax.arms.stack import count_arms, map_arms
 from psijax.state import State
 
@@ -133,7 +133,8 @@ def thompson_scores(key: Array, states: State, xs: ArrayLike, scale: ArrayLike =
     >>> thompson_scores(jax.random.key(0), pj.arms.init(pj.init(2, 1), 3), [[1, 0]]).shape
     (1, 3)
     """
-    return _thompson_scores(key, states, checks.numeric("xs", xs), checks.numeric("scale", scale))
+    xs, scale = checks.numeric("xs", xs), checks.numeric("scale", scale)
+    return _thompson_scores(buffers.private(key), states, xs, scale)
 
 
 @jax.jit

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax import buffers, checks
 from psijax.bandit import S
 from psijax.state import State, require_single
 
@@ -31,6 +31,12 @@ def map_arms(function: Callable[..., Any], states: S, *others: S) -> S:
     return jax.tree.map(function, *own)._replace(**shared)
 
 
+def _unshared(states: S) -> S:
+    """Copy what a stack holds once, so that donating one stack cannot delete it for another."""
+    names = states._fields("shared")
+    return states._replace(**{name: jnp.copy(getattr(states, name)) for name in names})
+
+
 def read_arm(states: S, index: Array) -> S:
     """Return one arm as a model."""
     return map_arms(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), states)
@@ -44,16 +50,19 @@ def write_arm(states: S, index: Array, state: S) -> S:
 
 
 def as_arm_ids(arm_ids: ArrayLike) -> Array:
-    """Turn ids into an integer array. Those too large for int32 become −1, where JAX would wrap."""
+    """Turn ids into an int32 array. Missing ones become −1, as do those that JAX would wrap."""
     if not isinstance(arm_ids, Array):
+        whole = buffers.has_integer_dtype(arm_ids)
         try:
-            arm_ids = np.asarray(arm_ids)
+            arm_ids = buffers.to_numpy(arm_ids)
         except jax.errors.TracerArrayConversionError:
             arm_ids = jnp.asarray(arm_ids)
+        if whole and arm_ids.dtype.kind == "f":
+            arm_ids = np.where(np.abs(arm_ids) < 2**31, arm_ids, -1).astype(np.int32)
     if arm_ids.dtype.kind not in "iu" and arm_ids.size:
         raise ValueError(f"arm_ids must be integers, got dtype {arm_ids.dtype}")
     if arm_ids.dtype == np.int32:
-        return arm_ids  # type: ignore[return-value]
+        return buffers.private(arm_ids)
     numpy = jnp if isinstance(arm_ids, Tracer) else np
     ids = numpy.asarray(arm_ids)
     narrow = ids.astype(np.int32)
@@ -99,7 +108,12 @@ def add(states: S, state: S, count: int = 1) -> S:
         pair = getattr(states, name), getattr(state, name)
         if not any(isinstance(part, Tracer) for part in pair) and not np.array_equal(*pair):
             raise ValueError(f"state must have the same {name} as the stack: use the same key")
-    return map_arms(lambda old, new: jnp.concatenate([old, new]), states, _repeat(state, count))
+    return _join(states, _repeat(state, count))
+
+
+@jax.jit
+def _join(states: S, others: S) -> S:
+    return _unshared(map_arms(lambda old, new: jnp.concatenate([old, new]), states, others))
 
 
 def take(states: S, arm_ids: ArrayLike) -> S:
@@ -124,4 +138,4 @@ def take(states: S, arm_ids: ArrayLike) -> S:
         fill = np.nan if leaf.dtype == states.dtype else leaf.dtype.type(0).item()
         return leaf.at[ids].get(mode="fill", fill_value=fill)
 
-    return map_arms(gather, states)
+    return _unshared(map_arms(gather, states))

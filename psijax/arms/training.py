@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from psijax import bandit, checks
+from psijax import bandit, buffers, checks
 from psijax.arms.stack import as_arm_ids, count_arms, read_arm, write_arm
 from psijax.bandit import S
 from psijax.rows import Rows, Screening, screen
@@ -47,9 +47,14 @@ def prepare_log(
     states: S, arm_ids: ArrayLike, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Any, ...]:
     """Turn a log into arrays and, unless it is being traced, pad it to one of a few lengths."""
-    log = as_arm_ids(arm_ids), *bandit.as_arrays(xs, rewards, weights)
-    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((states, log)))
-    return log if traced else _pad_log(states, *log)
+    ids, named = as_arm_ids(arm_ids), {"xs": xs, "rewards": rewards, "weights": weights}
+    batch = [
+        None if name == "weights" and part is None else checks.borrowed(name, part)
+        for name, part in named.items()
+    ]
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((states, ids, batch))):
+        return ids, *map(buffers.private, batch)
+    return _pad_log(states, ids, *batch)
 
 
 def _padded_length(rows: int) -> int:
@@ -70,21 +75,13 @@ def _pad_log(states: S, arm_ids: Any, xs: Any, rewards: Any, weights: Any) -> tu
         checks.shape(name, column, (rows,))
 
     def pad(values: Any, dtype: Any) -> np.ndarray:
-        values = checks.numeric("the log", np.asarray(values))
-        padded = _aligned_zeros((_padded_length(rows), *values.shape[1:]), np.dtype(dtype))
+        values = checks.borrowed("the log", np.asarray(values))
+        padded = buffers.aligned_zeros((_padded_length(rows), *values.shape[1:]), dtype)
         with np.errstate(over="ignore"):
             padded[:rows] = values
         return padded
 
     return pad(arm_ids, np.int32), *(pad(part, states.dtype) for part in (xs, rewards, weights))
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX on CPU uses without another copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    offset = -memory.ctypes.data % 64
-    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
+from psijax import buffers, checks
 from psijax.baselines.exact import ShermanMorrison
 from psijax.linalg import matmul
 from psijax.state import SHARED, STATIC, State, common_fields
@@ -60,5 +60,5 @@ def cbrap(
     CBRAP(dim=9, size=3, dtype=float32)
     """
     state = CBRAP._blank(ridge, dtype, dim=dim, size=size)
-    normal = jax.random.normal(key, state.projection.shape, state.dtype)
+    normal = jax.random.normal(buffers.private(key), state.projection.shape, state.dtype)
     return state._replace(projection=normal * state.size**-0.5)

@@ -11,7 +11,7 @@ from jax.core import eval_jaxpr
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax import buffers, checks
 from psijax.bandit import S
 from psijax.control import one_lane_at_a_time_on_cpu
 from psijax.envs.play import Deal, check_round, play
@@ -68,6 +68,7 @@ def rollout(
         env = Partial(env)
     rounds = checks.integer("rounds", rounds, minimum=0)
     alpha = checks.numeric("alpha", alpha)
+    key, env, start = jax.tree.map(buffers.private, (key, env, start))
     return _rollout(key, state, env, alpha, start, rounds, bool(thompson))
 
 

@@ -11,7 +11,7 @@ from jax.core import Tracer
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax import buffers, checks
 from psijax.linalg import matmul
 
 
@@ -37,7 +37,7 @@ Environment = Callable[[Array, Array], Round]
 def _check_examples(features: ArrayLike, labels: ArrayLike) -> tuple[Array, np.ndarray]:
     if isinstance(labels, Tracer):
         raise ValueError("labels fix the number of candidates, so they cannot be traced")
-    features, labels = checks.numeric("features", features), np.asarray(labels)
+    features, labels = checks.numeric("features", features), buffers.to_numpy(labels)
     checks.shape("features", features, ("n", "dim"))
     checks.shape("labels", labels, np.shape(features)[:1])
     if labels.size == 0 or labels.dtype.kind not in "iub":
@@ -109,7 +109,7 @@ def linear(
     }
     if contexts not in kinds:
         raise ValueError(f"contexts must be one of {list(kinds)}, got {contexts!r}")
-    theta = jax.random.normal(key, (dim,), jnp.float32)
+    theta = jax.random.normal(buffers.private(key), (dim,), jnp.float32)
     level = checks.floats("noise", checks.numeric("noise", noise), jnp.float32, ())
     return Partial(_deal_linear, kinds[contexts], theta / jnp.linalg.norm(theta), level)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax import buffers, checks
 from psijax.control import when
 from psijax.linalg import matmul, safe_sqrt
 from psijax.rows import Rows, scaled, screen
@@ -147,7 +147,8 @@ def thompson_scores(key: Array, state: State, xs: ArrayLike, scale: ArrayLike = 
     >>> bool(scores[1] == 2 * scores[0])
     True
     """
-    return _thompson_scores(key, state, checks.numeric("xs", xs), checks.numeric("scale", scale))
+    xs, scale = checks.numeric("xs", xs), checks.numeric("scale", scale)
+    return _thompson_scores(buffers.private(key), state, xs, scale)
 
 
 @jax.jit
@@ -179,4 +180,5 @@ def diagnose(state: State) -> Diagnostics:
     """
     require_state(state)
     condition = state._conditioning()
-    return Diagnostics(state.skipped, condition, ~(condition * jnp.finfo(state.dtype).eps < 1))
+    error = condition * state._fragility() * jnp.finfo(state.dtype).eps
+    return Diagnostics(jnp.copy(state.skipped), condition, ~(error < 1))

@@ -79,6 +79,16 @@ def safe_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return when(failed(first), retry, first)
 
 
+def regraded(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Array, "n n"]:
+    """Make an inverse root triangular if its mass, in ridges, passed a power of two with `added`.
+
+    Rank-1 updates mix the directions that have data with those that have none, in every entry,
+    until a row's change rounds to nothing. In a triangle each row of the root has its own scale.
+    """
+    passed = (mass > MAX_AMPLIFICATION) & (jnp.exp2(jnp.floor(jnp.log2(mass))) > mass - added)
+    return when(passed, lambda root: jnp.linalg.qr(root, mode="r"), root)
+
+
 def safe_sqrt(squares: Array) -> Array:
     """Return the square root clamped at 0, with a zero gradient there. NaN stays NaN."""
     zero = squares <= 0

@@ -125,6 +125,13 @@ class State(Pytree, abc.ABC):
         """Bound the condition number that rounding errors are multiplied by."""
         return 1 + self.mass / self.ridge
 
+    def _fragility(self) -> Array | float:
+        """Scores may be 1% off once this times the condition number reaches 1/eps.
+
+        Each algorithm's factor is measured, on long runs of collinear rows against float64.
+        """
+        return 1.0
+
     def _gains_from_lookahead(self) -> bool:
         """Whether a rollout should score a whole block of rounds through `_look_ahead`."""
         return False
@@ -179,6 +186,11 @@ def common_fields(dim: int, ridge: ArrayLike, dtype: DTypeLike) -> dict[str, Any
         "mass": jnp.zeros((), dtype),
         "reward_mass": jnp.zeros((), dtype),
     }
+
+
+def unexplored(trace: Array) -> Array:
+    """From the trace of μA⁻¹: 1 if some direction has next to no data, and small otherwise."""
+    return jnp.minimum(trace, 1)
 
 
 def require_state(state: State, name: str = "state") -> None:

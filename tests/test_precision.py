@@ -7,6 +7,7 @@ import pytest
 from support import ALGORITHMS, DIM, assert_close, make, ridge_regression
 
 import psijax as pj
+from psijax import registry
 
 
 @jax.jit
@@ -33,8 +34,63 @@ def test_float32_stays_finite_and_says_that_precision_ran_out(name, update):
     state = update(fresh, xs, rewards)
     assert np.isfinite(pj.ucb_scores(state, xs[:50])).all()
     assert pj.diagnose(state).precision_lost
-    assert not pj.diagnose(update(fresh, xs / 1e4, rewards)).precision_lost
+    assert not pj.diagnose(update(fresh, xs / 1e5, rewards)).precision_lost
     assert state.skipped == 0
+
+
+def dummies(rows):
+    """An intercept beside two one-hot columns, which leaves two directions to the ridge alone."""
+    rng = np.random.default_rng(0)
+    hot = [np.eye(size)[rng.integers(size, size=rows)] for size in (1, 7, 3)]
+    xs = (np.hstack(hot) / 3**0.5).astype(np.float32)
+    return xs, (xs @ rng.normal(size=DIM) + rng.normal(size=rows)).astype(np.float32)
+
+
+@jax.jit
+def scan_batches(state, xs, rewards):
+    batches = xs.reshape(-1, 10, state.dim), rewards.reshape(-1, 10)
+    return jax.lax.scan(lambda state, rows: (pj.batch_update(state, *rows), None), state, batches)[
+        0
+    ]
+
+
+def worst_error(state, xs, rewards, queries):
+    (mean, width), found = ridge_regression(xs, rewards, queries, 1.0), pj.predict(state, queries)
+    found = np.asarray(found)
+    return max(
+        np.abs(found[0] - mean).max() / np.abs(mean).max(), np.abs(found[1] / width - 1).max()
+    )
+
+
+@pytest.mark.parametrize("update", [scan_rows, scan_batches, pj.batch_update])
+@pytest.mark.parametrize("name", ["linucb", "psi-dense"])
+def test_square_root_forms_stay_right_on_one_hot_columns_beside_an_intercept(name, update):
+    xs, rewards = dummies(200_000)
+    state = update(make(name, 1.0), xs, rewards)
+    assert worst_error(state, xs, rewards, np.unique(xs, axis=0)) < 0.002
+    assert worst_error(state, xs, rewards, np.eye(DIM)) < 0.01
+    assert not pj.diagnose(state).precision_lost
+
+
+@pytest.mark.parametrize("update", [scan_rows, scan_batches])
+@pytest.mark.parametrize("name", ["sherman-morrison", "psi-paper", "cbscfd", "soful"])
+def test_other_forms_are_within_a_percent_or_say_so(name, update):
+    all_xs, all_rewards = dummies(200_000)
+    flags = []
+    for rows in (5000, 20_000, 200_000):
+        xs, rewards = all_xs[:rows], all_rewards[:rows]
+        state = update(registry.build(name, None, DIM, DIM + 1, 1.0), xs, rewards)
+        flags.append(bool(pj.diagnose(state).precision_lost))
+        assert flags[-1] or worst_error(state, xs, rewards, np.unique(xs, axis=0)) < 0.01
+    assert (flags[0], flags[-1]) == (False, True)
+
+
+@pytest.mark.parametrize("name", ["sherman-morrison", "linucb", "psi-dense"])
+def test_many_well_spread_rows_raise_no_flag(name):
+    xs = np.random.default_rng(0).normal(size=(200_000, DIM))
+    state = pj.batch_update(make(name, 1.0), xs, xs[:, 0])
+    assert worst_error(state, xs, xs[:, 0], xs[:20]) < 1e-3
+    assert pj.diagnose(pj.arms.init(state, 2)).precision_lost.tolist() == [False, False]
 
 
 @updates

@@ -7,8 +7,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax.linalg import identity_like, invert_lower, matmul, safe_cholesky, squared_norms
-from psijax.state import State, common_fields
+from psijax.linalg import (
+    identity_like,
+    invert_lower,
+    matmul,
+    regraded,
+    safe_cholesky,
+    squared_norms,
+)
+from psijax.rows import Rows
+from psijax.state import State, common_fields, unexplored
+
+# The whitened mass that one factorisation takes in. Its rounding error is about this many eps.
+_MASS_A_FACTORISATION = 4096
+
+_Sums = tuple[Any, Array, Array, Array]  # the state, the next row, ZᵀZ and Zᵀ residuals
 
 
 class ShermanMorrison(State):
@@ -30,6 +43,12 @@ class ShermanMorrison(State):
             "inverse": jnp.eye(size, dtype=ridge.dtype) / ridge,
             "theta": jnp.zeros(size, ridge.dtype),
         }
+
+    def _fragility(self) -> Array:
+        # A row's change to A⁻¹ falls as 1/n², and soon rounds to nothing beside entries of 1/λ.
+        diagonal = jnp.diagonal(self.inverse, axis1=-2, axis2=-1)
+        trace = jnp.sum(jnp.where(diagonal > 0, diagonal, jnp.inf), axis=-1)
+        return 1 + 1024 * unexplored(self.ridge * trace)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
         return matmul(xs, self.theta), jnp.sum(matmul(xs, self.inverse) * xs, axis=-1)
@@ -73,7 +92,11 @@ class ShermanMorrison(State):
 
 
 class LinUCB(State):
-    """Keeps A and b, with an inverse root for scoring that each batch computes afresh."""
+    """Keeps A and b, and scores by an inverse root that each batch multiplies by a factorisation.
+
+    A itself is not what gets factorised. Rounding in a long sum soon outweighs λ, which is all
+    that A has along collinear columns, such as one-hot ones beside an intercept.
+    """
 
     _kind = "linucb"
 
@@ -94,6 +117,9 @@ class LinUCB(State):
             theta=jnp.zeros(common["dim"], dtype),
         )
 
+    def _fragility(self) -> Array:
+        return 1 + 16 * unexplored(self.ridge * jnp.sum(self.root**2, axis=(-2, -1)))
+
     def _moments(self, xs: Array) -> tuple[Array, Array]:
         return matmul(xs, self.theta), squared_norms(matmul(xs, self.root.T))
 
@@ -109,10 +135,11 @@ class LinUCB(State):
         solved = matmul(z, self.root)
         q = jnp.sqrt(1 + squared_norms(z))
         step = solved * ((reward - matmul(x, self.theta)) / (q * q))
+        root = self.root - (z / (q * (1 + q)))[:, None] * solved[None, :]
         return self._replace(
             design=self.design + x[:, None] * x[None, :],
             moment=self.moment + reward * x,
-            root=self.root - (z / (q * (1 + q)))[:, None] * solved[None, :],
+            root=regraded(root, self.mass / self.ridge, squared_norms(x) / self.ridge),
             theta=self._bounded(self.theta + step),
         )
 
@@ -124,9 +151,32 @@ class LinUCB(State):
             design=self.design + matmul(xs.T, xs), moment=self.moment + matmul(rewards, xs)
         )
 
-    def _finish_batch(self) -> Self:
-        state = self._replace(root=invert_lower(safe_cholesky(self.design)))
-        return state._replace(theta=state._solve(self.moment))
+    def _learn_rows(self, rows: Rows) -> Self:
+        size = min(self._window_size(), rows.limit)
+        zeros = jnp.zeros_like(self.root), jnp.zeros_like(self.theta)
+
+        def room(carry: _Sums) -> Array:
+            _, start, gram, _ = carry
+            return (start < rows.stop) & (jnp.trace(gram) < _MASS_A_FACTORISATION + 8 * self.dim)
+
+        def add(carry: _Sums) -> _Sums:
+            state, start, gram, pull = carry
+            rest = rows._replace(start=start)
+            count = jnp.minimum(rest.remaining, size)
+            xs, rewards = rest.window(size, count)
+            zs, residuals = matmul(xs, state.root.T), rewards - matmul(xs, state.theta)
+            sums = gram + matmul(zs.T, zs), pull + matmul(residuals, zs)
+            return state._learn_window(xs, rewards, count), start + count, *sums
+
+        def factorise(carry: tuple[Self, Array]) -> tuple[Self, Array]:
+            # With whitened rows Z and CCᵀ = I + ZᵀZ, the new root is C⁻¹ times the old one.
+            state, start, gram, pull = lax.while_loop(room, add, (*carry, *zeros))
+            inverse = invert_lower(safe_cholesky(gram + identity_like(gram)))
+            root = matmul(inverse, state.root)
+            theta = state._bounded(state.theta + matmul(matmul(inverse, pull), root))
+            return state._replace(root=root, theta=theta), start
+
+        return lax.while_loop(lambda carry: carry[1] < rows.stop, factorise, (self, rows.start))[0]
 
 
 def sherman_morrison(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:

@@ -88,6 +88,10 @@ class Sketch(State):
     def _conditioning(self) -> Array:
         return 1 + self.mass / self.floor
 
+    def _fragility(self) -> float:
+        # Means and widths are small differences between large products.
+        return 256.0
+
     def _moments(self, xs: Array) -> tuple[Array, Array]:
         def explained(rows: int) -> tuple[Array, Array]:
             root = self.root[:rows, :rows]

@@ -35,6 +35,10 @@ class PaperPSI(PSI):
             "full_rank": jnp.zeros((), bool),
         }
 
+    def _fragility(self) -> float:
+        # A⁻¹ is a difference from the identity, and θ multiplies its error by all of b.
+        return 256.0
+
     def _forward(self, xs: Array) -> Array:
         """Apply I − UVᵀ to each row."""
         return xs - matmul(matmul(xs, self.v.T), self.u)

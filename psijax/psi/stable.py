@@ -18,9 +18,11 @@ from psijax.linalg import (
     matmul,
     pad_identity,
     pad_rows,
+    regraded,
     squared_norms,
 )
 from psijax.psi.base import PSI
+from psijax.state import unexplored
 
 
 class StablePSI(PSI):
@@ -65,6 +67,9 @@ class StablePSI(PSI):
     def _conditioning(self) -> Array:
         return 1 + self.mass / self.floor
 
+    def _fragility(self) -> Array:
+        return 1 + 16 * unexplored(jnp.sum(self.root**2, axis=(-2, -1)))
+
     def _moments(self, xs: Array) -> tuple[Array, Array]:
         if self._dense:
             return self._mean(xs, xs), squared_norms(matmul(xs, self.root.T)) / self.floor
@@ -95,6 +100,8 @@ class StablePSI(PSI):
         q = jnp.sqrt(1 + squared_norms(z))
         pulled = matmul(z, root)
         root = root - (z / (q * (1 + q)))[:, None] * pulled[None, :]
+        if self._dense:
+            root = regraded(root, self.mass / self.ridge, squared_norms(x) / self.ridge)
         residual = reward - self._mean(x, own)
         return self._advance(basis, count, root, pulled * (residual / (q * q)))
 

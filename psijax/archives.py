@@ -52,6 +52,9 @@ def open_maybe_gzipped(path: Path) -> IO[bytes]:
 def array_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype]:
     """Return the shape and dtype of an npz member, if the file can really hold that much."""
     info, path = archive.getinfo(f"{name}.npy"), archive.filename or ""
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        # `zipfile` unpacks these with no limit on memory, whatever size the member declares.
+        raise ValueError(f"{path} is compressed by a method that npz files do not use")
     readers = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
     with archive.open(info) as member:
         try:

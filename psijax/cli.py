@@ -2,24 +2,21 @@
 
 import contextlib
 import json
-import os
 import re
 import sys
 import tempfile
 import time
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import polars as pl
 import tyro
-from platformdirs import user_cache_path
 from tyro.conf import OmitArgPrefixes, Positional, UseAppendAction, arg
 
-from psijax import __version__, recommend
-from psijax.console import note, plain_errors, print_table
+from psijax import __version__, compilations, container, recommend, replacing
+from psijax.console import note, plain_errors, print_table, printable
 from psijax.datasets import Log, read_log
 from psijax.datasets.logs.decoding import Source, choose_encoding
 from psijax.recommend import Recommender, Settings
@@ -66,7 +63,17 @@ class _Fit(_LogOptions):
         _require_writable(self.out)
         if self.out.exists() and Path(self.log).exists() and self.out.samefile(self.log):
             raise ValueError(f"--out {self.out} is the log itself, which would be lost")
-        _save(Recommender.fit(self.read(), self.settings, progress=_report), self.out)
+        self._require_replaceable()
+        recommender = Recommender.fit(self.read(), self.settings, progress=_report)
+        with _holding(self.out):
+            self._require_replaceable()
+            _save(recommender, self.out)
+
+    def _require_replaceable(self) -> None:
+        if self.out.exists() and self.out.stat().st_size and not container.is_model(self.out):
+            raise ValueError(
+                f"--out {self.out} is not a psijax model, and would be lost. Choose another name"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,9 +87,12 @@ class _Update(_LogOptions, _ModelOption):
     """Teach a saved recommender a later log. A failed update leaves the file as it was."""
 
     def run(self) -> None:
-        recommender = Recommender.load(self.model)
-        _require_writable(self.model)
-        _save(recommender.update(self.read()), self.model)
+        with _holding(self.model) as require_unchanged:
+            recommender = Recommender.load(self.model)
+            _require_writable(self.model)
+            updated = recommender.update(self.read())
+            require_unchanged()
+            _save(updated, self.model)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +129,9 @@ class _Recommend(_ModelOption):
             )
             if not self.raw_ids:
                 table = table.with_columns(_as_inert_text(pl.col("user", "item")))
+            if sys.stdout.isatty():
+                ids = pl.col("user", "item")
+                table = table.with_columns(ids.map_elements(printable, pl.String))
             sys.stdout.buffer.write(table.write_csv(include_header=first == 0).encode())
             if len(users) > _USERS_A_CHUNK:
                 _report(f"{first + len(chunk):,} of {len(users):,} users")
@@ -203,27 +216,25 @@ def _read_ids(path: Path) -> list[str]:
 
 def _require_writable(path: Path) -> None:
     """Fail now, not after the training."""
-    if path.is_dir():
-        raise ValueError(f"cannot save to {path}: it is a folder")
+    target = replacing.local(path)
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "not a regular file"
+        raise ValueError(f"cannot save to {path}: it is {kind}")
     try:
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         raise ValueError(f"cannot save to {path}: {error.strerror}") from None
+
+
+def _holding(model: Path) -> contextlib.AbstractContextManager[Callable[[], None]]:
+    return replacing.exclusively(
+        model, waiting=lambda: _report(f"Waiting for another command to finish with {model}")
+    )
 
 
 def _save(recommender: Recommender, path: Path) -> None:
     recommender.save(path)
     _report(f"Saved {recommender} to {path}")
-
-
-def _keep_compilations() -> None:
-    """Keep compiled programs between commands, unless the user has configured that already."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError):
-            folder = user_cache_path("psijax") / "compiled"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def main() -> None:
@@ -237,13 +248,12 @@ def main() -> None:
         "recommend": _Recommend,
         "evaluate": _Evaluate,
     }
-    with plain_errors(), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: note(f"note: {message}")
+    with plain_errors():
         command = tyro.extras.subcommand_cli_from_dict(
             commands,
             prog="psijax",
             description=__doc__,
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )
-        _keep_compilations()
+        compilations.keep()
         command.run()

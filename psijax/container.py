@@ -3,8 +3,6 @@
 import contextlib
 import json
 import os
-import secrets
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -15,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from psijax.archives import array_header, read_array, reading
+from psijax.replacing import atomically
 
 FORMAT_VERSION = 1
 
@@ -22,35 +21,34 @@ FORMAT_VERSION = 1
 _SEAL = b"psijax crc32 "
 _DIGITS = 8
 _MAX_META_CHARACTERS = 2**16
+_HEADINGS = {"format_version.npy", "meta.npy"}
+# We write no compressed member, but a user may have zipped a model again.
+_MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 50, 2**20
 
 
 def write(path: str | os.PathLike[str], meta: dict[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write a new file beside `path` and rename it, so that a failure leaves the old one whole."""
-    target = Path(path).resolve()
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     members = {"format_version": np.int64(FORMAT_VERSION), "meta": json.dumps(meta), **arrays}
-    try:
-        if target.exists() and not target.is_file():
-            raise ValueError(f"cannot save to {path}: it is not a regular file")
-        with partial.open("xb+") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.comment = _SEAL + b"0" * _DIGITS
-                for name, array in members.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            digits = _checksum(file)
-            file.seek(-_DIGITS, os.SEEK_END)
-            file.write(digits)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+    with atomically(path) as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.comment = _SEAL + b"0" * _DIGITS
+            for name, array in members.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        digits = _checksum(file)
+        file.seek(-_DIGITS, os.SEEK_END)
+        file.write(digits)
+
+
+def is_model(path: Path) -> bool:
+    """Whether a file was written as a model, even if it is damaged now."""
+    with path.open("rb") as file:
+        head = file.read(64)
+        if head.startswith(b"PK") and b"format_version.npy" in head:
+            return True
+        with contextlib.suppress(ValueError), reading(path), zipfile.ZipFile(file) as archive:
+            return set(archive.namelist()) >= _HEADINGS
+    return False
 
 
 def _checksum(file: IO[bytes]) -> bytes:
@@ -64,10 +62,16 @@ def _checksum(file: IO[bytes]) -> bytes:
 class Reader:
     """An open model file, whose version and checksum have been verified."""
 
-    def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
+    def __init__(self, path: Path, archive: zipfile.ZipFile, size: int) -> None:
         self.path, self._archive = path, archive
-        if not {"format_version.npy", "meta.npy"} <= set(archive.namelist()):
+        if not set(archive.namelist()) >= _HEADINGS:
             raise ValueError(f"{path} is not a psijax model file: it has no format version")
+        unpacked = sum(each.file_size for each in archive.infolist())
+        if unpacked > _MAX_EXPANSION * size + _ALWAYS_ALLOWED_BYTES:
+            raise ValueError(
+                f"{path} is compressed, and would expand from {size:,} to {unpacked:,} bytes. "
+                "psijax writes no such file. If you trust it, zip it again without compression"
+            )
         shape, dtype = array_header(archive, "format_version")
         if shape != () or dtype.kind not in "iu":
             raise self.damaged("its format version is not an integer")
@@ -87,7 +91,7 @@ class Reader:
             raise self.damaged("its version or its description is not valid")
         try:
             self.meta: dict[str, Any] = dict(json.loads(read_array(archive, "meta").item()))
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, RecursionError):
             raise self.damaged("its description is not a JSON object") from None
 
     def damaged(self, cause: str) -> ValueError:
@@ -135,4 +139,4 @@ def read(source: str | os.PathLike[str]) -> Iterator[Reader]:
             if not sealed and tail.endswith(b"%c\0" % (len(_SEAL) + _DIGITS)):
                 raise ValueError(f"{path} is cut short (truncated): its checksum is missing")
             archive.filename = str(path)
-            yield Reader(path, archive)
+            yield Reader(path, archive, size)

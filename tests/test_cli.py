@@ -61,6 +61,22 @@ def test_ids_that_look_like_formulas_stay_text(psijax, tmp_path):
     }
 
 
+def test_fit_replaces_an_empty_file_or_a_model_even_if_damaged(psijax, tmp_path):
+    whole = (tmp_path / "model").read_bytes()
+    for content in (b"", whole[:500]):
+        (tmp_path / "model").write_bytes(content)
+        psijax(f"fit log.csv --out model {FIXED}")
+        assert (tmp_path / "model").read_bytes() == whole
+
+
+def test_escape_codes_reach_a_pipe_but_not_a_terminal(psijax, tmp_path, monkeypatch):
+    (tmp_path / "later.csv").write_text("user (\x1b[2J),item\na,\x1b[31mred\n")
+    assert "\x1b" not in psijax("update model later.csv").err
+    assert "\x1b[31mred" in psijax("recommend model --user z -k 99").out
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    assert r"\x1b[31mred" in psijax("recommend model --user z -k 99").out
+
+
 def test_evaluate_prints_json_or_tables(psijax):
     result = json.loads(psijax(f"evaluate log.csv --json {FIXED}").out)
     assert list(result["models"]) == ["psi", "popular", "recent", "puresvd", "random"]
@@ -84,6 +100,9 @@ def test_the_paper_option_selects_the_paper_variant(psijax):
         ("update model missing.csv", "missing.csv"),
         ("update log.csv model", "log.csv is not a psijax model"),
         ("fit log.csv --out log.csv", "the log itself"),
+        ("fit log.csv --out bad.csv", "bad.csv is not a psijax model, and would be lost"),
+        ("fit . --out ./log.csv", "would be lost"),
+        ("fit log.csv --out gs://bucket/model", "a local path is needed"),
         ("fit log.csv --out nowhere/model", "cannot save"),
         ("fit log.csv --out model --ridge 0", "ridge"),
         ("fit log.csv --out model --columns user,thing", "'thing' is unknown"),

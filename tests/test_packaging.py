@@ -29,8 +29,8 @@ PUBLIC = {
 
 # A module may import from its own package and from earlier layers.
 LAYERS = [
-    "buffers",
-    "control checks extras archives console",
+    "buffers replacing",
+    "control checks extras archives console compilations",
     "linalg container selection datasets",
     "lowrank subspace rows",
     "state",

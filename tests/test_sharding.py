@@ -1,4 +1,6 @@
+import json
 import re
+import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -98,8 +100,88 @@ def test_a_checkpoint_restores_onto_any_number_of_devices(tmp_path, name):
 
 def test_the_version_1_checkpoint_opens():
     fixtures = Path(__file__).parent / "fixtures"
-    loaded = sharding.load(fixtures / "v1-sharded", line(4))
+    with pytest.warns(UserWarning, match="no checksums"):
+        loaded = sharding.load(fixtures / "v1-sharded", line(4))
     chex.assert_trees_all_equal(sharding.gather(loaded), pj.load(fixtures / "v1-psi.npz"))
+
+
+@pytest.fixture
+def checkpoint(tmp_path):
+    sharding.save(tmp_path / "model", sharding.place(trained("diagonal"), line(4)))
+    return tmp_path / "model"
+
+
+def test_a_flipped_bit_is_refused_or_harmless(checkpoint):
+    rng, refusals, expected = np.random.default_rng(0), [], trained("diagonal")
+    for path in sorted(path for path in checkpoint.rglob("*") if path.is_file()):
+        data = path.read_bytes()
+        for position in rng.integers(len(data), size=4) if data else ():
+            path.write_bytes(data[:position] + bytes([data[position] ^ 4]) + data[position + 1 :])
+            try:
+                loaded = sharding.load(checkpoint, line(2))
+            except ValueError as error:
+                refusals.append(str(error))
+            else:
+                chex.assert_trees_all_equal(sharding.gather(loaded), expected)
+        path.write_bytes(data)
+    assert len(refusals) >= 8
+    assert all("model is damaged" in refusal for refusal in refusals)
+
+
+def test_changed_arrays_are_refused(checkpoint, tmp_path):
+    states = trained("diagonal")
+    nudged = states.moment.at[12, 3].set(np.nextafter(states.moment[12, 3], np.float32(9)))
+    for number, moment in enumerate([nudged, states.moment[::-1], states.moment[:, ::-1]]):
+        other = tmp_path / str(number)
+        sharding.save(other, sharding.place(states._replace(moment=moment), line(4)))
+        shutil.copy(checkpoint / "meta/metadata", other / "meta/metadata")
+        with pytest.raises(ValueError, match="checksums do not match"):
+            sharding.load(other, line(2))
+
+
+@pytest.mark.parametrize("sealed", [True, False], ids=["with checksums", "without"])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        {"stack": [5]},
+        {"stack": [10**9]},
+        {"stack": []},
+        {"settings": {"dim": DIM - 1}},
+        {"settings": {"dim": DIM + 1}},
+        {"kind": "linucb"},
+        {"format_version": "1"},
+    ],
+    ids=str,
+)
+def test_edited_sizes_are_refused(checkpoint, edit, sealed):
+    meta = json.loads((checkpoint / "meta/metadata").read_text()) | edit
+    if not sealed:
+        del meta["seal"], meta["checksums"]
+    (checkpoint / "meta/metadata").write_text(json.dumps(meta))
+    with pytest.raises(ValueError, match="model is damaged"):
+        sharding.load(checkpoint, line(2))
+
+
+def test_the_address_of_a_bucket_reaches_orbax_whole(tmp_path, monkeypatch):
+    import orbax.checkpoint as ocp
+
+    seen = []
+
+    def redirected(method):
+        def call(self, path, *arguments):
+            seen.append(path)
+            return method(self, tmp_path / "bucket", *arguments)
+
+        return call
+
+    for name in ("save", "restore", "metadata"):
+        monkeypatch.setattr(ocp.Checkpointer, name, redirected(getattr(ocp.Checkpointer, name)))
+    monkeypatch.chdir(tmp_path)
+    sharding.save("gs://bucket/x", sharding.place(trained("diagonal"), line(4)))
+    loaded = sharding.load("gs://bucket/x", line(2))
+    chex.assert_trees_all_equal(sharding.gather(loaded), trained("diagonal"))
+    assert set(seen) == {"gs://bucket/x"}
+    assert [path.name for path in tmp_path.iterdir()] == ["bucket"]
 
 
 WORKER = """
@@ -125,6 +207,7 @@ scores, ids = pj.sharding.top_k(sharded, log["queries"], 5)
 np.savez(f"top{rank}.npz", scores=scores, ids=ids)
 pj.save(f"gathered{rank}.npz", pj.sharding.gather(sharded))
 pj.sharding.save("checkpoint", sharded)
+assert pj.sharding.load("checkpoint", jax.make_mesh((4,), ("arms",))).num_arms == 13
 """
 
 

@@ -1,6 +1,7 @@
 import io
 import json
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -173,6 +174,49 @@ def test_a_declared_size_is_checked_before_it_is_allocated(saved):
         archive.writestr("ridge.npy", header.getvalue())
     with pytest.raises(ValueError, match="'ridge' declares shape"):
         pj.load(saved)
+
+
+def repack(path, method):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w", method) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+
+
+def test_a_model_that_was_zipped_again_opens_unless_it_could_be_a_bomb(saved):
+    original = pj.load(saved)
+    repack(saved, zipfile.ZIP_DEFLATED)
+    chex.assert_trees_all_equal(pj.load(saved), original)
+    repack(saved, zipfile.ZIP_BZIP2)
+    with pytest.raises(ValueError, match="compressed by a method"):
+        pj.load(saved)
+    pj.save(saved, pj.baselines.diagonal(10**6))
+    repack(saved, zipfile.ZIP_DEFLATED)
+    with pytest.raises(ValueError, match=r"would expand from [\d,]{5,6} to 8,00"):
+        pj.load(saved)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [float("inf"), float("nan"), 10**400, -1, 1.5, None, "x", [], {}],
+    ids=lambda v: f"{v}"[:5],
+)
+def test_no_value_in_a_recommender_s_description_gives_a_traceback(tmp_path, value):
+    path, original = tmp_path / "model", (FIXTURES / "v1-recommender.npz").read_bytes()
+    with np.load(io.BytesIO(original)) as file:
+        meta = json.loads(file["meta"].item())
+    edits = [{"anchor": value}, {"arms": value}]
+    edits += [{"arms": meta["arms"] | {key: value}} for key in meta["arms"]]
+    edits += [
+        {"settings": meta["settings"] | {key: value}} for key in ("buffer", "features", "seed")
+    ]
+    edits += [{"last_time": value}] * (value not in (-1, 1.5, None))
+    for edit in edits:
+        path.write_bytes(original)
+        rewrite(path, edit)
+        with pytest.raises(ValueError, match=re.escape(str(path))):
+            pj.recommend.Recommender.load(path)
 
 
 @pytest.mark.parametrize("data", [pickle.dumps([1]), b"user,item\n"])

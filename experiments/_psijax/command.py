@@ -16,7 +16,7 @@ import numpy as np
 import tyro
 
 import psijax
-from psijax import checks, extras, registry
+from psijax import checks, extras, registry, replacing
 from psijax.console import note, plain_errors
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ def run(main: Callable[[T], None], options: type[T], description: str | None) ->
             raise ValueError(f"--seed must be below 2**32, got {seed}")
         if (out := getattr(parsed, "out", None)) is not None:
             try:
-                out.mkdir(parents=True, exist_ok=True)
+                replacing.local(out).mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=out).close()
             except OSError as error:
                 raise ValueError(

@@ -1,13 +1,19 @@
-"""Cached, checksummed downloads."""
+"""Cached downloads, which are checked before they are kept."""
 
+import gzip
 import os
-import sys
+import time
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from psijax import extras
+from psijax import console, extras
+from psijax.archives import reading
+from psijax.replacing import atomically
 
 _TIMEOUT_SECONDS = (4, 30)  # to connect, and between bytes
+_PAUSES = (0.0, 0.5, 2.0)  # in seconds, before each round of the mirrors
 
 
 class Remote(NamedTuple):
@@ -31,26 +37,86 @@ def fetch(remote: Remote) -> Path:
                 f"{path} is cut short or is another file: its MD5 is {found}, not {remote.md5}. "
                 "Delete it to download it again"
             )
-        return path
-    pooch.get_logger().setLevel("WARNING")
-    cause = ""
-    for mirror in remote.mirrors:
-        print(f"Downloading {mirror}{remote.name}", file=sys.stderr)
-        try:
-            pooch.retrieve(
-                mirror + remote.name,
-                known_hash=remote.md5 and f"md5:{remote.md5}",
-                fname=remote.name,
-                path=folder,
-                downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS),
-            )
-        except ValueError:
-            cause = "the server's file has the wrong checksum"
-        except OSError as error:
-            cause = error.strerror if isinstance(error.strerror, str) else type(error).__name__
-        else:
+        if remote.md5 or not (fault := _fault(path, remote.name)):
             return path
+        console.note(f"{path} is {fault}")
+    mirrors, cause = list(remote.mirrors), ""
+    for pause in _PAUSES:
+        time.sleep(pause if mirrors else 0)
+        for mirror in list(mirrors):
+            try:
+                _download(mirror + remote.name, remote, path)
+            except OSError as error:
+                status = getattr(getattr(error, "response", None), "status_code", 0)
+                reason = error.strerror if isinstance(error.strerror, str) else type(error).__name__
+                cause = f"HTTP status {status}" if status else reason
+                if status in (401, 403, 404, 410):
+                    mirrors.remove(mirror)
+            except ValueError as error:
+                cause = str(error)
+            else:
+                return path
+            console.note(f"The download failed: {cause}")
     raise OSError(
         f"could not download {remote.name} ({cause}). "
         f"Get {remote.mirrors[0]}{remote.name} another way and put it at {path}"
     )
+
+
+def _download(url: str, remote: Remote, path: Path) -> None:
+    """Download beside `path`, and rename the file only if it passes the checks."""
+    import pooch
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomically(path) as file:
+        with console.transfer(f"Downloading {url}") as report:
+            options = {"timeout": _TIMEOUT_SECONDS, "chunk_size": 2**16}
+            pooch.HTTPDownloader(progressbar=_Meter(report), **options)(url, file, None)
+        file.flush()
+        if remote.md5 and pooch.file_hash(file.name, "md5") != remote.md5:
+            raise ValueError("the server's file has the wrong checksum")
+        if not remote.md5 and (fault := _fault(Path(file.name), remote.name)):
+            raise ValueError(f"the server's file is {fault}")
+
+
+class _Meter:
+    """The part of tqdm's interface that pooch calls."""
+
+    def __init__(self, report: Callable[[int, int], None]) -> None:
+        self.report, self.total, self.done = report, 0, 0
+
+    def update(self, count: int) -> None:
+        self.done += count
+        self.report(min(self.done, self.total or self.done), self.total)
+
+    def reset(self) -> None:
+        """Ignore pooch's last refill of the bar."""
+        self.report = lambda _done, _total: None
+
+    def close(self) -> None:
+        pass
+
+
+def _fault(path: Path, name: str) -> str | None:
+    """Say what is wrong with a file that has no published checksum, by its format's own."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    try:
+        with reading(path):
+            if head.startswith(b"\x1f\x8b"):
+                with gzip.open(path) as stream:
+                    while stream.read(2**20):
+                        pass
+                return None
+            if head.startswith(b"PK"):
+                with zipfile.ZipFile(path) as archive:
+                    return "damaged" if archive.testzip() else None
+    except ValueError:
+        return "cut short or damaged"
+    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
+        return "a web page"
+    # A browser or a server may have unpacked JSON Lines on the way.
+    unpacked = head.startswith(b"{") and b"}\n{" in head.replace(b"\r", b"")
+    if not head or (name.endswith((".gz", ".zip")) and not unpacked):
+        return "empty or not an archive"
+    return None

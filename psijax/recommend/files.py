@@ -4,15 +4,16 @@ import dataclasses
 import math
 import os
 
+import jax
 import numpy as np
 import polars as pl
 
-from psijax import container, storage
-from psijax.arms.stack import count_arms
+from psijax import checks, container, registry, storage
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
 from psijax.recommend.settings import Settings
+from psijax.state import State
 
 
 def write(path: str | os.PathLike[str], model: Model, last_time: float | None) -> None:
@@ -50,9 +51,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None]:
         try:
             half_life = meta["settings"]["half_life"] or math.inf
             settings = Settings(**meta["settings"] | {"half_life": half_life})
-            anchor, description = int(meta["anchor"]), meta["arms"]
+            anchor, description = checks.integer("anchor", meta["anchor"]), meta["arms"]
             last_time = None if meta["last_time"] is None else float(meta["last_time"])
-        except (KeyError, TypeError, ValueError) as error:
+            if not math.isfinite(last_time or 0):
+                raise ValueError(f"last_time is {last_time}")
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise reader.damaged(f"its settings are not valid: {error}") from None
         users = reader.array("users", (None,), np.int32)
         history = History(
@@ -73,11 +76,24 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None]:
             settings._complete
             and 0 < anchor <= len(history)
             and all(0 <= indices.min() <= indices.max() < count for indices, count in pairs)
-            and count_arms(states) >= history.shape[1]
-            and states.dim == len(features.strengths) + (not settings.paper)
+            and _is_stack_for(states, settings, history.shape[1])
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
         return Model(settings, history, features, states, anchor), last_time
+
+
+def _is_stack_for(states: object, settings: Settings, items: int) -> bool:
+    if not isinstance(states, State) or states.ridge.ndim != 1 or len(states.ridge) < items:
+        return False
+    sizes = int(settings._number("features")) + (not settings.paper), settings.rank
+    try:
+        expected = jax.eval_shape(
+            lambda key: registry.build(str(settings.algorithm), key, *sizes, 1.0, settings.buffer),
+            jax.random.key(0),
+        )
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return storage.describe(expected) == storage.describe(states) | {"stack": []}
 
 
 def _pack(ids: pl.Series) -> np.ndarray:

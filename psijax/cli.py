@@ -17,8 +17,10 @@ from tyro.conf import OmitArgPrefixes, Positional, UseAppendAction, arg
 
 from psijax import __version__, compilations, container, recommend, replacing
 from psijax.console import note, plain_errors, print_table, printable
-from psijax.datasets import Log, read_log
+from psijax.datasets import Log
+from psijax.datasets.logs.columns import Choice
 from psijax.datasets.logs.decoding import Source, choose_encoding
+from psijax.datasets.logs.sources import read_like
 from psijax.recommend import Recommender, Settings
 from psijax.recommend.protocol import BASELINES
 
@@ -35,15 +37,18 @@ class _LogOptions:
     log: Annotated[Positional[str], arg(metavar="LOG")]
     """A file, or synthetic, movielens-1m, amazon-magazine, amazon-health or amazon-beauty."""
     columns: str | None = None
-    """The columns in order, as in item,user,reward,time (_ ignores one), or by name, as in
-    user=who,item=what."""
+    """The columns in order, as in item,user,reward,time (_ ignores one), or any of them by name,
+    as in user=who,time=day+clock (reward=_ says that there is none)."""
     time_format: str | None = None
     """The strptime format of dates that are ambiguous, as in %d/%m/%Y."""
     encoding: str | None = None
     """The code page of a file that is neither UTF-8 nor UTF-16, as in cp1251."""
+    skip_missing: bool = False
+    """Leave out the rows that lack an id, a rating or a time, and count them."""
 
-    def read(self) -> Log:
-        log = read_log(self.log, self.columns, time_format=self.time_format, encoding=self.encoding)
+    def read(self, remembered: Choice | None = None) -> Log:
+        options = self.columns, self.time_format, self.encoding, self.skip_missing
+        log = read_like(remembered, self.log, *options)
         taken = ", ".join(f"{role} = column {label}" for role, label in log.columns.items())
         _report(f"Read {len(log):,} rows from {log.source}: {taken}")
         if "time" not in log.columns:
@@ -90,9 +95,9 @@ class _Update(_LogOptions, _ModelOption):
         with _holding(self.model) as require_unchanged:
             recommender = Recommender.load(self.model)
             _require_writable(self.model)
-            updated = recommender.update(self.read())
-            require_unchanged()
-            _save(updated, self.model)
+            if (updated := recommender._update(self.read)) is not recommender:
+                require_unchanged()
+                _save(updated, self.model)
 
 
 @dataclass(frozen=True, kw_only=True)

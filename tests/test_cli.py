@@ -77,6 +77,18 @@ def test_escape_codes_reach_a_pipe_but_not_a_terminal(psijax, tmp_path, monkeypa
     assert r"\x1b[31mred" in psijax("recommend model --user z -k 99").out
 
 
+def test_update_remembers_columns_skips_guests_and_takes_an_empty_log(psijax, tmp_path):
+    (tmp_path / "first.csv").write_text("who,what,ok\nann,a,1\nbo,b,0\n")
+    psijax(f"fit first.csv --out model --columns user=who,item=what,reward=ok {FIXED}")
+    (tmp_path / "later.csv").write_text("who,what,ok\ncy,b,0\n,b,1\n")
+    notes = psijax("update model later.csv --skip-missing").err
+    assert ("reward = column 3 (ok)" in notes, "left out 1 of 2 rows" in notes) == (True, True)
+    (tmp_path / "later.csv").write_text("who,what,ok\n")
+    before = (tmp_path / "model").stat()
+    assert "has no rows, so the model is unchanged" in psijax("update model later.csv").err
+    assert (tmp_path / "model").stat().st_ino == before.st_ino
+
+
 def test_evaluate_prints_json_or_tables(psijax):
     result = json.loads(psijax(f"evaluate log.csv --json {FIXED}").out)
     assert list(result["models"]) == ["psi", "popular", "recent", "puresvd", "random"]

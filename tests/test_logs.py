@@ -7,6 +7,7 @@ import zipfile
 from datetime import UTC, datetime
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
@@ -50,6 +51,18 @@ def parquet():
     return buffer.getvalue()
 
 
+def workbook(**sheets):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+CELLS = [(*row[:3], datetime.fromtimestamp(row[3], UTC).replace(tzinfo=None)) for row in ROWS]
+RECORDS = [dict(zip(NAMES, row, strict=True)) for row in ROWS]
 AMAZON = "".join(
     json.dumps(
         {
@@ -81,7 +94,18 @@ SAME = {
     "amazon.jsonl.gz": gzip.compress(AMAZON.encode()),
     "ml-1m.zip": MOVIELENS,
     "one.zip": zipped({"log.csv": table(), "__MACOSX/._log.csv": "x"}),
+    "dot.zip": zipped({"./log.csv": table()}),
     "log.parquet": parquet(),
+    "log.xlsx": workbook(log=[["Report"], [], NAMES, *CELLS]),
+    "xlsx.zip": zipped({"log.xlsx": workbook(log=[NAMES, *CELLS])}),
+    "array.json": json.dumps(RECORDS),
+    "indented.json": json.dumps(RECORDS, indent=1),
+    "wrapped.json": json.dumps({"count": 3, "data": RECORDS}, indent=1),
+    "objects.json": "\n".join(json.dumps(record, indent=1) for record in RECORDS),
+    "columns.json": pd.DataFrame(RECORDS).to_json(),
+    "nested.jsonl": "\n".join(
+        json.dumps(each | {"user": {"id": each["user"]}}) for each in RECORDS
+    ),
     "bom.csv": table().encode("utf-8-sig"),
     "utf16.csv": table().encode("utf-16"),
     "utf16be.csv": table().encode("utf-16-be"),
@@ -196,7 +220,9 @@ def test_a_time_format_settles_an_ambiguous_date(tmp_path):
             "line 2, column 'item': the item id is missing",
         ),
         ('{"user": "a", "item": "b"}\n{"user": \n', "line 2, column .*JSON"),
-        ('[{"user": "a"}]', "JSON Lines"),
+        ('[{"user": "a", "item": "b"},\n{"user": }]', "line 2, column 10: not valid JSON"),
+        ('[{"user": "a", "item": "b"}, 5]', "record 2: not a JSON object"),
+        (zipped({"[Content_Types].xml": "x"}), "damaged"),
         (gzip.compress(table().encode())[:-9], "cut short"),
         (parquet()[:-9], "cut short"),
         (MOVIELENS[:-9], "cut short"),
@@ -233,7 +259,17 @@ def test_whatever_a_csv_writer_wrote_comes_back(tmp_path, rows, delimiter, encod
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    "name", ["clean.csv", "amazon.jsonl", "ml-1m.zip", "log.parquet", "utf16.csv", "date6.csv"]
+    "name",
+    [
+        "clean.csv",
+        "amazon.jsonl",
+        "log.xlsx",
+        "indented.json",
+        "ml-1m.zip",
+        "log.parquet",
+        "utf16.csv",
+        "date6.csv",
+    ],
 )
 @given(share=st.floats(0, 1, exclude_max=True), junk=st.binary(min_size=1, max_size=3))
 def test_damage_gives_rows_or_an_error_that_names_the_file(tmp_path, name, share, junk):
@@ -244,6 +280,60 @@ def test_damage_gives_rows_or_an_error_that_names_the_file(tmp_path, name, share
     except ValueError as error:
         outcome = str(error)
     assert outcome in (2, 3) if isinstance(outcome, int) else name in outcome
+
+
+DAYS = {
+    "day-10.csv": "item,User\nc,3\n",
+    "day-9.csv": "user,item\n1,a\n2,b\n",
+    "day-11.csv": "user,item\n",
+    "day-12.csv": "",
+}
+
+
+def folder_of(root, files):
+    for name, text in files.items():
+        (root / name).parent.mkdir(exist_ok=True)
+        (root / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    return root
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_series_of_files_is_one_log(tmp_path):
+    rows = [("1", "a"), ("2", "b"), ("3", "c")]
+    assert read_log(folder_of(tmp_path / "days", DAYS)).frame.rows() == rows
+    assert read(tmp_path, zipped(DAYS)) == rows
+    nested = {name.replace(".csv", "/part.csv"): text for name, text in DAYS.items()}
+    (tmp_path / "nested").mkdir()
+    assert read_log(folder_of(tmp_path / "nested", nested)).frame.rows() == rows
+
+
+def test_one_day_settles_the_dates_of_another(tmp_path):
+    days = {f"{day}.csv": f"user,item,date\n{day},a,{day}/01/2024\n" for day in (12, 13)}
+    assert read_log(folder_of(tmp_path, days)).frame["time"].to_list() == [START - DAY, START]
+
+
+def test_parts_that_are_no_log_and_parts_that_are_no_series_are_pointed_out(tmp_path):
+    folder_of(tmp_path, DAYS | {"products.csv": "item,name\na,Apple\n"})
+    with pytest.warns(UserWarning, match="'products.csv' is left out"):
+        assert len(read_log(tmp_path)) == 3
+    book = workbook(May=[NAMES, *CELLS[:1]], June=[NAMES, *CELLS[1:]])
+    with pytest.warns(UserWarning, match="the sheets May, June are read as one log"):
+        assert read(tmp_path, book) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"day-13.csv": "user,item\n4,d\n,e\n"}, r"day-13.csv, line 3, column 1"),
+        ({"day-13.csv": "<html>\n"}, "day-13.csv"),
+        ({"day-13.csv": "user,item,rating\n4,d,1\n"}, "day-9.csv has no column 'rating'"),
+        ({"tags.csv": "user,item,tag\n4,d,x\n"}, "must hold one log.*columns differ"),
+        ({"day-9.csv.gz": gzip.compress(DAYS["day-9.csv"].encode())}, "a copy of 'day-9.csv'"),
+    ],
+)
+def test_a_folder_is_never_read_in_part_or_twice(tmp_path, files, message):
+    with pytest.raises(ValueError, match=message):
+        read_log(folder_of(tmp_path, DAYS | files))
 
 
 def test_frames_give_the_same_rows():

@@ -1,9 +1,11 @@
 import dataclasses
 import math
+import uuid
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -122,6 +124,76 @@ def test_ids_come_back_as_written():
         frame("5 x", *(f"{n} {item}" for n, item in enumerate(ids))), FIXED
     )
     assert sorted(recommender.recommend(5)["item"]) == sorted(ids)
+
+
+def test_users_and_items_are_the_same_however_they_are_given():
+    one = uuid.UUID(int=5)
+    log = pd.DataFrame({"user": [b"ab", one.bytes, b"151"], "item": [1, 2, 3]})
+    recommender = Recommender.fit(log, FIXED)
+    for users in (
+        log[["user"]],
+        log,
+        log[["user"]].to_numpy(),
+        pl.DataFrame({"who": log.user.to_list()}).lazy(),
+        ["ab", one, 151.0],
+        ["b'ab'", str(one), "151.0"],
+    ):
+        table = recommender.recommend(users, k=1, allowed=log[["item"]] * 1.0)
+        assert table["source"].to_list() == ["model"] * 3
+    assert recommender.recommend(b"ab", k=1)["user"].to_list() == ["ab"]
+
+
+def holding(recommender, users, items):
+    """The recommender with its ids spelt as a file of an earlier release may spell them."""
+    ids = {"user_ids": pl.Series(users), "item_ids": pl.Series(items)}
+    history = dataclasses.replace(recommender._model.history, **ids)
+    return Recommender(dataclasses.replace(recommender._model, history=history), None)
+
+
+def test_an_id_that_was_saved_as_a_float_is_still_the_same_id():
+    fitted = Recommender.fit(frame("a x", "b y", "c z"), FIXED)
+    old = holding(fitted, ["151.0", "7", "9"], ["1.0", "2.0", "3.0"])
+    updated = old.update(frame("151 2", "007 1"))
+    assert updated.users.to_list() == ["151.0", "7", "9", "007"]
+    assert updated.recommend(151).select("item", "source").rows() == [("3.0", "model")]
+
+    both = holding(fitted, ["151.0", "151", "9"], ["1", "2", "2.0"]).update(frame("9 3"))
+    assert (both.users.to_list(), both.items.to_list()) == (["151.0", "9"], ["1", "2", "3"])
+    assert both.recommend("151")["item"].to_list() == ["3"]
+    assert both.recommend("nobody", k=1).select("item", "score").rows() == [("2", 2)]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_columns_of_the_first_log_are_remembered(tmp_path):
+    log = pl.DataFrame({"what": ["a", "b"], "who": ["ann", "bo"], "ok": [1, 0]})
+    Recommender.fit(log, FIXED, columns="user=who,item=what,reward=ok").save(tmp_path / "model")
+    recommender = Recommender.load(tmp_path / "model")
+    log.reverse().select("ok", "who", "what").write_csv(tmp_path / "later.csv")
+    history = recommender.update(tmp_path / "later.csv")._model.history
+    assert (history.users.tolist(), history.rewards.tolist()) == ([0, 1, 1, 0], [1, 0, 0, 1])
+    for lacking in (log.drop("ok"), frame("ann b")):
+        with pytest.warns(UserWarning, match=r"no reward column.*\('ok'\)"):
+            assert recommender.update(lacking).users.to_list() == ["ann", "bo"]
+
+
+def test_the_order_of_a_log_with_no_header_is_remembered(tmp_path):
+    (tmp_path / "log").write_text("i1,u1,5\ni2,u2,4\n")
+    recommender = Recommender.fit(tmp_path / "log", FIXED, columns="item,user,reward")
+    (tmp_path / "log").write_text("i1,u3,5\n")
+    assert recommender.update(tmp_path / "log").users.to_list() == ["u1", "u2", "u3"]
+    (tmp_path / "log").write_text("user,item,rating\nu3,i1,5\n")
+    assert recommender.update(tmp_path / "log").users.to_list() == ["u1", "u2", "u3"]
+    (tmp_path / "log").write_text("u3,i1\n")
+    with pytest.raises(ValueError, match="no header"):
+        recommender.update(tmp_path / "log")
+
+
+@pytest.mark.parametrize("text", ["", "user,item\n", "userID,artistID\n\n", "[]"])
+def test_a_log_with_no_rows_changes_nothing(fitted, tmp_path, text):
+    (tmp_path / "log").write_text(text)
+    for log in (tmp_path / "log", LOG.clear(), read_log(LOG)[:0]):
+        with pytest.warns(UserWarning, match="the model is unchanged"):
+            assert fitted.update(log) is fitted
 
 
 @pytest.mark.parametrize("new_items", [1, 10], ids=["spare arms", "a larger stack"])

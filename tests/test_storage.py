@@ -206,7 +206,8 @@ def test_no_value_in_a_recommender_s_description_gives_a_traceback(tmp_path, val
     path, original = tmp_path / "model", (FIXTURES / "v1-recommender.npz").read_bytes()
     with np.load(io.BytesIO(original)) as file:
         meta = json.loads(file["meta"].item())
-    edits = [{"anchor": value}, {"arms": value}]
+    edits = [{"anchor": value}, {"arms": value}, {"columns": value}]
+    edits += [{"columns": {"roles": value, "width": None}}]
     edits += [{"arms": meta["arms"] | {key: value}} for key in meta["arms"]]
     edits += [
         {"settings": meta["settings"] | {key: value}} for key in ("buffer", "features", "seed")

@@ -32,10 +32,18 @@ class LogOptions:
     """The code page of a file that is neither UTF-8 nor UTF-16."""
     seed: int = 0
     """Seed of the SVD and of sampling."""
+    skip_missing: bool = False
+    """Leave out the rows that lack an id, a rating or a time."""
 
     def read(self) -> Log:
         """Read the log."""
-        log = read_log(self.log, self.columns, time_format=self.time_format, encoding=self.encoding)
+        log = read_log(
+            self.log,
+            self.columns,
+            time_format=self.time_format,
+            encoding=self.encoding,
+            skip_missing=self.skip_missing,
+        )
         note(f"Read {len(log):,} rows from {log.source}")
         return log
 

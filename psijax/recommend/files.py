@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from psijax import checks, container, registry, storage
+from psijax.datasets.logs.columns import Choice
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
@@ -16,7 +17,9 @@ from psijax.recommend.settings import Settings
 from psijax.state import State
 
 
-def write(path: str | os.PathLike[str], model: Model, last_time: float | None) -> None:
+def write(
+    path: str | os.PathLike[str], model: Model, last_time: float | None, columns: Choice | None
+) -> None:
     """Write everything that recommending and updating need."""
     history = model.history
     settings = dataclasses.asdict(model.settings)
@@ -30,6 +33,8 @@ def write(path: str | os.PathLike[str], model: Model, last_time: float | None) -
         "last_time": last_time,
         "arms": storage.describe(model.states),
     }
+    if columns:
+        meta["columns"] = {"roles": columns.wanted, "width": columns.width}
     arrays = {
         "user_ids": _pack(history.user_ids),
         "item_ids": _pack(history.item_ids),
@@ -42,8 +47,8 @@ def write(path: str | os.PathLike[str], model: Model, last_time: float | None) -
     container.write(path, meta, arrays | storage.named_arrays(model.states, "arms."))
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Model, float | None]:
-    """Read the model and the time of its latest row."""
+def read(path: str | os.PathLike[str]) -> tuple[Model, float | None, Choice | None]:
+    """Read the model, the time of its latest row, and the columns of its log."""
     with container.read(path) as reader:
         meta = reader.meta
         if meta.get("kind") != "recommender":
@@ -55,6 +60,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None]:
             last_time = None if meta["last_time"] is None else float(meta["last_time"])
             if not math.isfinite(last_time or 0):
                 raise ValueError(f"last_time is {last_time}")
+            columns = _columns(**meta["columns"]) if "columns" in meta else None
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise reader.damaged(f"its settings are not valid: {error}") from None
         users = reader.array("users", (None,), np.int32)
@@ -79,7 +85,12 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None]:
             and _is_stack_for(states, settings, history.shape[1])
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
-        return Model(settings, history, features, states, anchor), last_time
+        return Model(settings, history, features, states, anchor), last_time, columns
+
+
+def _columns(roles: dict[str, str], width: int | None) -> Choice:
+    entries = [f"{role}=" + name for role, name in dict(roles).items()]
+    return Choice.parse(entries)._replace(width=width and checks.integer("width", width))
 
 
 def _is_stack_for(states: object, settings: Settings, items: int) -> bool:

@@ -9,6 +9,7 @@ import polars as pl
 from scipy import sparse
 
 from psijax.datasets import Log
+from psijax.datasets.logs import ids as matching
 
 _SMALLEST_WEIGHT = 1e-6
 
@@ -41,6 +42,13 @@ class History:
             np.append(self.items, items),
             np.append(self.rewards, rewards.astype(np.float32)),
         )
+
+    def merged(self) -> tuple["History", np.ndarray]:
+        """Make one id of spellings such as 151 and 151.0. Also return which items are left."""
+        kept_users, users = _first_spellings(self.user_ids)
+        kept_items, items = _first_spellings(self.item_ids)
+        ids = self.user_ids.filter(kept_users), self.item_ids.filter(kept_items)
+        return History(*ids, users[self.users], items[self.items], self.rewards), kept_items
 
     def prefix(self, rows: int) -> "History":
         """Return the history as it was after this many rows."""
@@ -96,6 +104,12 @@ class History:
 
 
 def _number(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
-    known = pl.concat([known, ids]).unique(maintain_order=True)
-    numbers = ids.replace_strict(known, pl.int_range(len(known), dtype=pl.Int32, eager=True))
-    return known, numbers.to_numpy()
+    known = matching.extended(known, ids)
+    return known, matching.positions(ids, known).to_numpy()
+
+
+def _first_spellings(ids: pl.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return which ids are not another spelling of an earlier one, and the new number of each."""
+    keys = matching.keys(ids)
+    first = keys.is_first_distinct()
+    return first.to_numpy(), matching.positions(keys, keys.filter(first)).to_numpy()

@@ -69,6 +69,14 @@ class Model:
             len(self.history)
         )
 
+    def merged(self) -> "Model":
+        """Train again if the history holds an id under two spellings, as an older file can."""
+        history, kept = self.history.merged()
+        if history.shape == self.history.shape:
+            return self
+        features = dataclasses.replace(self.features, items=self.features.items[kept])
+        return Model.fit(history, features, self.settings, count_arms(self.states))
+
     def _trained_from(self, start: int) -> "Model":
         """Learn rows from `start` on. The stack is used up, so it must be this model's alone."""
         history, states = self.history, self.states

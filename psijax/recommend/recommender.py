@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,12 @@ import polars as pl
 
 from psijax import checks
 from psijax.datasets import Log, read_log
+from psijax.datasets.logs import ids as matching
+from psijax.datasets.logs.columns import Choice
+from psijax.datasets.logs.requests import as_ids
+from psijax.datasets.logs.roles import WITHOUT
+from psijax.datasets.logs.sources import read_like
+from psijax.datasets.logs.tables import NoRowsError
 from psijax.recommend import files, memory
 from psijax.recommend.fitting import fit_model, quiet
 from psijax.recommend.history import History
@@ -31,6 +36,7 @@ class Recommender:
 
     _model: Model
     _last_time: float | None
+    _columns: Choice | None = None
 
     @classmethod
     def fit(
@@ -52,23 +58,51 @@ class Recommender:
         rows = read_log(log, columns)
         history = History.of(rows)
         model = fit_model(history, settings or Settings(), room_for(history.shape[1]), progress)
-        return cls(model, _time(rows, -1))
+        return cls(model, _time(rows, -1), rows._choice)
 
     def update(self, log: Any, *, columns: str | Sequence[str] | None = None) -> "Recommender":
         """Return a recommender that has also learnt a later log, with its new users and items."""
-        rows, before = read_log(log, columns), self._last_time
+        return self._update(lambda remembered: read_like(remembered, log, columns))
+
+    def _update(self, read: Callable[[Choice | None], Log]) -> "Recommender":
+        """Do `update` with a reader that is told the columns of the first log."""
+        try:
+            rows, before = read(self._columns), self._last_time
+            if not len(rows):
+                raise NoRowsError(f"{rows.source} has no rows")
+        except NoRowsError as error:
+            warnings.warn(f"{error}, so the model is unchanged", stacklevel=3)
+            return self
+        self._point_out_lacking_roles(rows)
         start, end = _time(rows, 0), _time(rows, -1)
         if before is not None and start is not None and start < before:
             warnings.warn(
                 f"{rows.source} starts before the model's last row. It is learnt as if it were "
                 "later, and rows that the model already had now count twice",
-                stacklevel=2,
+                stacklevel=3,
             )
-        history = self._model.history.extend(rows)
+        model = self._model.merged()
+        history = model.history.extend(rows)
         count = len(self._model.features.strengths)
         memory.require(history, self.settings, count, room_for(history.shape[1]), copies=1)
         latest = max((time for time in (before, end) if time is not None), default=None)
-        return Recommender(self._model.advance(history), latest)
+        return Recommender(model.advance(history), latest, self._columns or rows._choice)
+
+    def _point_out_lacking_roles(self, rows: Log) -> None:
+        names = self._columns.wanted if self._columns else {}
+        # A file that does not name its columns still shows which it had.
+        had = {
+            "reward": (self._model.history.rewards != 1).any(),
+            "time": self._last_time is not None,
+        }
+        for role, shown in had.items():
+            named = names.get(role, "_") != "_"
+            if role not in rows.frame and (named or (shown and role not in names)):
+                warnings.warn(
+                    f"{rows.source} has no {role} column, but the model was fitted with one"
+                    f"{f' ({names[role]!r})' if named else ''}, so {WITHOUT[role]}",
+                    stacklevel=4,
+                )
 
     def recommend(
         self,
@@ -89,8 +123,10 @@ class Recommender:
         """
         history = self._model.history
         k = min(checks.integer("k", k), history.shape[1])
-        names = history.user_ids if users is None else _as_ids("users", users)
+        names = history.user_ids if users is None else as_ids("users", users, "user", self._columns)
         numbers = np.array([self._user_numbers.get(name, -1) for name in names], int)
+        if (numbers < 0).any():
+            numbers[numbers < 0] = matching.positions(names.filter(numbers < 0), history.user_ids)
         known, offered = numbers >= 0, None if allowed is None else self._offered(allowed)
         scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
         scores[known], items[known] = self._model.top(numbers[known], k, exclude_seen, offered)
@@ -111,10 +147,10 @@ class Recommender:
         )
 
     def _offered(self, allowed: Iterable[Any]) -> np.ndarray:
-        ids = _as_ids("allowed", allowed).unique(maintain_order=True)
-        offered = self.items.is_in(ids.implode()).to_numpy()
-        if offered.sum() < len(ids):
-            unknown = ids.filter(~ids.is_in(self.items.implode()))
+        ids = as_ids("allowed", allowed, "item", self._columns).unique(maintain_order=True)
+        numbers = matching.positions(ids, self.items).to_numpy()
+        offered = np.isin(np.arange(len(self.items)), numbers)
+        if len(unknown := ids.filter(numbers < 0)):
             warnings.warn(
                 f"{len(unknown)} allowed item(s), such as {unknown[0]!r}, are in no log that the "
                 "model has learnt, and cannot be recommended",
@@ -143,7 +179,7 @@ class Recommender:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, as `psijax.save` does."""
-        files.write(path, self._model, self._last_time)
+        files.write(path, self._model, self._last_time, self._columns)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Recommender":
@@ -158,11 +194,3 @@ class Recommender:
 
 def _time(log: Log, row: int) -> float | None:
     return log.frame["time"][row] if "time" in log.frame else None
-
-
-def _as_ids(name: str, given: Any) -> pl.Series:
-    ids = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    for each in ids:
-        if not isinstance(each, str | Integral):
-            raise ValueError(f"{name} must be text or integers, got {each!r}")
-    return pl.Series([str(each).strip() for each in ids], dtype=pl.String)

@@ -54,7 +54,12 @@ def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
         arrays=ocp.args.PyTreeSave(_stored(sharded.states)),
     )
     with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
-        checkpointer.save(path, items)
+        try:
+            checkpointer.save(path, items)
+        except KeyError as error:
+            if not replacing.is_url(str(error.args[0])):
+                raise
+            raise ValueError(f"cannot save to {folder}: Orbax does not know {error}") from None
 
 
 def load(

@@ -1,28 +1,17 @@
-"""Deciding which column of a log plays which role."""
+"""What a user says about a log's columns, and the columns once they have their roles."""
 
 import re
-from collections.abc import Callable, Sequence
+import shlex
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import polars as pl
 
-# The names of each role, most specific first: Amazon's `asin` is only a variant of `parent_asin`.
-_NAMES = {
-    "user": "user userid uid customerid customer reviewerid reviewer visitorid memberid "
-    "clientid accountid username sessionid",
-    "item": "item itemid parentasin asin iid movieid movie productid product articleid bookid "
-    "isbn trackid songid businessid sku",
-    "reward": "reward rating ratings overall stars bookrating score clicked click",
-    "time": "timestamp unixreviewtime unixtime datetime eventtime createdat ts date time "
-    "reviewtime",
-}
-_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+from psijax.datasets.logs.names import ROLES, USUAL, fold
+
 _IGNORED = ("", "skip", "ignore")
 
-HOW_TO_NAME = (
-    "Name the columns in order, as in --columns item,user,reward,time (`columns=` in Python), "
-    "with _ for one to ignore"
-)
+Picks = dict[str, tuple[int, ...]]  # the positions of each role: a time can have several
 
 
 class Table(NamedTuple):
@@ -31,82 +20,96 @@ class Table(NamedTuple):
     source: str
     cells: dict[str, pl.Series]
     labels: dict[str, str]
-    row_name: Callable[[int], str]
-    decimal_comma: bool = False  # whether the layout says that 1,234 is not a thousand
+    place: Callable[[str, int], str]
+    decimal_comma: bool = False
 
     def error(self, role: str, row: int, problem: str) -> ValueError:
         """Return the error for one cell."""
-        place = f"{self.source}, {self.row_name(row)}, column {self.labels[role]}"
-        return ValueError(f"{place}: {problem}")
+        return ValueError(f"{self.place(role, row)}: {problem}")
 
-
-def _fold(name: str) -> str:
-    # Notes such as "Rating (1-5)" and "user_id:token" are no part of the name.
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[:].*", "", name)).casefold()
-
-
-def recognise(header: Sequence[str]) -> dict[str, int] | None:
-    """Return the position of each role that the header names, if it names a user and an item."""
-    folded = [_fold(name) for name in header]
-    found = {}
-    for role, names in _NAMES.items():
-        if name := next((name for name in names.split() if name in folded), None):
-            found[role] = folded.index(name)
-    return found if {"user", "item"} <= set(found) else None
+    def keep(self, rows: pl.Series) -> "Table":
+        """Return the table of the rows marked true."""
+        kept, cells = (
+            rows.arg_true(),
+            {role: each.filter(rows) for role, each in self.cells.items()},
+        )
+        return self._replace(cells=cells, place=lambda role, row: self.place(role, kept[row]))
 
 
 class Choice(NamedTuple):
-    """What the user said about the columns: each role's position, or its name in the header."""
+    """Each role's column: a name, "#3" for the third, or "date+time". "_" is none."""
 
-    wanted: dict[str, int | str]
+    wanted: dict[str, str]
+    ignored: frozenset[int] = frozenset()
+    width: int | None = None  # of the table without a header that this was remembered from
 
     @classmethod
     def parse(cls, columns: str | Sequence[str]) -> "Choice":
         """Read "item,user,_,time", or "user=who,item=what"."""
         entries = columns.split(",") if isinstance(columns, str) else list(columns)
-        wanted: dict[str, int | str] = {}
+        wanted: dict[str, str] = {}
+        ignored = set()
         for position, entry in enumerate(entries):
             word, named, name = entry.partition("=")
-            if _fold(word) in _IGNORED:
-                continue
-            role = _ROLES.get(_fold(word))
-            if role is None or role in wanted:
+            role, where = ROLES.get(fold(word)), name.strip() if named else f"#{position + 1}"
+            if fold(word) in _IGNORED:
+                ignored |= set() if named else {position}
+            elif role == "time" and role in wanted and not named:
+                wanted[role] += f"+{where}"
+            elif role is None or role in wanted:
                 raise ValueError(
                     f"columns: {word.strip()!r} is unknown or repeated. Use each of user, item, "
                     "reward and time once, and _ to ignore a column, or write user=NAME,item=NAME"
                 )
-            wanted[role] = name.strip() if named else position
-        if not {"user", "item"} <= set(wanted):
+            else:
+                wanted[role] = where
+        if not wanted or "_" in (wanted.get("user"), wanted.get("item")):
             raise ValueError(f"columns must include user and item, got {','.join(entries)!r}")
-        return cls(wanted)
+        return cls(wanted, frozenset(ignored))
 
     @property
     def by_name(self) -> bool:
         """Whether a header is needed."""
-        return any(isinstance(where, str) for where in self.wanted.values())
+        return not all(re.fullmatch(r"[#\d+]*#\d+|_", where) for where in self.wanted.values())
 
-    def locate(self, header: Sequence[str]) -> dict[str, int] | None:
-        """Return the position of each role, if the header has them all."""
-        names = [name.strip().casefold() for name in header]
-        found = {}
-        for role, where in self.wanted.items():
-            if isinstance(where, str) and where.casefold() in names:
-                found[role] = names.index(where.casefold())
-            elif isinstance(where, int) and where < len(header):
-                found[role] = where
-        return found if len(found) == len(self.wanted) else None
+    def locate(self, header: Sequence[str]) -> Picks:
+        """Return the positions of those roles that the header has."""
+        found = {role: _find(where, header) for role, where in self.wanted.items()}
+        return {role: positions for role, positions in found.items() if positions is not None}
+
+    def locate_by_name(self, header: Sequence[str]) -> Picks:
+        """Do `locate` for another table, in which the same position need not mean the same."""
+        named = {role: where for role, where in self.wanted.items() if not where.startswith("#")}
+        return Choice(named).locate(header)
 
 
-def assign(header: Sequence[str], choice: Choice | None, source: str) -> dict[str, int]:
-    """Return the position of each role in a table that has column names."""
-    found = choice.locate(header) if choice else recognise(header)
-    if found is None:
-        problem = (
-            "does not have the columns asked for" if choice else "has no user and item columns"
-        )
-        raise ValueError(f"{source} {problem}: it has {list(header)[:12]}. {HOW_TO_NAME}")
-    folded = [_fold(name) for name in header]
-    for position in () if choice else found.values():
-        if folded.count(folded[position]) > 1:
-            raise ValueError(f"{source} has two columns named {header[position]!r}. {HOW_TO_NAME}")
-    return found
+def _find(where: str, header: Sequence[str]) -> tuple[int, ...] | None:
+    names = [name.strip().casefold() for name in header]
+    if where.casefold() in names:
+        return (names.index(where.casefold()),)
+    if where == "_":
+        return ()
+    if re.fullmatch(r"#\d+", where):
+        return (int(where[1:]) - 1,) if 0 < int(where[1:]) <= len(header) else None
+    if "+" in where:
+        parts = [_find(part.strip(), header) for part in where.split("+")]
+        return tuple(part[0] for part in parts if part) if all(parts) else None
+    alike = tuple(at for at, name in enumerate(header) if fold(name) == fold(where) != "")
+    return alike if len(alike) == 1 else None
+
+
+def spelling(picks: Mapping[str, Sequence[int]], header: Sequence[str]) -> dict[str, str]:
+    """Return what `Choice` would need to find these columns again."""
+
+    def name(at: int) -> str:
+        own = header[at].strip()
+        plain = own.isprintable() and re.fullmatch(r"[^,]{1,200}", own)
+        return own if plain and _find(own, header) == (at,) else f"#{at + 1}"
+
+    return {role: "+".join(map(name, picks[role])) or "_" for role in USUAL if role in picks}
+
+
+def option(picks: Mapping[str, Sequence[int]], header: Sequence[str]) -> str:
+    """Return the option that picks these columns, ready to paste into a shell."""
+    entries = (f"{role}={name}" for role, name in spelling(picks, header).items())
+    return f"--columns {shlex.quote(','.join(entries))}"

@@ -12,8 +12,21 @@ from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, TextIO, cast
 
 from psijax.archives import open_maybe_gzipped
+from psijax.console import printable
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".data", ".json", ".jsonl", ".ndjson", ".parquet", ".gz")
+_TABLES: tuple[str, ...] = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".data",
+    ".json",
+    ".jsonl",
+    ".ndjson",
+    ".parquet",
+    ".gz",
+)
+_TABLES += (".xlsx", ".xlsm", ".xls", ".ods")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,25 +42,31 @@ class Source(NamedTuple):
 
     path: Path
     member: str | None
+    part: str = ""  # its name within the zip or the folder that was given
 
     @classmethod
-    def find(cls, path: Path) -> "Source":
-        """Look inside the file if it is a zip, or inside the folder."""
+    def find(cls, path: Path) -> list["Source"]:
+        """Return the file, or those in the zip or the folder that could be the log, in order."""
         if path.is_dir():
-            files = [entry.name for entry in path.iterdir() if entry.is_file()]
-            return cls.find(path / _pick_log(files, path))
+            top = [entry.name for entry in path.iterdir() if entry.is_file()]
+            deep = (str(entry.relative_to(path)) for entry in path.rglob("*") if entry.is_file())
+            tables = [name for name in top if name.lower().endswith(_TABLES)]
+            inside = _pick_logs(top if _visible(tables) else [*deep], path)
+            if len(inside) == 1:
+                return cls.find(path / inside[0])
+            return [cls(path / name, None, name) for name in inside]
         if not path.is_file():
             raise ValueError(f"{path} is not a regular file: save the log to a file first")
         if not cls(path, None).head().startswith(b"PK\x03\x04"):
-            return cls(path, None)
+            return [cls(path, None)]
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if not name.endswith("/")]
         if "[Content_Types].xml" in names or "content.xml" in names:
-            raise ValueError(f"{path} is a spreadsheet: save it as CSV")
-        return cls(path, _pick_log(names, path))
+            return [cls(path, None)]
+        return [cls(path, name, name) for name in _pick_logs(names, path)]
 
     def __str__(self) -> str:
-        return f"{self.path}: {self.member}" if self.member else str(self.path)
+        return printable(f"{self.path}: {self.member}" if self.member else str(self.path))
 
     @property
     def name(self) -> str:
@@ -80,15 +99,21 @@ class Source(NamedTuple):
             yield io.TextIOWrapper(file, encoding, newline="")
 
 
-def _pick_log(names: list[str], container: Path) -> str:
-    paths = [PurePosixPath(name) for name in names]
-    paths = [path for path in paths if not path.name.lower().startswith((".", "readme", "license"))]
-    ratings = [path for path in paths if path.name in ("ratings.dat", "ratings.csv", "u.data")]
-    found = ratings or [path for path in paths if path.suffix.lower() in _TABLES] or paths
-    if len(found) != 1:
-        listed = ", ".join(sorted(map(str, found))[:8]) or "none"
-        raise ValueError(f"{container} must hold one log, but has: {listed}. Give the log itself")
-    return str(found[0])
+def _visible(names: list[str]) -> list[str]:
+    """Leave out notes, hidden files and folders, and what Spark and Excel keep beside data."""
+    hidden = r"(?i)(^|/)(\.[^./]|__MACOSX/|_temporary/|(readme|license|~\$|_SUCCESS)[^/]*$)"
+    return [name for name in names if not re.search(hidden, name.replace("\\", "/"))]
+
+
+def _pick_logs(names: list[str], container: Path) -> list[str]:
+    names = _visible(names)
+    movielens = ("ratings.dat", "ratings.csv", "u.data")
+    ratings = [name for name in names if PurePosixPath(name).name in movielens]
+    found = ratings or [name for name in names if name.lower().endswith(_TABLES)] or names
+    if not found:
+        raise ValueError(f"{container} must hold one log, but has none")
+    # Day 9 comes before day 10.
+    return sorted(found, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
 
 
 def choose_encoding(source: Source, given: str | None) -> str:

@@ -1,49 +1,46 @@
-"""Reading times, as Unix seconds. A time without a zone is taken as UTC."""
+"""Reading a column of times, as Unix seconds."""
 
 import contextlib
-import re
+import warnings
 from collections.abc import Callable
-from datetime import UTC, datetime
-from functools import cache, partial
+from functools import partial
 
 import polars as pl
 
+from psijax.datasets.logs import dates
 from psijax.datasets.logs.columns import Table
 from psijax.datasets.logs.values import as_text, read_numbers, refuse
 
-_CLOCK = re.compile(
-    r"[ T,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*"
-    r"(?:z|utc|gmt)?\s*(?:([-+])(\d\d):?(\d\d)?)?$",
-    re.IGNORECASE,
-)
-_CLEAR_DATES = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
-_DAY_FIRST = ("%d %m %Y", "%d %m %y")
-_MONTH_FIRST = ("%m %d %Y", "%m %d %y")
+COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?"
+_DAY = 86_400
 _SPREADSHEET_DAYS_TO_1970 = 25_569
+_PLAUSIBLE = 315e6, 4.1e9  # 1980 to 2100
 _HINT = "Set --time-format (`time_format=` in Python), as in %d/%m/%Y or %m/%d/%Y"
 
 
+class UnknownOrderError(ValueError):
+    """The order of the rows depends on whether dates start with the day or the month."""
+
+
 def read_times(table: Table, time_format: str | None) -> pl.Series:
-    """Read numbers in any unit from seconds to nanoseconds, or dates."""
+    """Read numbers in any unit from seconds to nanoseconds, dates or durations."""
     cells = table.cells["time"]
-    if cells.dtype in (pl.Date, pl.Datetime):
+    if cells.dtype in (pl.Date, pl.Datetime, pl.Duration):
         refuse(table, "time", cells.is_null(), "the time is missing")
-        return cells.dt.epoch("us") / 1e6
+        spans = cells.dtype == pl.Duration
+        return (cells.dt.total_microseconds() if spans else cells.dt.epoch("us")) / 1e6
     text = as_text(table, "time")
     if time_format:
-        seconds = _each(text, partial(_by_format, time_format))
+        seconds = _each(text, partial(dates.by_format, time_format))
     else:
         numbers = read_numbers(table, "time")
-        compact = text.str.contains(r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?$")
         days = numbers.is_between(2e4, 8e4).fill_null(False)
-        if compact.all():
-            seconds = _each(text.str.pad_end(14, "0"), partial(_by_format, "%Y%m%d%H%M%S"))
+        if text.str.contains(f"^{COMPACT_DATE}$").all():
+            seconds = _each(text.str.pad_end(14, "0"), partial(dates.by_format, "%Y%m%d%H%M%S"))
         elif "date" in table.labels["time"].lower() and days.all():
-            seconds = (numbers - _SPREADSHEET_DAYS_TO_1970) * 86_400
+            seconds = (numbers - _SPREADSHEET_DAYS_TO_1970) * _DAY
         elif 2 * numbers.null_count() < len(numbers):
-            # 10¹¹ is the year 5138 in seconds and 1973 in milliseconds, so sizes tell the unit.
-            thousands = ((numbers.abs().clip(lower_bound=1).log10() - 8) // 3).clip(0, 3)
-            seconds = numbers / 1000.0**thousands
+            seconds = _read_epochs(table, numbers)
         else:
             seconds = _read_dates(table, text)
     wanted = f"in the format {time_format}" if time_format else f"as a time. {_HINT}"
@@ -51,62 +48,64 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
     return seconds
 
 
+def add_clock(table: Table, days: pl.Series) -> pl.Series:
+    """Join dates with the column that has their time of day, in clock time, hours or full times."""
+    if (days % _DAY != 0).any():
+        return days
+    text = as_text(table, "clock")
+    if "hour" in table.labels["clock"].lower():
+        text = text.str.replace(r"^(\d\d?)$", "${1}:00")
+    clock = _each(text, dates.time_of_day)
+    if clock.null_count() == len(clock):
+        whole = table._replace(cells={"time": table.cells["clock"]})
+        with contextlib.suppress(ValueError):
+            # The date may be local where the full time is not.
+            if ((times := read_times(whole, None)) - days).is_between(-_DAY, 2 * _DAY).all():
+                return times
+    refuse(table, "clock", clock.is_null(), "cannot read {} as a time of day")
+    return days + clock
+
+
+def _unit(numbers: pl.Series) -> pl.Series:
+    # 10¹¹ is the year 5138 in seconds and 1973 in milliseconds, so sizes tell the unit.
+    return 1000.0 ** ((numbers.abs().clip(lower_bound=1).log10() - 8) // 3).clip(0, 3)
+
+
+def is_plausible_epoch(numbers: pl.Series) -> pl.Series:
+    """Whether each number is a recent date in some unit."""
+    return (numbers / _unit(numbers)).is_between(*_PLAUSIBLE)
+
+
+def _read_epochs(table: Table, numbers: pl.Series) -> pl.Series:
+    """Take one unit for the column, unless a unit for each cell gives likely dates throughout."""
+    units, plausible = _unit(numbers), is_plausible_epoch(numbers)
+    # A time of 0 or less stands for an unknown one, in any unit.
+    if (plausible | (numbers <= 0)).all():
+        return numbers / units
+    if units.filter(plausible).n_unique() > 1 and plausible.sum() > 0.9 * len(numbers):
+        row = int((~plausible & (numbers > 0)).arg_true()[0])
+        problem = "this is no likely date, so one unit was used, though the others seem mixed"
+        warnings.warn(str(table.error("time", row, problem)), stacklevel=2)
+    return numbers / units.drop_nulls().sort()[(len(units) - units.null_count()) // 2]
+
+
 def _read_dates(table: Table, text: pl.Series) -> pl.Series:
     """Read dates such as 01/02/2024 in the one order that fits the whole column."""
-    by_day, by_month = (_each(text, partial(_parse, order)) for order in (_DAY_FIRST, _MONTH_FIRST))
+    orders = dates.DAY_FIRST, dates.MONTH_FIRST
+    by_day, by_month = (_each(text, partial(dates.parse, order)) for order in orders)
     if by_day.null_count() != by_month.null_count():
         return min(by_day, by_month, key=pl.Series.null_count)
     # Where dates are written with points, the day always comes first.
     differ = (by_day != by_month).fill_null(False) & ~text.str.contains(r"^\d+\.\d+\.\d")
-    refuse(table, "time", differ, "the date {} is ambiguous: day or month first? " + _HINT)
+    try:
+        refuse(table, "time", differ, "the date {} is ambiguous: day or month first? " + _HINT)
+    except ValueError as error:
+        if by_day.is_sorted() or by_month.is_sorted():
+            raise
+        raise UnknownOrderError(error) from None
     return by_day
 
 
 def _each(text: pl.Series, parse: Callable[[str], float | None]) -> pl.Series:
     distinct = text.unique()
     return text.replace_strict(distinct, pl.Series(map(parse, distinct), dtype=pl.Float64))
-
-
-def _seconds(moment: datetime) -> float:
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-def _by_format(time_format: str, text: str) -> float | None:
-    try:
-        return _seconds(datetime.strptime(text, time_format))
-    except (ValueError, re.error):
-        # The format may be the date's alone.
-        day, clock = _split_clock(text)
-        start = _by_format(time_format, day) if clock is not None and day != text else None
-        return None if start is None or clock is None else start + clock
-
-
-def _parse(order: tuple[str, ...], text: str) -> float | None:
-    with contextlib.suppress(ValueError, OverflowError):
-        return _seconds(datetime.fromisoformat(text))
-    day, clock = _split_clock(text)
-    start = _midnight(order, day)
-    return None if start is None or clock is None else start + clock
-
-
-@cache
-def _midnight(order: tuple[str, ...], day: str) -> float | None:
-    words = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", day)
-    words = " ".join(re.findall(r"\w+", words))
-    found = (_by_format(pattern, words) for pattern in _CLEAR_DATES + order)
-    return next((seconds for seconds in found if seconds is not None), None)
-
-
-def _split_clock(text: str) -> tuple[str, float | None]:
-    """Return the date, and the seconds after its midnight in UTC: None if impossible."""
-    match = _CLOCK.search(text)
-    if not match:
-        return text, 0.0
-    hours, minutes, seconds, half, sign, zone_hours, zone_minutes = match.groups("0")
-    if int(hours) > (23 if half == "0" else 12) or int(minutes) > 59:
-        return text, None
-    hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half.lower() == "p")
-    zone = (int(zone_hours) * 60 + int(zone_minutes)) * (-1 if sign == "-" else 1)
-    return text[: match.start()], (hour * 60 + int(minutes) - zone) * 60 + float(
-        seconds.replace(",", ".")
-    )

@@ -1,43 +1,111 @@
 """Reading ids and rewards. A cell that cannot be read is an error, never a dropped row."""
 
+import warnings
+
 import polars as pl
 
+from psijax.datasets.logs import ids
 from psijax.datasets.logs.columns import Table
 
+# What R, pandas, SQL and spreadsheets write for a gap, in lower case.
+PLACEHOLDERS = (
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nan",
+    "nat",
+    "null",
+    "(null)",
+    "none",
+    "\\n",
+    "-",
+    "?",
+)
+TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), "1") | dict.fromkeys(
+    ("false", "no", "f", "n"), "0"
+)
 
-def refuse(table: Table, role: str, bad: pl.Series, problem: str) -> None:
+_NOUNS = {"user": "user id", "item": "item id", "reward": "rating", "clock": "time of day"}
+_NUMBER = r"^-?\d+(\.0+)?$"
+_FEWEST_NUMBERS = 3  # that make a column one of numbers
+
+
+def refuse(table: Table, role: str, bad: pl.Series, problem: str, advice: str = "") -> None:
     """Raise for the first bad cell, if there is one. `{}` in the problem stands for its value."""
     bad = bad.fill_null(True)
     if bad.any():
         row, others = int(bad.arg_true()[0]), int(bad.sum()) - 1
         text = problem.replace("{}", f"{table.cells[role][row]!r:.60}")
-        raise table.error(role, row, text + f" ({others} more rows like it)" * (others > 0))
+        raise table.error(
+            role, row, text + f" ({others} more rows like it)" * (others > 0) + advice
+        )
+
+
+def _text(table: Table, role: str) -> pl.Series:
+    cells = table.cells[role]
+    if cells.dtype.is_nested():
+        raise table.error(role, 0, f"expected text or numbers, got {cells.dtype}")
+    return ids.to_text(cells)
 
 
 def as_text(table: Table, role: str) -> pl.Series:
     """Return a column as text without surrounding space, refusing an empty cell."""
-    cells = table.cells[role]
-    if cells.dtype.is_nested() or cells.dtype == pl.Object:
-        raise table.error(role, 0, f"expected text or numbers, got {cells.dtype}")
-    text = cells.cast(pl.String).str.strip_chars()
-    name = {"user": "user id", "item": "item id", "reward": "rating"}.get(role, role)
-    refuse(table, role, text == "", f"the {name} is missing")
+    text = _text(table, role)
+    refuse(table, role, text == "", f"the {_NOUNS.get(role, role)} is missing")
     return text
 
 
+def gaps(table: Table, role: str) -> pl.Series:
+    """Return which cells are missing. NA and its like are ids, unless the others are numbers."""
+    cells = table.cells[role]
+    if cells.dtype.is_numeric() or cells.dtype.is_temporal():
+        return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()
+    text = _text(table, role).fill_null("")
+    blank, marked = text == "", text.str.to_lowercase().is_in(PLACEHOLDERS)
+    if role not in ("user", "item") or not marked.any():
+        return blank | marked
+    others = text.filter(~blank & ~marked)
+    if len(others) >= _FEWEST_NUMBERS and others.str.contains(_NUMBER).all():
+        return blank | marked
+    if marked.sum() > 1 and len(others) and others.str.contains(r"\d").all():
+        problem = f"{{}} is taken as one {role} in {marked.sum()} rows. If it is a gap, blank it"
+        _warn(table, role, marked, problem)
+    return blank
+
+
+def refuse_gaps(table: Table, role: str, missing: pl.Series) -> None:
+    """Raise if a cell is missing, and say how to go on."""
+    advice = (
+        ". To leave such rows out, add --skip-missing (in Python, `skip_missing=True` in read_log)"
+    )
+    if missing.any():
+        marked = ids.to_text(table.cells[role].filter(missing).head(1))[0]
+        problem = f"the {_NOUNS.get(role, role)} is missing"
+        refuse(table, role, missing, f"cannot read {{}}: {problem}" if marked else problem, advice)
+
+
+def _warn(table: Table, role: str, rows: pl.Series, problem: str) -> None:
+    try:
+        refuse(table, role, rows, problem)
+    except ValueError as error:
+        warnings.warn(str(error), stacklevel=2)
+
+
 def read_ids(table: Table, role: str) -> pl.Series:
-    """Return ids as text, as they were written."""
+    """Return ids as text, as they were written, but for whole numbers that became floats."""
     cells = table.cells[role]
     if cells.dtype.is_float():
-        refuse(table, role, cells.is_nan(), f"the {role} id is missing")
         limit = 2**53 if cells.dtype == pl.Float64 else 2**24
         exact = (cells == cells.floor()) & (cells.abs() < limit)
         refuse(table, role, ~exact, "the id {} is a float that may have lost digits: use text")
         return cells.cast(pl.Int64).cast(pl.String)
-    ids = as_text(table, role)
-    broken = ids.str.contains(r"[\r\n\x00]")
+    text = as_text(table, role)
+    broken = text.str.contains(r"[\r\n\x00]")
     refuse(table, role, broken, "the id {} runs over several lines or holds NUL: is a quote open?")
-    return ids
+    rounded = text.str.contains(r"^\d[.,]\d+[eE]\+\d+$|^\d{16,}\.0$")
+    _warn(table, role, rounded, "the id {} was saved as a float, and may have lost digits")
+    return ids.keys(text) if text.str.contains(_NUMBER).all() else text
 
 
 def read_numbers(table: Table, role: str) -> pl.Series:
@@ -46,8 +114,7 @@ def read_numbers(table: Table, role: str) -> pl.Series:
     if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
         numbers = cells.cast(pl.Float64)
     else:
-        text = as_text(table, role).str.to_lowercase().str.replace("−", "-")
-        text = text.replace({"true": "1", "false": "0"})
+        text = as_text(table, role).str.to_lowercase().str.replace("−", "-").replace(TRUTHS)
         commas = text.str.contains(r"^[-+]?\d*,\d+(e[-+]?\d+)?$")
         grouped = text.str.contains(r"^[-+]?[1-9]\d{0,2}[,.]\d{3}$")
         points = text.str.contains(".", literal=True)

@@ -1,0 +1,122 @@
+"""Splitting delimited text into rows, without letting a stray quote swallow any.
+
+The standard library does the splitting, because it refuses broken quoting. But a quote that opens
+a cell by accident, and another many lines on, are valid CSV. So a cell of several lines is checked
+for holding what are really rows.
+"""
+
+import collections
+import csv
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+
+class Dialect(NamedTuple):
+    """How a file's lines are split, and what its rows look like."""
+
+    delimiter: str
+    width: int
+    examples: Sequence[Sequence[str]]  # some rows that are each on one line
+
+    def literally(self, line: str) -> list[str]:
+        """Split a line, taking a quote as a letter unless its cell is properly quoted."""
+        mark, text = re.escape(self.delimiter), line.rstrip("\r\n")
+        cell = rf'{mark} *(?:"((?:[^"]|"")*)"(?={mark}|$)|([^{mark}]*))'
+        pieces = re.findall(cell, self.delimiter + text)
+        cells = [quoted.replace('""', '"') or plain for quoted, plain in pieces]
+        return cells if len(cells) == self.width else text.split(self.delimiter)
+
+    def is_row(self, line: str, used: Collection[int]) -> bool:
+        """Whether a line alone has the cells of a row. Prose has commas, but hardly ever tabs."""
+        cells = self.literally(line)
+        if len(cells) != self.width:
+            return False
+        return self.delimiter == "\t" or all(
+            any(_form(row[at]) == _form(cells[at]) for row in self.examples)
+            for at in used
+            if self.examples and cells[at].strip()
+        )
+
+
+def _form(cell: str) -> tuple[bool, bool]:
+    return bool(re.search(r"\d", cell)), " " in cell.strip()
+
+
+def split_line(line: str, delimiter: str, **options: str) -> list[str]:
+    """Split one line as best it can be."""
+    if delimiter == "::":
+        return line.rstrip("\r\n").split(delimiter)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, **options))  # type: ignore[arg-type]
+    except csv.Error:
+        return [line]
+
+
+def split_rows(
+    source: str, lines: Iterable[str], first: int, dialect: Dialect, used: Collection[int]
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with the number of its first line. `used` is empty for a mere look."""
+    if dialect.delimiter == "::":
+        yield from ((number, split_line(line, "::")) for number, line in enumerate(lines, first))
+        return
+    csv.field_size_limit(max(csv.field_size_limit(), 2**26))
+    unread, taken, strays, doubts = collections.deque[str](), list[str](), [], []
+
+    def feed() -> Iterator[str]:
+        while line := unread.popleft() if unread else next(rest, ""):
+            taken.append(line)
+            yield line
+
+    number, rest, reader = first, iter(lines), None
+    while True:
+        reader = reader or csv.reader(
+            feed(), delimiter=dialect.delimiter, skipinitialspace=True, strict=True
+        )
+        taken.clear()
+        try:
+            cells, failure = next(reader), ""
+        except StopIteration:
+            break
+        except csv.Error as error:
+            cells, failure = [], str(error)
+        if failure or len(taken) > 1 or (len(cells) != dialect.width and '"' in taken[0]):
+            mended, holds_rows = _mend(taken, dialect, used, bool(failure))
+            if mended:
+                unread.extendleft(reversed(taken[1:]))
+                del taken[1:]
+                cells, reader = mended, None
+                strays.append(number)
+            elif failure:
+                raise ValueError(f"{source}, line {number}: the quoting is broken ({failure})")
+            elif holds_rows and len(taken) > 2:
+                doubts.append(f"{number} to {number + len(taken) - 1}")
+        yield number, cells
+        number += len(taken)
+    if used and strays and dialect.delimiter != "\t":
+        message = f"line {strays[0]}, has a stray quote, which was read as part of its cell"
+        warnings.warn(f"{source}, {message}", stacklevel=2)
+    if used and doubts:
+        message = f"lines {doubts[0]}, are one quoted cell, but look like rows: is a quote open?"
+        warnings.warn(f"{source}, {message}", stacklevel=2)
+
+
+def _mend(
+    lines: list[str], dialect: Dialect, used: Collection[int], failed: bool
+) -> tuple[list[str] | None, bool]:
+    """Return the first line's cells if it is a row by itself, and whether the others seem rows."""
+    later = [line for line in lines[1:200] if line.strip()]
+    holds_rows = 2 * sum(dialect.is_row(line, used) for line in later) > len(later)
+    if later and not holds_rows:
+        return None, False
+    if failed and '\\"' in lines[0]:
+        escaped = split_line(lines[0], dialect.delimiter, escapechar="\\")
+        if len(escaped) == dialect.width:
+            return escaped, holds_rows
+    cells = dialect.literally(lines[0])
+    # Tab-separated files often have no quoting. In others, a quote in an id may not belong to it.
+    certain = dialect.delimiter == "\t" or not any(
+        cells[at].startswith('"') for at in used if at < len(cells)
+    )
+    return cells if certain and len(cells) == dialect.width else None, holds_rows

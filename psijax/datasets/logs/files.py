@@ -1,0 +1,100 @@
+"""From a path to one table: telling the format, and joining the files or sheets of one log."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+from psijax.archives import reading
+from psijax.console import printable
+from psijax.datasets.logs import roles
+from psijax.datasets.logs.decoding import Source
+from psijax.datasets.logs.frames import read_parquet
+from psijax.datasets.logs.headers import Hints
+from psijax.datasets.logs.ids import to_text
+from psijax.datasets.logs.sheets import open_sheets
+from psijax.datasets.logs.tables import NoRowsError, RawTable, concatenate
+from psijax.datasets.logs.text import read_text
+
+
+def read_path(path: Path, hints: Hints, encoding: str | None) -> RawTable:
+    """Open a file, a zip or a folder."""
+    with reading(path):
+        sources = Source.find(path)
+    openers = {each.part: partial(_read_file, each, hints, encoding) for each in sources}
+    return _join(printable(str(path)), "files", openers, hints)
+
+
+def _read_file(source: Source, hints: Hints, encoding: str | None) -> RawTable:
+    with reading(source.path):
+        head = source.head()
+        if head.startswith(b"\x80"):
+            raise ValueError(f"{source} is a pickle, which is never loaded: save it as CSV")
+        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return _join(str(source), "sheets", open_sheets(source, hints), hints)
+        if head.startswith(b"PAR1"):
+            return read_parquet(source)
+        return read_text(source, hints, encoding)
+
+
+def _join(
+    source: str, kind: str, openers: Mapping[str, Callable[[], RawTable]], hints: Hints
+) -> RawTable:
+    """Join the parts that are logs. Others, such as a list of products, are pointed out."""
+    if len(openers) == 1:
+        return next(iter(openers.values()))()
+    logs, others = dict[str, RawTable](), dict[str, ValueError]()
+    for name, read in openers.items():
+        try:
+            table = read()
+            if table.is_empty:
+                raise NoRowsError(f"{table.source} has no rows")
+            roles.require_ids(table, hints.choice, hints.remembered)
+        except NoRowsError:
+            continue
+        except ValueError as error:
+            others[name] = error
+        else:
+            logs[name] = table
+    refusal = f"{source} must hold one log, but has the {kind} {_listed(logs or openers)}"
+    if not logs and not others:
+        raise NoRowsError(f"{refusal}, which have no rows")
+    # One bad day of a series is an error, and no other kind of table.
+    series = {_pattern(name) for name in logs if kind == "files"}
+    for name, error in others.items():
+        if not logs or _pattern(name) in series:
+            raise error
+    headings = {frozenset(map(str.casefold, table.names)) for table in logs.values()}
+    if len(headings) > 1 and len(series) != 1:
+        raise ValueError(f"{refusal}, whose columns differ. Give the log by itself")
+    _refuse_copies(refusal, logs)
+    for name, error in others.items():
+        warnings.warn(
+            f"{source}: {name!r} is left out, as no part of the log: {error}", stacklevel=2
+        )
+    if len(logs) == 1:
+        return next(iter(logs.values()))
+    if len(series) != 1:
+        warnings.warn(f"{source}: the {kind} {_listed(logs)} are read as one log", stacklevel=2)
+    return concatenate(f"{source} ({len(logs)} {kind})", list(logs.values()))
+
+
+def _pattern(name: str) -> str:
+    """What the names of a series share: all but their numbers and hashes."""
+    return re.sub(r"(?i)[-_\da-f]{8,}|\d+", "0", name.removesuffix(".gz"))
+
+
+def _listed(parts: Mapping[str, object]) -> str:
+    return printable(", ".join(list(parts)[:8])) + " and more" * (len(parts) > 8)
+
+
+def _refuse_copies(refusal: str, logs: Mapping[str, RawTable]) -> None:
+    """Stop at a file beside its own archive, export or backup, whose rows would count twice."""
+    seen: dict[object, str] = {}
+    for name, table in logs.items():
+        stem = re.sub(r"(\.[A-Za-z]+)+$", "", name)
+        first = tuple(tuple(to_text(column[:20])) for column in table.sample)
+        for mark in (stem, first if len(table.sample[0]) >= 20 else name + "/"):
+            if (twin := seen.setdefault(mark, name)) != name:
+                raise ValueError(f"{refusal}, and {name!r} seems to be a copy of {twin!r}")

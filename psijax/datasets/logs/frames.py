@@ -1,0 +1,93 @@
+"""pandas and Polars frames, and Parquet files."""
+
+import contextlib
+import io
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from psijax.datasets.logs.decoding import Source
+from psijax.datasets.logs.ids import spell
+from psijax.datasets.logs.tables import SAMPLE_ROWS, Cells, NoRowsError, RawTable
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a pandas or a Polars frame."""
+    is_pandas = hasattr(value, "iloc") and hasattr(value, "columns")
+    return is_pandas or isinstance(value, pl.DataFrame | pl.LazyFrame)
+
+
+def read_frame(frame: Any, source: str) -> RawTable:
+    """Open a frame. A pandas index that has a name or holds times counts as last columns."""
+    if not is_frame(frame):
+        raise ValueError(f"a log is a path or a pandas or Polars frame, got {type(frame).__name__}")
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        names = frame.collect_schema().names()
+
+        def take(positions: Sequence[int], rows: int | None) -> list[pl.Series]:
+            chosen = frame.lazy().select(pl.nth(at).alias(str(n)) for n, at in enumerate(positions))
+            return (chosen if rows is None else chosen.head(rows)).collect().get_columns()
+    else:
+        names = [str(name) for name in frame.columns]
+        columns = [frame.iloc[:, at] for at in range(len(names))]
+        for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
+            is_time = level.dtype.kind in "Mm" or hasattr(level, "to_timestamp")
+            name = "index" if level.name is None else str(level.name)
+            if (is_time or level.name is not None) and name not in names:
+                names.append(name)
+                columns.append(level.to_series())
+
+        def take(positions: Sequence[int], rows: int | None) -> list[pl.Series]:
+            return [_from_pandas(columns[at].iloc[:rows]) for at in positions]
+
+    def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
+        return Cells(
+            take(positions, None),
+            lambda row, at: f"{source}, row {row + 1}, column {labels[positions[at]]}",
+        )
+
+    labels, sample = [repr(name) for name in names], take(range(len(names)), SAMPLE_ROWS)
+    if not sample or sample[0].is_empty():
+        raise NoRowsError(f"{source} has no rows")
+    return RawTable(source, names, labels, sample, load)
+
+
+def read_parquet(source: Source) -> RawTable:
+    """Open a Parquet file."""
+
+    @contextlib.contextmanager
+    def scanning() -> Iterator[RawTable]:
+        with source.open() as file:
+            data = io.BytesIO(file.read())
+        try:
+            yield read_frame(pl.scan_parquet(data), str(source))
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            raise ValueError(f"{source} is damaged or cut short: {error}") from None
+
+    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+        with scanning() as table:
+            return table.load(positions, required)
+
+    with scanning() as table:
+        return table._replace(load=load)
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    """Convert a column without PyArrow, which Polars would otherwise ask for."""
+    if hasattr(column.array, "to_timestamp"):
+        column = column.dt.to_timestamp()
+    if getattr(column.dtype, "tz", None) is not None:
+        column = column.dt.tz_convert(None)
+    values = column.to_numpy()
+    if values.dtype.kind in "Mm":
+        return pl.Series(values.astype(f"{values.dtype.kind}8[us]"))
+    # Nullable integers with a gap come as floats, which lose the digits of long ids.
+    widened = values.dtype.kind == "f" and column.dtype.kind != "f"
+    if values.dtype.kind in "biuf" and not widened:
+        return pl.Series(values.astype(np.float32) if values.dtype == np.float16 else values)
+    pairs = zip(column.astype(object), column.isna(), strict=True)
+    return pl.Series(
+        [None if missing else spell(value) for value, missing in pairs], dtype=pl.String
+    )

@@ -1,0 +1,160 @@
+"""Finding the header among the first rows of a text file or a sheet, below any title."""
+
+import re
+import statistics
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from psijax.datasets.logs import names
+from psijax.datasets.logs.columns import Choice, option
+from psijax.datasets.logs.profiles import Profile
+from psijax.datasets.logs.tables import numbered
+from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
+
+HEAD_ROWS = 60
+
+Head = Sequence[tuple[int, list[str]]]  # rows that are not blank, with their numbers
+
+
+class Hints(NamedTuple):
+    """What the user has said about the columns, now and when the model was fitted."""
+
+    choice: Choice | None
+    remembered: Choice | None = None
+
+    def is_header(self, cells: Sequence[str]) -> bool:
+        """Whether a row has the names that were asked for, or a usual user's and item's."""
+        if self.choice and self.choice.by_name:
+            return len(cells) > 1 and len(self.choice.locate(cells)) == len(self.choice.wanted)
+        known = self.remembered.locate_by_name(cells) if self.remembered else {}
+        usual = {names.ROLES.get(names.fold(cell)) for cell in cells}
+        return {"user", "item"} <= usual | set(known)
+
+    def in_order(self, width: int) -> Choice | None:
+        """Return the roles of a table with no header, if they are known."""
+        if self.choice:
+            return self.choice
+        return self.remembered if self.remembered and self.remembered.width == width else None
+
+
+class Start(NamedTuple):
+    """Where a table starts: at its header, or at its first row if it has none."""
+
+    number: int
+    width: int
+    header: list[str] | None
+    order: Choice | None = None  # the roles, if they go by position
+
+
+def find_start(source: str, head: Head, hints: Hints) -> Start:
+    """Find the start of a table whose header, if it has one, `hints` does not know."""
+    width = statistics.mode(len(cells) for _, cells in head[len(head) // 2 :])
+    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
+    first = next((at for at, count in enumerate(filled) if count > 1), 0)
+    for at, (number, cells) in enumerate(head[:12]):
+        full = len(cells) >= width - 1 and filled[at] > 1 and _are_words(cells)
+        if full and any(map(names.is_telling, cells)) and (at == first or _is_header(head[at:])):
+            return Start(number, len(cells), cells)
+    order = hints.in_order(width)
+    if not order:
+        first = next((at for at, count in enumerate(filled) if count >= max(filled) - 1 > 0), first)
+    number, cells = head[first]
+    is_header = _is_header(head[first:], order)
+    if not order and not is_header and not _are_words(cells):
+        raise ValueError(_no_header(source, head[first:]))
+    if order and order.by_name:
+        is_header = True
+    elif order:
+        for line, row in head[: first + is_header]:
+            warnings.warn(
+                f"{source}, line {line}, was taken as a heading: {_shown(row)}", stacklevel=2
+            )
+        if not is_header and _might_be_header(head[first:]):
+            warnings.warn(
+                f"{source}, line {number}, was read as a row: {_shown(cells)}. If it is a header, "
+                "name the columns by it, as in --columns user=NAME,item=NAME",
+                stacklevel=2,
+            )
+    elif not is_header and not any(names.user_rank(cell) is not None for cell in cells):
+        raise ValueError(_no_header(source, head[first:], could_be=True))
+    return Start(number, len(cells), cells if is_header or not order else None, order)
+
+
+def check_override(source: str, header: Sequence[str], choice: Choice | None) -> None:
+    """Warn if columns given in order contradict the header."""
+    picks = choice.locate(header) if choice and not choice.by_name else {}
+    said = {role: names.ROLES.get(names.fold(header[at[0]])) for role, at in picks.items() if at}
+    if said.get("user") == "item" or said.get("item") == "user":
+        warnings.warn(f"{source}: --columns overrides the header {list(header)}", stacklevel=2)
+
+
+def _shown(cells: Sequence[str]) -> str:
+    return repr(",".join(cells).strip()[:80])
+
+
+def _is_word(cell: str) -> bool:
+    value = cell.strip().lower()
+    return bool(re.match(r"[^\W\d]\D*$", value)) and value not in ("true", "false", "nan")
+
+
+def _are_words(cells: Sequence[str]) -> bool:
+    """Whether no cell is a number or a date, as none in a header is."""
+    return not any(re.fullmatch(r"[-+\d][-+\d\s.,:/TZe]*", cell.strip()) for cell in cells)
+
+
+def _is_header(head: Head, order: Choice | None = None) -> bool:
+    """Whether the first row is unlike those below it, as names are."""
+    cells, below = head[0][1], [row for _, row in head[1:]]
+    picks = order.locate(cells) if order and not order.by_name else {}
+    typed = [cells[at] for role in ("reward", "time") for at in picks.get(role, ())]
+    if typed:
+        return all(_is_word(cell) and cell.strip().lower() not in TRUTHS for cell in typed)
+
+    def stands_out(at: int) -> bool:
+        values = [row[at].strip() for row in below if at < len(row)]
+        values = [value for value in values if value.lower() not in ("", *PLACEHOLDERS)]
+        marked = cells[at].strip().lower() in PLACEHOLDERS
+        numeric = len(values) > 0 and all(re.search(r"\d", value) for value in values)
+        return _is_word(cells[at]) and not marked and numeric
+
+    ids = [at for role in ("user", "item") for at in picks.get(role, ())]
+    rest = [at for at in range(len(cells)) if at not in ids]
+    named = sum(names.is_id(cell) and _is_word(cell) for cell in cells) > 1
+    return _are_words(cells) and (
+        named or any(map(stands_out, rest)) or (len(ids) > 1 and all(map(stands_out, ids)))
+    )
+
+
+def _might_be_header(head: Head) -> bool:
+    """Whether the first row is all words, none of which comes again where others do."""
+    cells, later = head[0][1], [cell for _, row in head[1:] for cell in row]
+    return (
+        all(map(_is_word, cells)) and not set(cells) & set(later) and len(set(later)) < len(later)
+    )
+
+
+def _no_header(source: str, head: Head, could_be: bool = False) -> str:
+    cells = head[0][1]
+    columns = [
+        Profile(name, pl.Series([row[at] for _, row in head if at < len(row)], dtype=pl.String))
+        for at, name in enumerate(numbered(len(cells)))
+    ]
+    rest = ["_"] * len(columns[2:])
+    for role, fits in (
+        ("time", [each.is_moment for each in columns[2:]]),
+        ("reward", [each.is_number and not each.is_moment for each in columns[2:]]),
+    ):
+        if any(fits):
+            rest[fits.index(True)] = role
+    orders = [",".join([*ids, *rest]) for ids in (("user", "item"), ("item", "user"))]
+    could_be = could_be and len(cells) > 1
+    named = option({"user": [0], "item": [1]}, cells) if could_be else ""
+    return (
+        f"{source} has no header that names a user and an item; it starts with {_shown(cells)}. "
+        "The order is not guessed, since some logs put the item first. Name the columns in order "
+        f"(`columns=` in Python), with _ for one to ignore, as in --columns {orders[0]} or "
+        f"--columns {orders[1]}" + f". If that is a header, use its names: {named}" * could_be
+    )

@@ -1,0 +1,111 @@
+"""What the first values of a column say about its role."""
+
+from functools import cached_property
+
+import polars as pl
+
+from psijax.datasets.logs import dates
+from psijax.datasets.logs.ids import to_text
+from psijax.datasets.logs.times import COMPACT_DATE, is_plausible_epoch
+from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
+
+_ENOUGH_GROUPS = 10
+_MOST_KINDS = 8
+
+
+class Profile:
+    """A column's name and its first cells. A kind holds if nearly all filled cells are of it."""
+
+    def __init__(self, name: str, cells: pl.Series) -> None:
+        self.name, self._cells = name.strip(), cells
+
+    @cached_property
+    def text(self) -> pl.Series:
+        """The cells in lower case, with null for gaps."""
+        if self._cells.dtype.is_nested():
+            return pl.Series([None] * len(self._cells), dtype=pl.String)
+        text = to_text(self._cells).str.to_lowercase()
+        return text.set(text.is_in(["", *PLACEHOLDERS]).fill_null(False), None)
+
+    @cached_property
+    def _filled(self) -> pl.Series:
+        return self.text.drop_nulls()
+
+    def _mostly(self, matches: pl.Series) -> bool:
+        return len(matches) > 0 and matches.fill_null(False).sum() >= 0.9 * len(matches)
+
+    def _match(self, pattern: str) -> bool:
+        return self._mostly(self._filled.str.contains(f"^(?:{pattern})$"))
+
+    @property
+    def is_empty(self) -> bool:
+        """No cell is filled."""
+        return self._filled.is_empty()
+
+    @cached_property
+    def is_flag(self) -> bool:
+        """Yes and no, in any spelling."""
+        pattern = f"^(?:-?[01](?:[.,]0+)?|{'|'.join(TRUTHS)})$"
+        flags = self._filled.str.contains(pattern)
+        # A stray word is a bad cell, but a 2 makes this a column of counts.
+        return self._mostly(flags) and self._numbers.filter(~flags).is_null().all()
+
+    @cached_property
+    def _numbers(self) -> pl.Series:
+        return self._filled.str.replace(",", ".").cast(pl.Float64, strict=False)
+
+    @property
+    def is_number(self) -> bool:
+        """Numbers."""
+        return self._mostly(self._numbers.is_not_null())
+
+    @property
+    def has_fractions(self) -> bool:
+        """Numbers that are not all whole, as ids would be."""
+        return self.is_number and bool((self._numbers != self._numbers.floor()).any())
+
+    @cached_property
+    def is_date(self) -> bool:
+        """Dates in words or with separators, with or without a time of day."""
+        some = self._filled.head(30)
+        found = [len(cell) < 80 and dates.could_be_date(cell) for cell in some]
+        return not self.is_number and self._mostly(pl.Series(found, dtype=pl.Boolean))
+
+    @property
+    def is_clock(self) -> bool:
+        """Times of day."""
+        found = [dates.time_of_day(cell) is not None for cell in self._filled.head(30)]
+        return self._mostly(pl.Series(found, dtype=pl.Boolean))
+
+    @property
+    def has_time_of_day(self) -> bool:
+        """Times that say more than their date."""
+        clocks = self._filled.str.extract(r"(\d\d?:\d\d(:\d\d)?)").str.contains("[1-9]")
+        return bool(clocks.any()) or self._mostly(is_plausible_epoch(self._numbers))
+
+    @property
+    def is_moment(self) -> bool:
+        """Dates, or numbers that would be likely ones."""
+        days = "date" in self.name.lower() and self._mostly(self._numbers.is_between(2e4, 8e4))
+        epochs = self._mostly(is_plausible_epoch(self._numbers))
+        return self.is_date or days or epochs or self._match(COMPACT_DATE)
+
+    @property
+    def is_few_words(self) -> bool:
+        """A few words that repeat, such as view, cart and buy."""
+        kinds = self._filled.n_unique()
+        return not self.is_number and 1 < kinds <= min(_MOST_KINDS, len(self._filled) - 1)
+
+    @property
+    def is_unique(self) -> bool:
+        """No value repeats in a fair number of rows."""
+        return self._filled.n_unique() == len(self._filled) >= 5 * _ENOUGH_GROUPS
+
+    def is_fixed_by(self, other: "Profile") -> bool | None:
+        """Whether rows that agree in the other column agree in this. None if too few show it."""
+        pairs = pl.DataFrame({"key": other.text, "value": self.text}).drop_nulls()
+        groups = pairs.group_by("key").agg(rows=pl.len(), values=pl.col("value").n_unique())
+        varied = groups.filter(pl.col("rows") > 1)["values"] > 1
+        if varied.sum() > 0.02 * len(varied):
+            return False
+        return True if len(varied) >= _ENOUGH_GROUPS and self._filled.n_unique() > 1 else None

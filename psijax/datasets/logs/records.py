@@ -1,0 +1,147 @@
+"""JSON: one object a line, or one document that holds all the rows."""
+
+import itertools
+import json
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import polars as pl
+
+from psijax.archives import reading
+from psijax.datasets.logs import names, tables
+from psijax.datasets.logs.decoding import Source
+from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
+
+# Numbers stay as written, so that long ids lose no digit.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_BETWEEN = re.compile(r"[\s,\x1a\x1e\ufeff]*")
+
+_Records = Iterator[tuple[int, dict[str, Any]]]
+
+
+def read_json(source: Source, encoding: str, head: list[str]) -> RawTable | None:
+    """Open the file if its first lines say that it is JSON."""
+    opening = "".join(line[:200] for line in head[:3])
+    objects = sum(bool(re.match(r'\s*\{\s*"', line)) for line in head)
+    is_array = bool(re.match(r"\s*\[\s*(\{|\]\s*$|$)", opening))
+    if not is_array and len(head) > 1 and 2 * objects >= len(head) and _is_object(head[0]):
+        return _as_table(str(source), "line", lambda: _by_line(source, encoding))
+    if is_array or re.match(r'\s*\{\s*"', opening):
+        with source.text(encoding) as file:
+            rows = _in_document(str(source), file.read())
+        return _as_table(str(source), "record", lambda: enumerate(rows, 1))
+    if 2 * objects >= len(head):
+        return _as_table(str(source), "line", lambda: _by_line(source, encoding))
+    return None
+
+
+def _is_object(line: str) -> bool:
+    """Whether a line closes the object that it opens, which a document's first line does not."""
+    return not line.rstrip().endswith(("[", "{"))
+
+
+def _by_line(source: Source, encoding: str) -> _Records:
+    with reading(source.path), source.text(encoding) as file:
+        for number, line in enumerate(file, 1):
+            if not line.strip(' \t\r\n,;|"\x1a'):
+                continue
+            try:
+                record = _DECODER.decode(line.strip().lstrip("\ufeff").removesuffix(","))
+            except (json.JSONDecodeError, RecursionError) as error:
+                place = f"line {number}, column {getattr(error, 'colno', 1)}"
+                raise ValueError(f"{source}, {place}: not one JSON object a line") from None
+            if not isinstance(record, dict):
+                raise ValueError(f"{source}, line {number}: not a JSON object")
+            yield number, record
+
+
+def _in_document(source: str, text: str) -> list[dict[str, Any]]:
+    """Return the rows of arrays or objects that follow one another."""
+    values, at = [], 0
+    while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        try:
+            value, at = _DECODER.raw_decode(text, at)
+        except (json.JSONDecodeError, RecursionError) as error:
+            place = f"line {getattr(error, 'lineno', 1)}, column {getattr(error, 'colno', 1)}"
+            raise ValueError(f"{source}, {place}: not valid JSON") from None
+        values.append(value)
+    if len(values) == 1 and isinstance(values[0], dict):
+        values = [_unwrapped(values[0])]
+    rows = [row for value in values for row in (value if isinstance(value, list) else [value])]
+    for number, row in enumerate(rows, 1):
+        if not isinstance(row, dict):
+            raise ValueError(f"{source}, record {number}: not a JSON object")
+    return rows
+
+
+def _unwrapped(document: dict[str, Any]) -> Any:
+    """Take the rows out of {"data": [...]}, or out of an object of columns, as pandas writes."""
+    values = list(document.values())
+    if all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values) and all(
+        key.isdigit() for key in values[0]
+    ):
+        return [{name: column[key] for name, column in document.items()} for key in values[0]]
+    if len(values) > 1 and all(isinstance(v, list) and len(v) == len(values[0]) for v in values):
+        return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
+    lists = [v for v in values if isinstance(v, list) and all(isinstance(row, dict) for row in v)]
+    is_row = any(names.user_rank(key) is not None for key in document)
+    return lists[0] if len(lists) == 1 and not is_row else document
+
+
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    """Make {"user": {"id": 1}} the column user.id."""
+    if dict not in map(type, record.values()):
+        return record
+    flat = {}
+    for key, value in record.items():
+        inner = value if isinstance(value, dict) else {}
+        flat |= {f"{key}.{name}": each for name, each in inner.items()} or {key: value}
+    return flat
+
+
+def _as_table(source: str, unit: str, records: Callable[[], _Records]) -> RawTable:
+    head = [_flat(record) for _, record in itertools.islice(records(), tables.SAMPLE_ROWS)]
+    if not head:
+        raise NoRowsError(f"{source} has no rows")
+    keys = list(dict.fromkeys(key for record in head for key in record))
+    labels = [repr(key) for key in keys]
+
+    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+        seen = set(keys)
+
+        def rows() -> Iterator[tuple[int, list[str | None]]]:
+            for number, nested in records():
+                record = _flat(nested)
+                seen.update(record)
+                values = [record.get(keys[at]) for at in positions]
+                for at, value in zip(positions, values, strict=True):
+                    if at in required and isinstance(value, dict | list):
+                        place = f"{source}, {unit} {number}, column {labels[at]}"
+                        raise ValueError(f"{place}: expected one value")
+                yield number, [_cell(value) for value in values]
+
+        own = [labels[at] for at in positions]
+        cells = tables.collect(rows(), range(len(own)), source, unit, own)
+        if late := sorted(seen - set(keys)):
+            problem = f"{late[:8]} first appear after {len(head):,} rows, and are not used"
+            if any(
+                names.reward_rank(key) is not None
+                or names.is_outcome(key)
+                or names.mentions_time(key)
+                for key in late
+            ):
+                warnings.warn(f"{source}: the keys {problem}", stacklevel=2)
+        return cells
+
+    sample = [pl.Series([_cell(row.get(key)) for row in head], dtype=pl.String) for key in keys]
+    return RawTable(source, keys, labels, sample, load)
+
+
+def _cell(value: Any) -> str | None:
+    if value is None or isinstance(value, dict | list):
+        return None
+    # JSON can hold half of a surrogate pair, and UTF-8 cannot.
+    text = str(value)
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,63 @@
+"""Spreadsheets: xlsx, xls and ods."""
+
+import datetime
+import io
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from psijax.datasets.logs import headers, tables
+from psijax.datasets.logs.decoding import Source
+from psijax.datasets.logs.headers import Hints, Start
+from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
+
+
+def open_sheets(source: Source, hints: Hints) -> dict[str, Callable[[], RawTable]]:
+    """Return a way to open each sheet, by its name."""
+    import python_calamine as calamine
+
+    with source.open() as file:
+        data = io.BytesIO(file.read())
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(data)
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            for name in book.sheet_names
+        }
+    except (KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException as error:  # a panic in Rust is no `Exception`
+        raise ValueError(f"{source} is damaged, or has a password: {error}") from None
+    return {
+        name: partial(_as_table, f"{source}, sheet {name!r}", grid, hints)
+        for name, grid in sheets.items()
+    }
+
+
+def _as_table(source: str, grid: list[list[Any]], hints: Hints) -> RawTable:
+    spelt = ((number, [*map(_text, row)]) for number, row in enumerate(grid, 1))
+    filled = [(number, row) for number, row in spelt if "".join(row).strip()]
+    if not filled:
+        raise NoRowsError(f"{source} is empty")
+    head = filled[: headers.HEAD_ROWS]
+    known = (Start(number, len(row), row) for number, row in head if hints.is_header(row))
+    start = next(known, None) or headers.find_start(source, head, hints)
+    names, labels = tables.labelled(start.header, start.width)
+
+    def rows() -> Iterator[tuple[int, list[str]]]:
+        return ((n, row) for n, row in filled if n >= start.number and row != start.header)
+
+    def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
+        return tables.collect(rows(), positions, source, "row", labels)
+
+    sample = tables.first_rows(rows(), start.width)
+    return RawTable(source, names, labels, sample, load, order=start.order)
+
+
+def _text(value: Any) -> str:
+    """A sheet holds every number as a float."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    if isinstance(value, datetime.timedelta):
+        return str(value) if value.days else f"0 days {value}"
+    return str(value)

@@ -1,0 +1,157 @@
+"""A table as a file or a frame offers it, before any column has a role."""
+
+import array
+import bisect
+import itertools
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from psijax.console import printable
+from psijax.datasets.logs.columns import Choice
+from psijax.datasets.logs.ids import to_text
+
+SAMPLE_ROWS = 5000
+_BATCH = 50_000
+
+Rows = Iterable[tuple[int, Sequence[Any]]]  # each with its number in the file
+
+
+class NoRowsError(ValueError):
+    """The log is sound, and empty."""
+
+
+class Cells(NamedTuple):
+    """Whole columns, and the place of each row for an error to point at."""
+
+    columns: list[pl.Series]
+    place: Callable[[int, int], str]  # of a row, in one of these columns
+
+
+class RawTable(NamedTuple):
+    """Names and first rows to choose columns by, and a way to load those that were chosen."""
+
+    source: str
+    names: list[str]  # "#1", "#2" and so on if there is no header
+    labels: list[str]  # for messages
+    sample: list[pl.Series]
+    # Takes the positions to load, and those of them that no row may stop short of.
+    load: Callable[[Sequence[int], Collection[int]], Cells]
+    decimal_comma: bool = False  # whether the layout says that 1,234 is not a thousand
+    order: Choice | None = None  # the roles, if they go by position
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are no rows. An empty sample can also mean a broken first row."""
+        return not self.sample or (
+            self.sample[0].is_empty() and self.load([0], [0]).columns[0].is_empty()
+        )
+
+    @property
+    def has_header(self) -> bool:
+        """Whether the names are the table's own."""
+        return self.names != numbered(len(self.names))
+
+
+def numbered(width: int) -> list[str]:
+    """Return the names of columns that have none."""
+    return [f"#{at + 1}" for at in range(width)]
+
+
+def labelled(header: Sequence[str] | None, width: int) -> tuple[list[str], list[str]]:
+    """Return the names and the labels of columns that people count from the left."""
+    if header is None:
+        return numbered(width), [str(at + 1) for at in range(width)]
+    return list(header), [f"{at + 1} ({printable(name.strip())})" for at, name in enumerate(header)]
+
+
+def collect(
+    rows: Rows, positions: Sequence[int], source: str, unit: str, labels: list[str]
+) -> Cells:
+    """Gather these positions of rows of text. A short row gives nulls."""
+    numbers, rows = array.array("q"), iter(rows)
+    columns = [pl.Series([], dtype=pl.String) for _ in positions]
+    while batch := list(itertools.islice(rows, _BATCH)):
+        numbers.extend(number for number, _ in batch)
+        for at, column in zip(positions, columns, strict=True):
+            cells = [row[at] if at < len(row) else None for _, row in batch]
+            column.append(pl.Series(cells, dtype=pl.String))
+    return Cells(
+        columns, lambda row, at: f"{source}, {unit} {numbers[row]}, column {labels[positions[at]]}"
+    )
+
+
+def first_rows(rows: Rows, width: int) -> list[pl.Series]:
+    """Return the sample of rows of text."""
+    return collect(itertools.islice(rows, SAMPLE_ROWS), range(width), "", "", []).columns
+
+
+def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
+    """Join tables end to end, matching their columns by name."""
+    keys = [_keys(part.names) for part in parts]
+    union = list(dict.fromkeys(itertools.chain(*keys)))
+    places = [[own.index(key) if key in own else None for key in union] for own in keys]
+    owners = [
+        next(
+            (part, own[at]) for part, own in zip(parts, places, strict=True) if own[at] is not None
+        )
+        for at in range(len(union))
+    ]
+
+    def stack(tables: Iterable[tuple[int, Sequence[pl.Series | None]]]) -> list[pl.Series]:
+        filled = [
+            [pl.Series([None] * rows) if column is None else column for column in columns]
+            for rows, columns in tables
+        ]
+        return [_end_to_end(pieces) for pieces in zip(*filled, strict=True)]
+
+    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+        loaded, tables = [], []
+        for part, own in zip(parts, places, strict=True):
+            if lacking := [union[at][0] for at in required if own[at] is None]:
+                raise ValueError(f"{part.source} has no column {lacking[0]!r}, as the others have")
+            held = [place for at in positions if (place := own[at]) is not None]
+            cells = part.load(held, [place for at in required if (place := own[at]) is not None])
+            slots = [None if (place := own[at]) is None else held.index(place) for at in positions]
+            loaded.append((part.source, cells, slots))
+            columns = [None if slot is None else cells.columns[slot] for slot in slots]
+            tables.append((len(cells.columns[0]), columns))
+        starts = [0, *itertools.accumulate(rows for rows, _ in tables)]
+
+        def place_of(row: int, at: int) -> str:
+            index = bisect.bisect_right(starts, row) - 1
+            name, cells, slots = loaded[index]
+            slot = slots[at]
+            return name if slot is None else cells.place(row - starts[index], slot)
+
+        return Cells(stack(tables), place_of)
+
+    share = max(SAMPLE_ROWS // len(parts), 100)
+    sample = stack(
+        (
+            len(part.sample[0][:share]),
+            [None if at is None else part.sample[at][:share] for at in own],
+        )
+        for part, own in zip(parts, places, strict=True)
+    )
+    return RawTable(
+        source,
+        [part.names[at] for part, at in owners],
+        [part.labels[at] for part, at in owners],
+        sample,
+        load,
+        all(part.decimal_comma for part in parts),
+        parts[0].order,
+    )
+
+
+def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
+    folded = [name.strip().casefold() for name in names]
+    return [(name, folded[:at].count(name)) for at, name in enumerate(folded)]
+
+
+def _end_to_end(pieces: Sequence[pl.Series]) -> pl.Series:
+    if len({piece.dtype for piece in pieces}) > 1:
+        pieces = [to_text(piece) for piece in pieces]
+    return pl.concat([piece.alias("") for piece in pieces])

@@ -67,7 +67,7 @@ def as_mask(mask: ArrayLike | None) -> Array | None:
     """Turn an optional mask into an array. What is missing from it is not allowed."""
     array = None if mask is None else checks.numeric("mask", mask)
     if isinstance(array, np.ndarray) and array.dtype.kind == "f":
-        return np.abs(array) > 0
+        return np.abs(array) > 0  # type: ignore[return-value]
     return array
 
 

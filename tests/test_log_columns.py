@@ -85,6 +85,7 @@ CLEAR = {
     "user:user,item:item,Liked:yes": {"reward": "yes"},
     "userID:user,artistID:item,weight:stars": {"reward": "stars"},
     "personId:user,contentId:item": {},
+    "userId:user,venueId:item,venueCategoryId:other": {},
     "User_ID:user,Game_ID:item": {},
     "id_venue:item,id_user:user,review_score:stars": {"reward": "stars"},
     "Member Number:user,Product Name:title": {"item": "title"},
@@ -158,6 +159,12 @@ def test_a_column_that_could_matter_is_pointed_out(source, column, role, result)
     if result:
         option = pasted(str(caught[0].message))[0]
         assert read_log(log, option).frame.rows() == expected(**result)
+
+
+def test_a_log_of_sessions_stays_one_but_its_people_are_pointed_out(source):
+    with pytest.warns(UserWarning, match="the user is 'session_id', but could be 'buyer_id'"):
+        log = read_log(source("buyer_id:other,session_id:user,item_id:item"))
+    assert log.frame.rows() == expected()
 
 
 def test_an_item_that_is_only_the_last_column_left_is_pointed_out(source):

@@ -90,6 +90,13 @@ def test_a_stray_quote_swallows_no_row(tmp_path, titles):
         assert read(tmp_path, text) == rows
 
 
+def test_rows_inside_a_quote_that_cannot_be_undone_are_never_lost_in_silence(tmp_path):
+    with pytest.raises(ValueError, match="line 12: a quote opens a cell that runs to line 122"):
+        read(tmp_path, titled(",", {10: '"Heat, again', 120: 'Twelve"'})[0])
+    with pytest.warns(UserWarning, match="lines 12 to 14, are one quoted cell"):
+        read(tmp_path, titled(",", {10: '"Heat, again', 12: 'Twelve"'})[0])
+
+
 def test_a_stray_quote_in_a_tab_separated_id_is_part_of_it(tmp_path):
     rows = read(tmp_path, 'user\titem\na\t"Heat\nb\tUp\nc\t7"\n')
     assert rows == [("a", '"Heat'), ("b", "Up"), ("c", '7"')]

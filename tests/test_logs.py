@@ -117,6 +117,11 @@ SAME = {
     "blank.csv": "\n,,,\n" + table().replace("\n", "\n\n , ,,\n"),
     "title.csv": "Ratings by user and item\nExported 1 May, 2024\n\n" + table(),
     "trailing.csv": table().replace("\n", ",\n"),
+    "fenced.csv": f"```csv\n{table()}```\n",
+    "units.csv": table().replace("\n", "\n,-,-,\n", 1),
+    "wide.csv": table(rating=lambda r: "".join(chr(ord(c) + 0xFEE0) for c in str(r))),
+    "by-hand.jsonl": "// a note\n```json\n" + AMAZON.replace("}\n", ",}\n") + "```",
+    "by-hand.json": "// a note\n" + json.dumps(RECORDS, indent=1).replace("}\n]", "},\n]"),
     "serial.csv": table("user,item,rating,date", time=lambda t: str(t // DAY + 25_569)),
     "milliseconds.csv": table(time=lambda t: str(t * 1000)),
     "nanoseconds.csv": table(time=lambda t: str(t * 10**9)),
@@ -182,11 +187,27 @@ def test_rating_and_time_are_optional_and_ties_keep_their_order(tmp_path):
     assert [int(row[0]) for row in rows] == [*range(0, 100, 2), *range(1, 100, 2)]
 
 
+@pytest.mark.parametrize("number", ["1,234.5", "1.234,5", "1\xa0234,5", "1'234.5"])
+def test_thousands_separators_that_cannot_be_decimal_marks(tmp_path, number):
+    assert read(tmp_path, f"user;item;rating\na;b;{number}\n") == [("a", "b", 1234.5)]
+
+
+def test_a_row_of_totals_is_no_user(tmp_path):
+    with pytest.warns(UserWarning, match="left out as totals"):
+        assert read(tmp_path, table() + "Total,,8.5,\n") == ROWS
+    assert read(tmp_path, "user,item\nTotal,a\n") == [("Total", "a")]
+
+
+def test_spreadsheet_days_with_a_time_of_day(tmp_path):
+    assert read(tmp_path, "user,item,timestamp\na,b,45304.25\n") == [("a", "b", START + DAY / 4)]
+
+
 def test_a_time_format_settles_an_ambiguous_date(tmp_path):
     text = "user,item,date\na,b,01/02/2024 06:00\n"
     assert read(tmp_path, text, time_format="%d/%m/%Y")[0][2] == START + 19.25 * DAY
 
 
+@pytest.mark.filterwarnings("ignore:.*look like rows")
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -327,6 +348,7 @@ def test_parts_that_are_no_log_and_parts_that_are_no_series_are_pointed_out(tmp_
         ({"day-13.csv": "user,item\n4,d\n,e\n"}, r"day-13.csv, line 3, column 1"),
         ({"day-13.csv": "<html>\n"}, "day-13.csv"),
         ({"day-13.csv": "user,item,rating\n4,d,1\n"}, "day-9.csv has no column 'rating'"),
+        ({"old.csv": "4,5\n"}, "old.csv has no header"),
         ({"tags.csv": "user,item,tag\n4,d,x\n"}, "must hold one log.*columns differ"),
         ({"day-9.csv.gz": gzip.compress(DAYS["day-9.csv"].encode())}, "a copy of 'day-9.csv'"),
     ],

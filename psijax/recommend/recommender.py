@@ -13,9 +13,8 @@ import polars as pl
 from psijax import checks
 from psijax.datasets import Log, read_log
 from psijax.datasets.logs import ids as matching
-from psijax.datasets.logs.columns import Choice
+from psijax.datasets.logs.columns import WITHOUT, Choice
 from psijax.datasets.logs.requests import as_ids
-from psijax.datasets.logs.roles import WITHOUT
 from psijax.datasets.logs.sources import read_like
 from psijax.datasets.logs.tables import NoRowsError
 from psijax.recommend import files, memory

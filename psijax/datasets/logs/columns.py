@@ -9,6 +9,14 @@ import polars as pl
 
 from psijax.datasets.logs.names import ROLES, USUAL, fold
 
+IN_PYTHON = "(`columns=` in Python)"
+# What follows from doing without a role.
+WITHOUT = {
+    "reward": "every row counts as a like",
+    "time": "the rows are taken to be oldest first",
+    "clock": "only the dates are used",
+}
+
 _IGNORED = ("", "skip", "ignore")
 
 Picks = dict[str, tuple[int, ...]]  # the positions of each role: a time can have several

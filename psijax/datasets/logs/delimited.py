@@ -12,6 +12,8 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+_SURELY_ROWS = 4  # so many lines of a text do not look like rows by chance
+
 
 class Dialect(NamedTuple):
     """How a file's lines are split, and what its rows look like."""
@@ -36,12 +38,18 @@ class Dialect(NamedTuple):
         return self.delimiter == "\t" or all(
             any(_form(row[at]) == _form(cells[at]) for row in self.examples)
             for at in used
-            if self.examples and cells[at].strip()
+            if cells[at].strip()
         )
+
+    def are_rows(self, lines: Sequence[str], used: Collection[int]) -> bool:
+        """Whether most of these lines are."""
+        some = [line for line in lines[:200] if line.strip()]
+        return 2 * sum(self.is_row(line, used) for line in some) > len(some)
 
 
 def _form(cell: str) -> tuple[bool, bool]:
-    return bool(re.search(r"\d", cell)), " " in cell.strip()
+    """Whether a cell has digits, and whether it has letters."""
+    return bool(re.search(r"\d", cell)), bool(re.search(r"[^\W\d]", cell))
 
 
 def split_line(line: str, delimiter: str, **options: str) -> list[str]:
@@ -82,15 +90,20 @@ def split_rows(
         except csv.Error as error:
             cells, failure = [], str(error)
         if failure or len(taken) > 1 or (len(cells) != dialect.width and '"' in taken[0]):
-            mended, holds_rows = _mend(taken, dialect, used, bool(failure))
-            if mended:
+            if mended := _mend(taken, dialect, used, bool(failure)):
                 unread.extendleft(reversed(taken[1:]))
                 del taken[1:]
                 cells, reader = mended, None
                 strays.append(number)
             elif failure:
                 raise ValueError(f"{source}, line {number}: the quoting is broken ({failure})")
-            elif holds_rows and len(taken) > 2:
+            elif len(taken) > _SURELY_ROWS and dialect.are_rows(taken[1:], used):
+                last = number + len(taken) - 1
+                raise ValueError(
+                    f"{source}, line {number}: a quote opens a cell that runs to line {last}, "
+                    "over lines that look like rows. Remove the quote, or quote its cell properly"
+                )
+            elif len(taken) > 1 and dialect.are_rows(taken, ()):
                 doubts.append(f"{number} to {number + len(taken) - 1}")
         yield number, cells
         number += len(taken)
@@ -102,21 +115,20 @@ def split_rows(
         warnings.warn(f"{source}, {message}", stacklevel=2)
 
 
-def _mend(
-    lines: list[str], dialect: Dialect, used: Collection[int], failed: bool
-) -> tuple[list[str] | None, bool]:
-    """Return the first line's cells if it is a row by itself, and whether the others seem rows."""
+def _mend(lines: list[str], dialect: Dialect, used: Collection[int], failed: bool) -> list[str]:
+    """Return the first line's cells if it and the others are rows by themselves."""
     later = [line for line in lines[1:200] if line.strip()]
-    holds_rows = 2 * sum(dialect.is_row(line, used) for line in later) > len(later)
-    if later and not holds_rows:
-        return None, False
+    # Two lines that are valid as one row need more to show that they are two.
+    compared = range(dialect.width) if len(later) == 1 and not failed else used
+    if later and not dialect.are_rows(later, compared):
+        return []
     if failed and '\\"' in lines[0]:
         escaped = split_line(lines[0], dialect.delimiter, escapechar="\\")
         if len(escaped) == dialect.width:
-            return escaped, holds_rows
+            return escaped
     cells = dialect.literally(lines[0])
     # Tab-separated files often have no quoting. In others, a quote in an id may not belong to it.
     certain = dialect.delimiter == "\t" or not any(
         cells[at].startswith('"') for at in used if at < len(cells)
     )
-    return cells if certain and len(cells) == dialect.width else None, holds_rows
+    return cells if certain and len(cells) == dialect.width else []

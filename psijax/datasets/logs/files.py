@@ -49,29 +49,37 @@ def _join(
         try:
             table = read()
             if table.is_empty:
-                raise NoRowsError(f"{table.source} has no rows")
-            roles.require_ids(table, hints.choice, hints.remembered)
+                continue
         except NoRowsError:
             continue
         except ValueError as error:
+            # It may well be a part of the log, unless it is the kind that holds notes.
+            if kind == "files" and not name.lower().endswith(".txt"):
+                raise ValueError(
+                    f"{source} must hold one log, in files that can be read. {error}"
+                ) from None
             others[name] = error
-        else:
+            continue
+        try:
+            roles.require_ids(table, hints.choice, hints.remembered)
             logs[name] = table
+        except ValueError as error:
+            others[name] = error
     refusal = f"{source} must hold one log, but has the {kind} {_listed(logs or openers)}"
     if not logs and not others:
         raise NoRowsError(f"{refusal}, which have no rows")
     # One bad day of a series is an error, and no other kind of table.
     series = {_pattern(name) for name in logs if kind == "files"}
-    for name, error in others.items():
+    for name, cause in others.items():
         if not logs or _pattern(name) in series:
-            raise error
+            raise cause
     headings = {frozenset(map(str.casefold, table.names)) for table in logs.values()}
     if len(headings) > 1 and len(series) != 1:
         raise ValueError(f"{refusal}, whose columns differ. Give the log by itself")
     _refuse_copies(refusal, logs)
-    for name, error in others.items():
+    for name, cause in others.items():
         warnings.warn(
-            f"{source}: {name!r} is left out, as no part of the log: {error}", stacklevel=2
+            f"{source}: {name!r} is left out, as no part of the log: {cause}", stacklevel=2
         )
     if len(logs) == 1:
         return next(iter(logs.values()))

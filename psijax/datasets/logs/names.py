@@ -76,9 +76,7 @@ def _rank(name: str, role: str, *patterns: str) -> int | None:
 
 
 def user_rank(name: str) -> int | None:
-    """A word for a person. A session stands in only if there is none."""
-    if fold(name) == "sessionid":
-        return 2 * BY_RULE
+    """A word for a person, or a session."""
     patterns = f"{_PERSON}{_ID}|id{_PERSON}", f"{_PERSON}(name|email)?", f".+{_PERSON}{_ID}"
     return _rank(name, "user", *patterns)
 
@@ -97,6 +95,11 @@ def reward_rank(name: str) -> int | None:
 def is_outcome(name: str) -> bool:
     """Whether 0s and 1s under this name say how the user responded."""
     return bool(re.fullmatch(f"(is|has|did|was|user)?{_OUTCOME}(flag|label|ornot)?", fold(name)))
+
+
+def is_reward(name: str) -> bool:
+    """Whether the name is that of a rating, a count or an outcome."""
+    return is_outcome(name) or reward_rank(name) is not None
 
 
 def time_rank(name: str) -> int | None:
@@ -142,7 +145,10 @@ def is_id(name: str) -> bool:
 
 def is_circumstance(name: str) -> bool:
     """Whether the name is that of a row, an order or a category, and so not of an item."""
-    return is_index(name) or bool(re.fullmatch(f"{_SETTING}(item|type)?{_ID}?|{_ID}", fold(name)))
+    nouns = [word for word in _words(name) if not re.fullmatch(_ID, word)]
+    if is_index(name) or not nouns or re.fullmatch(_SETTING, nouns[-1]):
+        return True
+    return bool(re.fullmatch(f"{_SETTING}(item|type)?{_ID}?", fold(name)))
 
 
 def is_index(name: str) -> bool:

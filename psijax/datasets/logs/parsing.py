@@ -8,9 +8,9 @@ import warnings
 import polars as pl
 
 from psijax.datasets.logs import values
-from psijax.datasets.logs.columns import Table
+from psijax.datasets.logs.columns import WITHOUT, Table
 from psijax.datasets.logs.ids import to_text
-from psijax.datasets.logs.roles import WITHOUT, Plan
+from psijax.datasets.logs.roles import Plan
 from psijax.datasets.logs.tables import NoRowsError, RawTable
 from psijax.datasets.logs.times import UnknownOrderError, add_clock, read_times
 

@@ -6,6 +6,7 @@ import polars as pl
 
 from psijax.datasets.logs import dates
 from psijax.datasets.logs.ids import to_text
+from psijax.datasets.logs.tables import SAMPLE_ROWS
 from psijax.datasets.logs.times import COMPACT_DATE, is_plausible_epoch
 from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
 
@@ -41,6 +42,11 @@ class Profile:
     def is_empty(self) -> bool:
         """No cell is filled."""
         return self._filled.is_empty()
+
+    @property
+    def may_have_values(self) -> bool:
+        """Some cell is filled, or there are more rows than these."""
+        return not self.is_empty or len(self.text) >= SAMPLE_ROWS
 
     @cached_property
     def is_flag(self) -> bool:

@@ -5,7 +5,8 @@ import json
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -17,12 +18,16 @@ from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
 # Numbers stay as written, so that long ids lose no digit.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 _BETWEEN = re.compile(r"[\s,\x1a\x1e\ufeff]*")
+# A string, which is kept; or a comment, a Markdown fence or a trailing comma, which are not.
+_EXTRAS = re.compile(r'("(?:[^"\\\n]|\\.)*")|(?://|#|```).*|,(?=\s*[}\]])')
 
+T = TypeVar("T")
 _Records = Iterator[tuple[int, dict[str, Any]]]
 
 
 def read_json(source: Source, encoding: str, head: list[str]) -> RawTable | None:
     """Open the file if its first lines say that it is JSON."""
+    head = [line for line in head if not _is_comment(line)]
     opening = "".join(line[:200] for line in head[:3])
     objects = sum(bool(re.match(r'\s*\{\s*"', line)) for line in head)
     is_array = bool(re.match(r"\s*\[\s*(\{|\]\s*$|$)", opening))
@@ -30,11 +35,23 @@ def read_json(source: Source, encoding: str, head: list[str]) -> RawTable | None
         return _as_table(str(source), "line", lambda: _by_line(source, encoding))
     if is_array or re.match(r'\s*\{\s*"', opening):
         with source.text(encoding) as file:
-            rows = _in_document(str(source), file.read())
+            rows = _lenient(partial(_in_document, str(source)), file.read())
         return _as_table(str(source), "record", lambda: enumerate(rows, 1))
-    if 2 * objects >= len(head):
+    if objects and 2 * objects >= len(head):
         return _as_table(str(source), "line", lambda: _by_line(source, encoding))
     return None
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("//", "#"))
+
+
+def _lenient(parse: Callable[[str], T], text: str) -> T:
+    """Parse, and if that fails, try again without what people add to JSON by hand."""
+    try:
+        return parse(text)
+    except ValueError:
+        return parse(_EXTRAS.sub(lambda match: match[1] or "", text))
 
 
 def _is_object(line: str) -> bool:
@@ -45,10 +62,10 @@ def _is_object(line: str) -> bool:
 def _by_line(source: Source, encoding: str) -> _Records:
     with reading(source.path), source.text(encoding) as file:
         for number, line in enumerate(file, 1):
-            if not line.strip(' \t\r\n,;|"\x1a'):
+            if tables.is_blank(line) or _is_comment(line):
                 continue
             try:
-                record = _DECODER.decode(line.strip().lstrip("\ufeff").removesuffix(","))
+                record = _lenient(_DECODER.decode, line.strip().lstrip("\ufeff").removesuffix(","))
             except (json.JSONDecodeError, RecursionError) as error:
                 place = f"line {number}, column {getattr(error, 'colno', 1)}"
                 raise ValueError(f"{source}, {place}: not one JSON object a line") from None
@@ -94,7 +111,7 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
     """Make {"user": {"id": 1}} the column user.id."""
     if dict not in map(type, record.values()):
         return record
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         inner = value if isinstance(value, dict) else {}
         flat |= {f"{key}.{name}": each for name, each in inner.items()} or {key: value}
@@ -126,12 +143,7 @@ def _as_table(source: str, unit: str, records: Callable[[], _Records]) -> RawTab
         cells = tables.collect(rows(), range(len(own)), source, unit, own)
         if late := sorted(seen - set(keys)):
             problem = f"{late[:8]} first appear after {len(head):,} rows, and are not used"
-            if any(
-                names.reward_rank(key) is not None
-                or names.is_outcome(key)
-                or names.mentions_time(key)
-                for key in late
-            ):
+            if any(names.is_reward(key) or names.mentions_time(key) for key in late):
                 warnings.warn(f"{source}: the keys {problem}", stacklevel=2)
         return cells
 

@@ -35,7 +35,7 @@ def _text(argument: str, value: Any) -> str:
     limit = 2**24 if isinstance(value, np.float32) else 2**53
     if isinstance(value, Decimal) and value.is_finite():
         return str(value)
-    if isinstance(value, float | np.float32) and abs(value) < limit and value == int(value):
+    if isinstance(value, float | np.float32) and abs(float(value)) < limit and value == int(value):
         return str(int(value))
     raise ValueError(f"{argument} must be text or integers, got {value!r}")
 

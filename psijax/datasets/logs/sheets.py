@@ -2,7 +2,7 @@
 
 import datetime
 import io
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -36,7 +36,7 @@ def open_sheets(source: Source, hints: Hints) -> dict[str, Callable[[], RawTable
 
 def _as_table(source: str, grid: list[list[Any]], hints: Hints) -> RawTable:
     spelt = ((number, [*map(_text, row)]) for number, row in enumerate(grid, 1))
-    filled = [(number, row) for number, row in spelt if "".join(row).strip()]
+    filled = [(number, row) for number, row in spelt if not tables.is_blank("".join(row))]
     if not filled:
         raise NoRowsError(f"{source} is empty")
     head = filled[: headers.HEAD_ROWS]
@@ -44,13 +44,14 @@ def _as_table(source: str, grid: list[list[Any]], hints: Hints) -> RawTable:
     start = next(known, None) or headers.find_start(source, head, hints)
     names, labels = tables.labelled(start.header, start.width)
 
-    def rows() -> Iterator[tuple[int, list[str]]]:
-        return ((n, row) for n, row in filled if n >= start.number and row != start.header)
+    rows = [
+        (number, row) for number, row in filled if number >= start.number and row != start.header
+    ]
 
     def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
-        return tables.collect(rows(), positions, source, "row", labels)
+        return tables.collect(tables.without_totals(rows, source), positions, source, "row", labels)
 
-    sample = tables.first_rows(rows(), start.width)
+    sample = tables.first_rows(tables.without_totals(rows, None), start.width)
     return RawTable(source, names, labels, sample, load, order=start.order)
 
 

@@ -3,6 +3,8 @@
 import array
 import bisect
 import itertools
+import re
+import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +16,8 @@ from psijax.datasets.logs.ids import to_text
 
 SAMPLE_ROWS = 5000
 _BATCH = 50_000
+_FENCE = re.compile(r"```\w*\s*$")
+_TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 
 Rows = Iterable[tuple[int, Sequence[Any]]]  # each with its number in the file
 
@@ -82,6 +86,27 @@ def collect(
     )
 
 
+def is_blank(text: str) -> bool:
+    """Whether a line has nothing in it but delimiters and dashes, or is a Markdown fence."""
+    return not text.strip(' \t\r\n,;|"\x1a\xa0-') or bool(text[0] == "`" and _FENCE.match(text))
+
+
+def without_totals(rows: Rows, source: str | None) -> Rows:
+    """Leave out a last row of totals. With a source, say so."""
+    last = None
+    for row in rows:
+        if last:
+            yield last
+        last = row
+    filled = [cell.strip() for cell in last[1] if cell.strip()] if last else [""]
+    if last and not (_TOTAL.fullmatch(filled[0]) and len(filled) < len(last[1])):
+        yield last
+    elif last and source:
+        warnings.warn(
+            f"{source}: the last row, {filled!r:.80}, is left out as totals", stacklevel=2
+        )
+
+
 def first_rows(rows: Rows, width: int) -> list[pl.Series]:
     """Return the sample of rows of text."""
     return collect(itertools.islice(rows, SAMPLE_ROWS), range(width), "", "", []).columns
@@ -92,12 +117,10 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
     keys = [_keys(part.names) for part in parts]
     union = list(dict.fromkeys(itertools.chain(*keys)))
     places = [[own.index(key) if key in own else None for key in union] for own in keys]
-    owners = [
-        next(
-            (part, own[at]) for part, own in zip(parts, places, strict=True) if own[at] is not None
-        )
-        for at in range(len(union))
-    ]
+    # The first part that has a column lends its name and label.
+    owners: dict[tuple[str, int], tuple[str, str]] = {}
+    for part, own in reversed([*zip(parts, keys, strict=True)]):
+        owners |= zip(own, zip(part.names, part.labels, strict=True), strict=True)
 
     def stack(tables: Iterable[tuple[int, Sequence[pl.Series | None]]]) -> list[pl.Series]:
         filled = [
@@ -137,8 +160,8 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
     )
     return RawTable(
         source,
-        [part.names[at] for part, at in owners],
-        [part.labels[at] for part, at in owners],
+        [owners[key][0] for key in union],
+        [owners[key][1] for key in union],
         sample,
         load,
         all(part.decimal_comma for part in parts),

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 
 from psijax.archives import reading
 from psijax.datasets.logs import headers, records, tables
@@ -11,7 +11,7 @@ from psijax.datasets.logs.columns import Choice
 from psijax.datasets.logs.decoding import Source, choose_encoding
 from psijax.datasets.logs.delimited import Dialect, split_line, split_rows
 from psijax.datasets.logs.headers import Hints, Start
-from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
+from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable, Rows
 
 _DELIMITERS = ("::", "\t", ";", ",", "|", " ")
 _MOVIELENS = Choice.parse("user,item,reward,time")
@@ -23,8 +23,7 @@ def read_text(source: Source, hints: Hints, encoding: str | None) -> RawTable:
     """Open a text log: delimited, or JSON."""
     encoding = choose_encoding(source, encoding)
     with source.text(encoding) as file:
-        # Lines of nothing but delimiters are how spreadsheets write blank rows.
-        filled = ((n, line) for n, line in enumerate(file, 1) if line.strip(' \t\r\n,;|"\x1a'))
+        filled = ((n, line) for n, line in enumerate(file, 1) if not tables.is_blank(line))
         head = list(itertools.islice(filled, headers.HEAD_ROWS))
     if not head:
         raise NoRowsError(f"{source} is empty")
@@ -32,25 +31,27 @@ def read_text(source: Source, hints: Hints, encoding: str | None) -> RawTable:
         return table
     delimiter, start = _find_layout(source, head, hints)
     names, labels = tables.labelled(start.header, start.width)
-    split = (split_line(line, delimiter) for number, line in head if number > start.number)
+    closed = (line for number, line in head if number > start.number and line.count('"') % 2 == 0)
+    split = (split_line(line, delimiter) for line in closed)
     dialect = Dialect(delimiter, start.width, [row for row in split if len(row) == start.width])
 
-    def rows(used: Collection[int]) -> Iterator[tuple[int, list[str]]]:
+    def rows(used: Collection[int]) -> Rows:
         with reading(source.path), source.text(encoding) as file:
             lines = itertools.islice(file, start.number - 1, None)
             for number, cells in split_rows(str(source), lines, start.number, dialect, used):
                 # A header comes again where files have been joined.
-                if cells != start.header and "".join(cells).strip(" \t\x1a\xa0"):
+                if cells != start.header and not tables.is_blank("".join(cells)):
                     yield number, cells
 
     def load(positions: Sequence[int], required: Collection[int]) -> Cells:
-        checked = _whole(str(source), rows(required), dialect, required)
+        data = tables.without_totals(rows(required), str(source))
+        checked = _whole(str(source), data, dialect, required)
         return tables.collect(checked, positions, str(source), "line", labels)
 
-    def sound_rows() -> Iterator[tuple[int, list[str]]]:
+    def sound_rows() -> Rows:
         # The error comes again in `load`, where the roles are known.
         with contextlib.suppress(ValueError):
-            yield from rows(())
+            yield from tables.without_totals(rows(()), None)
 
     sample = tables.first_rows(sound_rows(), start.width)
     return RawTable(str(source), names, labels, sample, load, delimiter == ";", start.order)
@@ -84,9 +85,7 @@ def _is_spaced(lines: list[str], width: int) -> bool:
     return all(len(line.split()) == width and not re.search(r"[,;\t]", line) for line in lines)
 
 
-def _whole(
-    source: str, rows: Iterator[tuple[int, list[str]]], dialect: Dialect, required: Collection[int]
-) -> Iterator[tuple[int, list[str]]]:
+def _whole(source: str, rows: Rows, dialect: Dialect, required: Collection[int]) -> Rows:
     needed, width = max(required) + 1, dialect.width
     for number, cells in rows:
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):

@@ -35,10 +35,11 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
     else:
         numbers = read_numbers(table, "time")
         days = numbers.is_between(2e4, 8e4).fill_null(False)
+        is_serial = "date" in table.labels["time"].lower() or (numbers % 1 > 0).any()
         if text.str.contains(f"^{COMPACT_DATE}$").all():
             seconds = _each(text.str.pad_end(14, "0"), partial(dates.by_format, "%Y%m%d%H%M%S"))
-        elif "date" in table.labels["time"].lower() and days.all():
-            seconds = (numbers - _SPREADSHEET_DAYS_TO_1970) * _DAY
+        elif is_serial and days.all():
+            seconds = ((numbers - _SPREADSHEET_DAYS_TO_1970) * _DAY).round(3)
         elif 2 * numbers.null_count() < len(numbers):
             seconds = _read_epochs(table, numbers)
         else:

@@ -79,6 +79,8 @@ def refuse_gaps(table: Table, role: str, missing: pl.Series) -> None:
     advice = (
         ". To leave such rows out, add --skip-missing (in Python, `skip_missing=True` in read_log)"
     )
+    if missing.all() and role in ("reward", "time"):
+        advice = f". To do without this column, add --columns {role}=_"
     if missing.any():
         marked = ids.to_text(table.cells[role].filter(missing).head(1))[0]
         problem = f"the {_NOUNS.get(role, role)} is missing"
@@ -114,7 +116,8 @@ def read_numbers(table: Table, role: str) -> pl.Series:
     if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
         numbers = cells.cast(pl.Float64)
     else:
-        text = as_text(table, role).str.to_lowercase().str.replace("−", "-").replace(TRUTHS)
+        text = as_text(table, role).str.normalize("NFKC").str.to_lowercase()
+        text = _ungrouped(text.str.replace("−", "-").replace(TRUTHS))
         commas = text.str.contains(r"^[-+]?\d*,\d+(e[-+]?\d+)?$")
         grouped = text.str.contains(r"^[-+]?[1-9]\d{0,2}[,.]\d{3}$")
         points = text.str.contains(".", literal=True)
@@ -124,6 +127,19 @@ def read_numbers(table: Table, role: str) -> pl.Series:
             refuse(table, role, grouped & (not settled), ambiguous)
         numbers = text.str.replace(",", ".").cast(pl.Float64, strict=False)
     return numbers.set(~numbers.is_finite().fill_null(False), None)
+
+
+def _ungrouped(text: pl.Series) -> pl.Series:
+    """Drop the thousands separators that cannot be decimal marks."""
+    start = r"^[-+]?[1-9]\d{0,2}"
+    for pattern, separators in (
+        (r"([ ']\d{3})+([.,]\d+)?$", "[ ']"),
+        (r"(,\d{3})+(\.\d+|,\d{3})$", ","),
+        (r"(\.\d{3})+(,\d+|\.\d{3})$", r"\."),
+    ):
+        if (grouped := text.str.contains(start + pattern)).any():
+            text = text.str.replace_all(separators, "").zip_with(grouped, text)
+    return text
 
 
 def read_rewards(table: Table) -> pl.Series:

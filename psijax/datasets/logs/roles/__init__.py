@@ -1,0 +1,35 @@
+"""Deciding which column of a log plays which role, from what was asked, names and values.
+
+What is clear is taken. What is ambiguous stops, with an option to paste. A column that could fill
+an empty role, but is not clear enough to be taken, gets a warning.
+"""
+
+from typing import NamedTuple
+
+from psijax.datasets.logs.columns import Choice, Picks
+from psijax.datasets.logs.roles.casting import Casting
+from psijax.datasets.logs.roles.ids import find_ids
+from psijax.datasets.logs.roles.reward import find_reward, point_out_rewards
+from psijax.datasets.logs.roles.time import find_time, point_out_times
+from psijax.datasets.logs.tables import RawTable
+
+
+class Plan(NamedTuple):
+    """The columns to read. A role with no position was declined by the user."""
+
+    picks: Picks
+    # Roles that the log can do without: if their cells cannot be read, that is only a warning.
+    optional: set[str]
+
+
+def assign(table: RawTable, choice: Choice | None, remembered: Choice | None) -> Plan:
+    """Give each role its column. `remembered` fills in for `choice`, wherever it fits."""
+    casting = Casting(table, choice, remembered)
+    for step in (find_ids, find_time, find_reward, point_out_rewards, point_out_times):
+        step(casting)
+    return Plan(casting.picks, casting.optional)
+
+
+def require_ids(table: RawTable, choice: Choice | None, remembered: Choice | None) -> None:
+    """Raise unless a table clearly has a user and an item."""
+    find_ids(Casting(table, choice, remembered), guessing=False)

@@ -1,0 +1,53 @@
+"""Finding what each row was worth."""
+
+from functools import partial
+
+from psijax.datasets.logs import names
+from psijax.datasets.logs.columns import IN_PYTHON
+from psijax.datasets.logs.profiles import Profile
+from psijax.datasets.logs.roles.casting import Casting
+
+
+def find_reward(casting: Casting) -> None:
+    """Take a usual name, or else a yes-or-no outcome, a rating or a count."""
+    if "reward" in casting.picks:
+        return
+    usual = casting.usual(names.reward_rank)
+    outcomes = casting.free(lambda each: names.is_outcome(each.name) and each.is_flag)
+    numbers = casting.best(
+        names.reward_rank,
+        lambda each: each.is_number and not each.is_moment and not casting.describes_an_id(each),
+    )
+    # Several outcomes stop the job: to take none would make a like of every row that says no.
+    found = (usual[:1] if casting.asked else usual) or outcomes or numbers * (len(numbers) == 1)
+    casting.take_one("reward", found)
+    if found and found[0] not in outcomes and (casting.asked or not usual):
+        casting.optional.add("reward")
+    if rivals := [at for at in outcomes if at not in found]:
+        casting.warn(
+            f"the reward is {casting.listed(found)}, but could be {casting.listed(rivals)}. "
+            f"Say which {IN_PYTHON}, as in {casting.option(reward=(rivals[0],))}"
+        )
+
+
+def point_out_rewards(casting: Casting) -> None:
+    """Warn if there is no reward, and some column could be it."""
+    if "reward" in casting.picks or not (found := casting.free(partial(_could_be_reward, casting))):
+        return
+    columns = casting.columns
+    found.sort(key=lambda at: (not columns[at].is_flag, casting.describes_an_id(columns[at])))
+    usable = columns[found[0]].is_flag or columns[found[0]].is_number
+    advice = "If some rows are not likes, leave them out or give them a rating of 0"
+    casting.point_out("reward", found, "" if usable else advice)
+
+
+def _could_be_reward(casting: Casting, column: Profile) -> bool:
+    name = column.name
+    if names.is_reward(name) or column.is_flag:
+        return column.may_have_values
+    is_id = names.is_id(name) or (names.user_rank(name), names.item_rank(name)) != (None, None)
+    if is_id or column.is_moment or column.is_clock:
+        return False
+    if column.is_number:
+        return not names.is_index(name)
+    return column.is_few_words and not casting.describes_an_id(column)

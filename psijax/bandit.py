@@ -26,10 +26,20 @@ def rank1_update(state: S, x: ArrayLike, reward: ArrayLike, weight: ArrayLike = 
     A row with a non-finite value or a negative weight is left out and counted in
     `state.skipped`. Weight 0 is padding: no effect and no count.
 
-    >>> import psijax as pj
-    >>> state = pj.rank1_update(pj.init(dim=2, rank=1, ridge=4.0), [1, 0], reward=1)
-    >>> round(float(pj.predict(state, [1, 0])[0]), 6)
-    0.2
+    Args:
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        x: The context, (dim,).
+        reward: What it earned, a scalar.
+        weight: How many rows it counts as, a scalar.
+
+    Returns:
+        The new state. The old one is unchanged.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.rank1_update(pj.init(dim=2, rank=1, ridge=4.0), [1, 0], reward=1)
+        >>> round(float(pj.predict(state, [1, 0])[0]), 6)
+        0.2
     """
     return _rank1_update(
         state,
@@ -52,14 +62,25 @@ def _rank1_update(state: S, x: Array, reward: Array, weight: Array) -> S:
 def batch_update(
     state: S, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None = None
 ) -> S:
-    """Learn the rows of `xs`, (n, dim), in order and in time linear in n.
+    """Learn many rows, in order and in time linear in their number.
 
-    Bad rows and padding are treated as in `rank1_update`, and the two can be mixed freely.
+    A += Σ weight · xxᵀ and b += Σ weight · reward · x. Bad rows and padding are treated as in
+    `rank1_update`, and the two can be mixed freely.
 
-    >>> import psijax as pj
-    >>> state = pj.batch_update(pj.init(dim=2, rank=1), [[1, 0], [float("nan"), 0]], [1, 1])
-    >>> int(state.skipped), round(float(pj.predict(state, [1, 0])[0]), 6)
-    (1, 0.5)
+    Args:
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        xs: One context a row, (n, dim).
+        rewards: The reward of each row, (n,).
+        weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
+
+    Returns:
+        The new state. The old one is unchanged.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.batch_update(pj.init(dim=2, rank=1), [[1, 0], [float("nan"), 0]], [1, 1])
+        >>> int(state.skipped), round(float(pj.predict(state, [1, 0])[0]), 6)
+        (1, 0.5)
     """
     return _batch_update(state, *as_arrays(xs, rewards, weights))
 
@@ -101,12 +122,20 @@ def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) ->
 
 
 def predict(state: State, xs: ArrayLike) -> tuple[Array, Array]:
-    """Return the mean xᵀθ and the width √(xᵀA⁻¹x) of each context in `xs`, (..., dim).
+    """Return the mean xᵀθ and the width √(xᵀA⁻¹x) of each context, where θ = A⁻¹b.
 
-    >>> import psijax as pj
-    >>> mean, width = pj.predict(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0]])
-    >>> mean.tolist(), width.tolist()
-    ([0.0], [3.0])
+    Args:
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        xs: Contexts, (..., dim).
+
+    Returns:
+        The means and the widths, each of shape (...).
+
+    Examples:
+        >>> import psijax as pj
+        >>> mean, width = pj.predict(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0]])
+        >>> mean.tolist(), width.tolist()
+        ([0.0], [3.0])
     """
     return _predict(state, checks.numeric("xs", xs))
 
@@ -124,11 +153,24 @@ def _predict(state: State, xs: Array) -> tuple[Array, Array]:
 
 
 def ucb_scores(state: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
-    """Return mean + alpha · width for each context. A negative alpha is pessimistic.
+    """Return the upper confidence bound xᵀθ + alpha · √(xᵀA⁻¹x) of each context.
 
-    >>> import psijax as pj
-    >>> pj.ucb_scores(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0], [0, 2]]).tolist()
-    [3.0, 1.0]
+    Args:
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        xs: Contexts, (..., dim).
+        alpha: Weight of the width. A negative one is pessimistic. May be traced.
+
+    Returns:
+        The scores, of shape (...).
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.ucb_scores(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0], [0, 2]]).tolist()
+        [3.0, 1.0]
+
+    References:
+        Li, Chu, Langford and Schapire, "A Contextual-Bandit Approach to Personalized News Article
+        Recommendation", 2010.
     """
     return _ucb_scores(state, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
 
@@ -142,10 +184,21 @@ def _ucb_scores(state: State, xs: Array, alpha: Array) -> Array:
 def thompson_scores(key: Array, state: State, xs: ArrayLike, scale: ArrayLike = 1.0) -> Array:
     """Score all contexts with one draw from N(θ, scale² A⁻¹), which PSI makes in O(dim · rank).
 
-    >>> import psijax as pj
-    >>> scores = pj.thompson_scores(jax.random.key(0), pj.init(2, 1), [[1, 0], [2, 0]])
-    >>> bool(scores[1] == 2 * scores[0])
-    True
+    Args:
+        key: A JAX random key.
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        xs: Contexts, (..., dim).
+        scale: How far draws stray from θ. 0 gives the means.
+
+    Returns:
+        The scores, of shape (...).
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> scores = pj.thompson_scores(jax.random.key(0), pj.init(2, 1), [[1, 0], [2, 0]])
+        >>> bool(scores[1] == 2 * scores[0])
+        True
     """
     xs, scale = checks.numeric("xs", xs), checks.numeric("scale", scale)
     return _thompson_scores(buffers.private(key), state, xs, scale)
@@ -169,14 +222,22 @@ class Diagnostics(NamedTuple):
 def diagnose(state: State) -> Diagnostics:
     """Report bad rows, and whether the dtype still carries the model.
 
-    `condition` bounds the condition number of A from above. `precision_lost` is true once it
-    passes 1/eps, about 10⁷ in float32. Scores stay finite beyond that, but can be off by a
-    percent or far more: scale the features down, raise the ridge or use float64.
+    Scores stay finite once precision is lost, but can be off by a percent or far more. Then scale
+    the features down, raise the ridge, or use float64, which a TPU does not have.
 
-    >>> import psijax as pj
-    >>> state = pj.rank1_update(pj.init(dim=2, rank=1), [1e5, 0], 1.0)
-    >>> bool(pj.diagnose(state).precision_lost)
-    True
+    Args:
+        state: One model, or a stack.
+
+    Returns:
+        `skipped`, the number of bad rows; `condition`, an upper bound on the condition number of A;
+        and `precision_lost`, which is true once that is too large for the algorithm and the dtype.
+        For a stack, each has one value an arm.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.rank1_update(pj.init(dim=2, rank=1), [1e5, 0], 1.0)
+        >>> bool(pj.diagnose(state).precision_lost)
+        True
     """
     require_state(state)
     condition = state._conditioning()

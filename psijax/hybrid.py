@@ -21,7 +21,21 @@ __all__ = ["Hybrid", "init", "predict", "ucb_scores", "update"]
 
 
 class Hybrid(Pytree):
-    """A shared model, a stack of arms, and W_a = A_a⁻¹Σxzᵀ, which couples each arm to β."""
+    """An immutable hybrid model, from `psijax.hybrid.init`.
+
+    Attributes:
+        shared: The model of β.
+        arms: The stack of the models of θ_a.
+        coupling: W_a = A_a⁻¹Σxzᵀ, which ties each arm to β, (arms, dim of x, dim of z).
+        skipped: The number of bad rows left out.
+        nbytes: The memory that the arrays take.
+
+    Examples:
+        >>> import psijax as pj
+        >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
+        >>> isinstance(model, pj.hybrid.Hybrid), model.coupling.shape
+        (True, (2, 3, 2))
+    """
 
     shared: State
     arms: State
@@ -45,15 +59,27 @@ _Carry = tuple[Hybrid, tuple[State, Array]]
 
 
 def init(shared: State, arm: State, num_arms: int) -> Hybrid:
-    """Combine an untrained model for z with `num_arms` copies of an untrained one for x.
+    """Create a hybrid model, in which reward = zᵀβ + xᵀθ_a.
 
     The coupling takes num_arms × arm.dim × shared.dim floats, whatever the two algorithms are.
 
-    >>> import psijax as pj
-    >>> model = init(pj.init(dim=4, rank=2), pj.init(dim=3, rank=2), num_arms=5)
-    >>> model = update(model, [1], [[1, 0, 0, 0]], [[1, 0, 0]], [3.0])
-    >>> predict(model, [[1, 0, 0, 0]], [[1, 0, 0]])[0].round(3).tolist()
-    [[1.0, 2.0, 1.0, 1.0, 1.0]]
+    Args:
+        shared: An untrained model for z, whose β all arms share.
+        arm: An untrained model for x, of which each arm gets a copy.
+        num_arms: The number of arms. Static.
+
+    Returns:
+        An untrained hybrid model.
+
+    Examples:
+        >>> import psijax as pj
+        >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
+        >>> model.arms
+        StablePSI(dim=3, rank=2, buffer=2, dtype=float32, arms=2)
+
+    References:
+        Li, Chu, Langford and Schapire, "A Contextual-Bandit Approach to Personalized News Article
+        Recommendation", 2010.
     """
     require_single(shared, "shared")
     require_single(arm, "arm")
@@ -75,7 +101,26 @@ def update(
     rewards: ArrayLike,
     weights: ArrayLike | None = None,
 ) -> Hybrid:
-    """Learn a log row by row. Bad rows and unknown arms are counted in `state.skipped`."""
+    """Learn a log row by row. Bad rows and unknown arms are counted in `state.skipped`.
+
+    Args:
+        state: A model from `psijax.hybrid.init`.
+        arm_ids: The arm of each row, (n,) integers.
+        zs: Features of the shared part, (n, shared.dim).
+        xs: Features of the arms, (n, arm.dim).
+        rewards: The reward of each row, (n,).
+        weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
+
+    Returns:
+        The new model.
+
+    Examples:
+        >>> import psijax as pj
+        >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
+        >>> model = pj.hybrid.update(model, [1], zs=[[1, 0]], xs=[[1, 0, 0]], rewards=[3.0])
+        >>> pj.hybrid.predict(model, [[1, 0]], [[1, 0, 0]])[0].round(3).tolist()
+        [[1.0, 2.0]]
+    """
     batch = bandit.as_arrays(xs, rewards, weights)
     return _update(state, as_arm_ids(arm_ids), checks.numeric("zs", zs), *batch)
 
@@ -121,9 +166,24 @@ def _update(
 
 
 def predict(state: Hybrid, zs: ArrayLike, xs: ArrayLike) -> tuple[Array, Array]:
-    """Return the mean and the width of every arm, each (n, arms).
+    """Return the mean zᵀβ + xᵀθ_a of every arm, and its width.
 
-    `zs` and `xs` are each (n, dim) if all arms have the same features, or (n, arms, dim).
+    With w = z − W_aᵀx and A₀ the shared model's matrix, the squared width is xᵀA_a⁻¹x + wᵀA₀⁻¹w.
+
+    Args:
+        state: A model from `psijax.hybrid.init`.
+        zs: Features of the shared part, (n, shared.dim) or (n, arms, shared.dim).
+        xs: Features of the arms, (n, arm.dim) or (n, arms, arm.dim).
+
+    Returns:
+        The means and the widths, each (n, arms).
+
+    Examples:
+        >>> import psijax as pj
+        >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
+        >>> mean, width = pj.hybrid.predict(model, zs=[[3, 0]], xs=[[4, 0, 0]])
+        >>> mean.tolist(), width.tolist()
+        ([[0.0, 0.0]], [[5.0, 5.0]])
     """
     return _predict(state, checks.numeric("zs", zs), checks.numeric("xs", xs))
 
@@ -146,6 +206,22 @@ def _predict(state: Hybrid, zs: Array, xs: Array) -> tuple[Array, Array]:
 
 
 def ucb_scores(state: Hybrid, zs: ArrayLike, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
-    """Return mean + alpha · width for every arm, (n, arms)."""
+    """Return mean + alpha · width for every arm, from `predict`.
+
+    Args:
+        state: A model from `psijax.hybrid.init`.
+        zs: Features of the shared part, (n, shared.dim) or (n, arms, shared.dim).
+        xs: Features of the arms, (n, arm.dim) or (n, arms, arm.dim).
+        alpha: Weight of the width. A negative one is pessimistic. May be traced.
+
+    Returns:
+        The scores, (n, arms).
+
+    Examples:
+        >>> import psijax as pj
+        >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
+        >>> pj.hybrid.ucb_scores(model, zs=[[3, 0]], xs=[[4, 0, 0]], alpha=2).tolist()
+        [[10.0, 10.0]]
+    """
     mean, width = predict(state, zs, xs)
     return mean + checks.floats("alpha", checks.numeric("alpha", alpha), mean.dtype, ()) * width

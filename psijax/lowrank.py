@@ -40,10 +40,16 @@ def psi_step(
     Returns:
         The new `u` and the new orthonormal `v`.
 
-    >>> e1 = [[1.0], [0.0]]
-    >>> u, v = psi_step(e1, e1, [[2.0], [0.0]], e1)
-    >>> float((u @ v.T)[0, 0])
-    3.0
+    Examples:
+        >>> import psijax as pj
+        >>> e1 = [[1.0], [0.0]]
+        >>> u, v = pj.psi_step(e1, e1, [[2.0], [0.0]], e1)
+        >>> float((u @ v.T)[0, 0])
+        3.0
+
+    References:
+        Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
+        for Recommenders with Large Action Spaces".
     """
     named = {"u": u, "v": v, "delta_u": delta_u, "delta_v": delta_v}
     return _psi_step(*(checks.numeric(name, value) for name, value in named.items()))

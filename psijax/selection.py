@@ -14,10 +14,19 @@ from psijax import buffers, checks
 def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """Return the index of the best score along the last axis, breaking ties uniformly.
 
-    `mask` is true where a choice is allowed. The result is −1 if nothing is.
+    Args:
+        key: A JAX random key.
+        scores: The candidates' scores, (..., candidates). NaN is never chosen.
+        mask: True where a choice is allowed, (candidates,) or shaped as `scores`.
 
-    >>> int(select(jax.random.key(0), [1.0, 3.0, 2.0], mask=[True, False, True]))
-    2
+    Returns:
+        The int32 indices, of shape (...), with −1 where nothing is allowed.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> int(pj.select(jax.random.key(0), [1.0, 3.0, 2.0], mask=[True, False, True]))
+        2
     """
     return _select(buffers.private(key), checks.numeric("scores", scores), as_mask(mask))
 
@@ -42,10 +51,19 @@ def pick(lot: Array, scores: Array, mask: Array | None) -> Array:
 def top_k(scores: ArrayLike, k: int, mask: ArrayLike | None = None) -> tuple[Array, Array]:
     """Return the k best scores along the last axis and their indices, best first.
 
-    Ties go to the lower index. If fewer than k are allowed, −inf and −1 fill the rest.
+    Args:
+        scores: The candidates' scores, (..., candidates). NaN is never chosen.
+        k: How many to return. Static.
+        mask: True where a choice is allowed, (candidates,) or shaped as `scores`.
 
-    >>> top_k([1.0, 3.0, 2.0], 4)[1].tolist()
-    [1, 2, 0, -1]
+    Returns:
+        The scores and the indices, each (..., k). Ties go to the lower index. If fewer than k are
+        allowed, −inf and −1 fill the rest.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.top_k([1.0, 3.0, 2.0], 4)[1].tolist()
+        [1, 2, 0, -1]
     """
     return _top_k(checks.numeric("scores", scores), checks.integer("k", k, 0), as_mask(mask))
 

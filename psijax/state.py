@@ -45,11 +45,21 @@ class Pytree:
 class State(Pytree, abc.ABC):
     """An immutable linear model, or a stack of them with a leading axis of arms.
 
-    The public attributes are `dim`, `ridge`, `dtype`, `nbytes` and `skipped`, the number of bad
-    rows left out so far. The rest belongs to the algorithm.
+    It is a pytree whose shapes never change. Make one with `psijax.init` or `psijax.baselines`.
+    Attributes that are not listed here belong to the algorithm.
 
-    The underscored methods are the algorithm's maths for one model. Their arguments are already
-    checked, cast and weighted, and a row of zeros must change nothing.
+    Attributes:
+        dim: Length of a context.
+        ridge: λ in A = λI + Σxxᵀ.
+        dtype: The dtype of the model and of its scores.
+        nbytes: The memory that the arrays take.
+        skipped: The number of bad rows left out so far.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.init(dim=5, rank=2)
+        >>> isinstance(state, pj.State), state.dim, int(state.skipped)
+        (True, 5, 0)
     """
 
     _kind: ClassVar[str]  # the algorithm's name in model files
@@ -79,6 +89,9 @@ class State(Pytree, abc.ABC):
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._fields("static")}
+
+    # The methods below are the algorithm's maths for one model. Their arguments are already
+    # checked, cast and weighted, and a row of zeros must change nothing.
 
     @classmethod
     @abc.abstractmethod

@@ -16,6 +16,19 @@ def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
     """Write a model, a stack of arms or a hybrid model to one npz file, at exactly this path.
 
     The write is atomic: after a crash or a full disk, an older file at the path is still whole.
+
+    Args:
+        path: A local file. One that exists is replaced, and keeps its owner and permissions.
+        state: What to save. It cannot be traced.
+
+    Examples:
+        >>> import os
+        >>> import tempfile
+        >>> import psijax as pj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pj.save(f"{folder}/model.npz", pj.init(dim=5, rank=2))
+        ...     os.listdir(folder)
+        ['model.npz']
     """
     if not isinstance(state, State | Hybrid):
         raise ValueError(f"state must be a psijax state, got {type(state).__name__}")
@@ -35,13 +48,24 @@ def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. A damaged, foreign or newer file raises `ValueError`.
+    """Read what `save` wrote, in this release or an earlier one. Nothing is unpickled.
 
-    >>> import tempfile, psijax as pj
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save(f"{folder}/model.npz", pj.init(dim=5, rank=2))
-    ...     load(f"{folder}/model.npz")
-    StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
+    Args:
+        path: The model file.
+
+    Returns:
+        The model, stack or hybrid model.
+
+    Raises:
+        ValueError: If the file is damaged, foreign or newer.
+
+    Examples:
+        >>> import tempfile
+        >>> import psijax as pj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pj.save(f"{folder}/model.npz", pj.init(dim=5, rank=2))
+        ...     pj.load(f"{folder}/model.npz")
+        StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
     """
     with container.read(path) as reader:
         if reader.meta.get("kind") == "recommender":

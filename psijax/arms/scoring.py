@@ -59,11 +59,21 @@ def _fold_chunks(
 
 
 def ucb_scores(states: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
-    """Return the (n, arms) scores of contexts shared by all arms, (n, dim), or not, (n, arms, dim).
+    """Return xᵀθ_a + alpha · √(xᵀA_a⁻¹x) for each context x and each arm a.
 
-    >>> import psijax as pj
-    >>> ucb_scores(pj.arms.init(pj.init(dim=2, rank=1, ridge=4.0), 3), [[6, 0]]).tolist()
-    [[3.0, 3.0, 3.0]]
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        alpha: Weight of the width. A negative one is pessimistic. May be traced.
+
+    Returns:
+        The scores, (n, arms).
+
+    Examples:
+        >>> import psijax as pj
+        >>> states = pj.arms.init(pj.init(dim=2, rank=1, ridge=4.0), 3)
+        >>> pj.arms.ucb_scores(states, [[6, 0]]).tolist()
+        [[3.0, 3.0, 3.0]]
     """
     return _ucb_scores(states, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
 
@@ -82,15 +92,24 @@ def _ucb_scores(states: State, xs: Array, alpha: Array) -> Array:
 def top_k(
     states: State, xs: ArrayLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
 ) -> tuple[Array, Array]:
-    """Return the k best scores of each context and their arms, each (n, k), best first.
+    """Return the k best arms of each context by `ucb_scores`, without holding all the scores.
 
-    The scores of all arms are never held at once. `mask`, (arms,) or (n, arms), is true where an
-    arm is allowed. Ties go to the lower id, and −inf and −1 fill what is left.
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        k: How many to return. Static.
+        alpha: Weight of the width. A negative one is pessimistic. May be traced.
+        mask: True where an arm is allowed, (arms,) or (n, arms).
 
-    >>> import psijax as pj
-    >>> states = pj.arms.init(pj.init(dim=2, rank=1), 3)
-    >>> top_k(states, [[1, 0]], k=3, mask=[False, True, True])[1].tolist()
-    [[1, 2, -1]]
+    Returns:
+        The scores and the arms, each (n, k), best first. Ties go to the lower id, and −inf and −1
+        fill what is left.
+
+    Examples:
+        >>> import psijax as pj
+        >>> states = pj.arms.init(pj.init(dim=2, rank=1), 3)
+        >>> pj.arms.top_k(states, [[1, 0]], k=3, mask=[False, True, True])[1].tolist()
+        [[1, 2, -1]]
     """
     xs, alpha = checks.numeric("xs", xs), checks.numeric("alpha", alpha)
     return _top_k(states, xs, checks.integer("k", k, minimum=0), alpha, selection.as_mask(mask))
@@ -127,11 +146,23 @@ def best_of(scores: Array, ids: Array, k: int) -> tuple[Array, Array]:
 
 
 def thompson_scores(key: Array, states: State, xs: ArrayLike, scale: ArrayLike = 1.0) -> Array:
-    """Return (n, arms) scores from one independent draw of θ for each arm.
+    """Score with one independent draw from N(θ_a, scale² A_a⁻¹) for each arm a.
 
-    >>> import psijax as pj
-    >>> thompson_scores(jax.random.key(0), pj.arms.init(pj.init(2, 1), 3), [[1, 0]]).shape
-    (1, 3)
+    Args:
+        key: A JAX random key.
+        states: A stack of arms, from `psijax.arms.init`.
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        scale: How far draws stray from θ. 0 gives the means.
+
+    Returns:
+        The scores, (n, arms).
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> states = pj.arms.init(pj.init(dim=2, rank=1), 3)
+        >>> pj.arms.thompson_scores(jax.random.key(0), states, [[1, 0]]).shape
+        (1, 3)
     """
     xs, scale = checks.numeric("xs", xs), checks.numeric("scale", scale)
     return _thompson_scores(buffers.private(key), states, xs, scale)

@@ -72,9 +72,17 @@ def as_arm_ids(arm_ids: ArrayLike) -> Array:
 def init(state: S, num_arms: int) -> S:
     """Stack `num_arms` copies of a model, which may already be trained.
 
-    >>> import psijax as pj
-    >>> init(pj.init(dim=5, rank=2), num_arms=3)
-    StablePSI(dim=5, rank=2, buffer=2, dtype=float32, arms=3)
+    Args:
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        num_arms: The number of arms. Static.
+
+    Returns:
+        A state whose arrays have a leading axis of arms.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.arms.init(pj.init(dim=5, rank=2), num_arms=3)
+        StablePSI(dim=5, rank=2, buffer=2, dtype=float32, arms=3)
     """
     require_single(state)
     return _repeat(state, checks.integer("num_arms", num_arms))
@@ -90,10 +98,19 @@ def _repeat(state: S, count: int) -> S:
 def add(states: S, state: S, count: int = 1) -> S:
     """Append `count` copies of `state`. The other arms keep their ids.
 
-    >>> import psijax as pj
-    >>> state = pj.init(dim=5, rank=2)
-    >>> add(init(state, 3), state, count=4).skipped.shape
-    (7,)
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        state: One model of the same algorithm, sizes and dtype as the arms.
+        count: How many arms to add. Static.
+
+    Returns:
+        The longer stack.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.init(dim=5, rank=2)
+        >>> pj.arms.add(pj.arms.init(state, 3), state, count=4).skipped.shape
+        (7,)
     """
     count_arms(states)
     require_single(state)
@@ -121,9 +138,17 @@ def take(states: S, arm_ids: ArrayLike) -> S:
 
     An id outside the stack raises. If it is traced, its arm has NaN scores and is never chosen.
 
-    >>> import psijax as pj
-    >>> take(init(pj.init(dim=5, rank=2), 3), 1)
-    StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        arm_ids: One integer, or (n,) of them.
+
+    Returns:
+        A stack of n arms or one model, which shares no array with `states`.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.arms.take(pj.arms.init(pj.init(dim=5, rank=2), 3), 1)
+        StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
     """
     arms = count_arms(states)
     ids = as_arm_ids(arm_ids)

@@ -33,11 +33,24 @@ def update(
 
     A bad row is counted in its arm's `skipped`, and one with an id outside the stack in arm 0's.
 
-    >>> import psijax as pj
-    >>> states = pj.arms.init(pj.init(dim=2, rank=1), num_arms=3)
-    >>> states = update(states, [2, 7], [[1, 0], [1, 0]], [1, 1])
-    >>> pj.arms.ucb_scores(states, [[1, 0]], alpha=0).round(3).tolist(), int(states.skipped.sum())
-    ([[0.0, 0.0, 0.5]], 1)
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        arm_ids: The arm of each row, (n,) integers.
+        xs: One context a row, (n, dim).
+        rewards: The reward of each row, (n,).
+        weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
+
+    Returns:
+        The new stack.
+
+    Examples:
+        >>> import psijax as pj
+        >>> states = pj.arms.init(pj.init(dim=2, rank=1), num_arms=3)
+        >>> states = pj.arms.update(states, [2, 7], [[1, 0], [1, 0]], [1, 1])
+        >>> pj.arms.ucb_scores(states, [[1, 0]], alpha=0).round(3).tolist()
+        [[0.0, 0.0, 0.5]]
+        >>> int(states.skipped.sum())
+        1
     """
     count_arms(states)
     return _update(states, *prepare_log(states, arm_ids, xs, rewards, weights))

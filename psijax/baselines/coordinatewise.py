@@ -51,9 +51,24 @@ class Diagonal(State):
 
 
 def diagonal(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
-    """Create Diag-LinUCB (Yi et al. 2023), in O(dim). It is exact for one-hot contexts.
+    """Create Diag-LinUCB, which keeps D = λ + Σx² for A, in O(dim).
 
-    >>> diagonal(dim=3)
-    Diagonal(dim=3, dtype=float32)
+    θ = b/D and the squared width is Σx²/D. It is exact for one-hot contexts.
+
+    Args:
+        dim: Length of a context.
+        ridge: λ in A = λI + Σxxᵀ. May be traced.
+        dtype: float32, or float64 in JAX's 64-bit mode.
+
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.baselines.diagonal(dim=3)
+        Diagonal(dim=3, dtype=float32)
+
+    References:
+        Yi et al., 2023.
     """
     return Diagonal._blank(ridge, dtype, dim=dim)

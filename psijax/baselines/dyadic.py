@@ -83,9 +83,7 @@ def dbsl(
     max_size: int | None = None,
     dtype: DTypeLike = jnp.float32,
 ) -> State:
-    """Create DBSLinUCB (Wen et al. 2024), which keeps ‖XᵀX − ZᵀZ‖₂ ≤ 2 · budget.
-
-    It is written from public implementations and summaries, not from that paper's text.
+    """Create DBSLinUCB, whose sketch Z grows so that ‖XᵀX − ZᵀZ‖₂ ≤ 2 · budget.
 
     Args:
         dim: Length of a context.
@@ -98,8 +96,17 @@ def dbsl(
             With `max_size=dim` the last block is exact and the bound always holds.
         dtype: float32, or float64 in JAX's 64-bit mode.
 
-    >>> dbsl(dim=200, size=3, budget=10.0)
-    DBSL(dim=200, size=3, max_size=64, dtype=float32)
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.baselines.dbsl(dim=200, size=3, budget=10.0)
+        DBSL(dim=200, size=3, max_size=64, dtype=float32)
+
+    References:
+        Wen et al., 2024. This is written from public implementations and summaries, not from that
+        paper's text.
     """
     state = DBSL._blank(ridge, dtype, dim=dim, size=size, max_size=max_size)
     return state._replace(budget=checks.positive("budget", budget, state.dtype))

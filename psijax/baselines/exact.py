@@ -182,19 +182,49 @@ class LinUCB(State):
 def sherman_morrison(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
     """Create exact LinUCB that keeps A⁻¹: Sherman–Morrison for a row, Woodbury for a batch.
 
-    >>> sherman_morrison(dim=3)
-    ShermanMorrison(dim=3, dtype=float32)
+    A⁻¹ −= uuᵀ/(1 + xᵀu), with u = A⁻¹x. On collinear columns in float32, `linucb` stays right for
+    far longer.
+
+    Args:
+        dim: Length of a context.
+        ridge: λ in A = λI + Σxxᵀ. May be traced.
+        dtype: float32, or float64 in JAX's 64-bit mode.
+
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.baselines.sherman_morrison(dim=3)
+        ShermanMorrison(dim=3, dtype=float32)
+
+    References:
+        Li, Chu, Langford and Schapire, "A Contextual-Bandit Approach to Personalized News Article
+        Recommendation", 2010.
     """
     return ShermanMorrison._blank(ridge, dtype, dim=dim)
 
 
 def linucb(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
-    """Create exact LinUCB that keeps A and b, and factorises A after each batch.
+    """Create exact LinUCB that keeps A, b and a root of A⁻¹, and factorises once a batch.
 
-    See "A Contextual-Bandit Approach to Personalized News Article Recommendation" by Li, Chu,
-    Langford and Schapire.
+    A = λI + Σxxᵀ and b = Σ reward · x, in O(dim²) memory.
 
-    >>> linucb(dim=3)
-    LinUCB(dim=3, dtype=float32)
+    Args:
+        dim: Length of a context.
+        ridge: λ in A = λI + Σxxᵀ. May be traced.
+        dtype: float32, or float64 in JAX's 64-bit mode.
+
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.baselines.linucb(dim=3)
+        LinUCB(dim=3, dtype=float32)
+
+    References:
+        Li, Chu, Langford and Schapire, "A Contextual-Bandit Approach to Personalized News Article
+        Recommendation", 2010.
     """
     return LinUCB._blank(ridge, dtype, dim=dim)

@@ -39,18 +39,50 @@ class CBSCFD(FrequentDirections):
 
 
 def soful(dim: int, size: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
-    """Create SOFUL (Kuzborskij, Cella and Cesa-Bianchi 2019), exact for data of rank below `size`.
+    """Create SOFUL: LinUCB with ZᵀZ + λI for A, where Z is a Frequent Directions sketch.
 
-    >>> soful(dim=9, size=3)
-    SOFUL(dim=9, size=3, dtype=float32)
+    It is exact for data of rank below `size`.
+
+    Args:
+        dim: Length of a context.
+        size: m. The sketch has room for 2m rows, and is shrunk when they are full.
+        ridge: λ in A = λI + Σxxᵀ. May be traced.
+        dtype: float32, or float64 in JAX's 64-bit mode.
+
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.baselines.soful(dim=9, size=3)
+        SOFUL(dim=9, size=3, dtype=float32)
+
+    References:
+        Kuzborskij, Cella and Cesa-Bianchi, 2019.
     """
     return SOFUL._blank(ridge, dtype, dim=dim, size=size)
 
 
 def cbscfd(dim: int, size: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
-    """Create CBSCFD (Chen, Luo, Zhang, Yu and Lian 2020), exact for data of rank below `size`.
+    """Create CBSCFD: LinUCB with ZᵀZ + μI for A, where μ rises by what the sketch Z loses.
 
-    >>> cbscfd(dim=9, size=3)
-    CBSCFD(dim=9, size=3, dtype=float32)
+    It is exact for data of rank below `size`.
+
+    Args:
+        dim: Length of a context.
+        size: m. The sketch has room for 2m rows, and is shrunk when they are full.
+        ridge: λ in A = λI + Σxxᵀ. May be traced.
+        dtype: float32, or float64 in JAX's 64-bit mode.
+
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.baselines.cbscfd(dim=9, size=3)
+        CBSCFD(dim=9, size=3, dtype=float32)
+
+    References:
+        Chen, Luo, Zhang, Yu and Lian, 2020.
     """
     return CBSCFD._blank(ridge, dtype, dim=dim, size=size)

@@ -54,10 +54,26 @@ class CBRAP(ShermanMorrison):
 def cbrap(
     key: Array, dim: int, size: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32
 ) -> State:
-    """Create CBRAP (Yu, Lyu and King 2017): LinUCB on Mx, with M of N(0, 1/size) entries.
+    """Create CBRAP: exact LinUCB on Mx, for a random M of N(0, 1/size) entries.
 
-    >>> cbrap(jax.random.key(0), dim=9, size=3)
-    CBRAP(dim=9, size=3, dtype=float32)
+    Args:
+        key: Draws M. Arms of one stack must have the same.
+        dim: Length of a context.
+        size: Length of a projected context.
+        ridge: λ in A = λI + Σxxᵀ. May be traced.
+        dtype: float32, or float64 in JAX's 64-bit mode.
+
+    Returns:
+        An untrained state.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> pj.baselines.cbrap(jax.random.key(0), dim=9, size=3)
+        CBRAP(dim=9, size=3, dtype=float32)
+
+    References:
+        Yu, Lyu and King, 2017.
     """
     state = CBRAP._blank(ridge, dtype, dim=dim, size=size)
     normal = jax.random.normal(buffers.private(key), state.projection.shape, state.dtype)

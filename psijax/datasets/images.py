@@ -29,13 +29,36 @@ CIFAR = Remote(
 
 
 class Images(NamedTuple):
-    """Images, (n, ...), and their integer labels, (n,)."""
+    """A labelled image set, as `load_images` returns it.
+
+    Attributes:
+        images: The pixels, (n, ...).
+        labels: Their integer classes, (n,).
+
+    Examples:
+        >>> import numpy as np
+        >>> import psijax as pj
+        >>> data = pj.datasets.Images(np.array([[[3, 4]], [[0, 1]]]), np.array([7, 1]))
+        >>> data.images.shape, data.labels.tolist()
+        ((2, 1, 2), [7, 1])
+    """
 
     images: np.ndarray
     labels: np.ndarray
 
     def features(self) -> np.ndarray:
-        """Return float32 rows of pixels, divided by the largest image norm."""
+        """Flatten the images, and divide them by the largest image norm.
+
+        Returns:
+            One float32 row an image, (n, pixels).
+
+        Examples:
+            >>> import numpy as np
+            >>> import psijax as pj
+            >>> data = pj.datasets.Images(np.array([[[3, 4]], [[0, 1]]]), np.array([7, 1]))
+            >>> data.features().astype(float).round(1).tolist()
+            [[0.6, 0.8], [0.0, 0.2]]
+        """
         rows = self.images.reshape(len(self.images), -1).astype(np.float32)
         rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64).max()) or 1
         return rows
@@ -60,11 +83,21 @@ _NAMED = {
 
 
 def load_images(source: str | os.PathLike[str] = "mnist-5k") -> Images:
-    """Load "mnist-5k" (offline), "mnist" or "cifar10" (downloaded once), or a local path.
+    """Load a labelled image set, by name or from a path.
 
-    A path is an IDX file with its twin beside it, plain or gzipped; the CIFAR-10 binary archive;
-    an npz with `images` and `labels`; or a folder of one of these. A name wins over a path, so
-    write "./mnist" for a folder of that name.
+    Args:
+        source: "mnist-5k" (offline), "mnist" or "cifar10" (downloaded once), or a path: an IDX file
+            with its twin beside it, plain or gzipped; the CIFAR-10 binary archive; an npz with
+            `images` and `labels`; or a folder of one of these. A name wins over a path, so write
+            "./mnist" for a folder of that name.
+
+    Returns:
+        The images and their labels.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.datasets.load_images("mnist-5k").images.shape
+        (5000, 28, 28)
     """
     if isinstance(source, str) and source.lower() in _NAMED:
         images, labels = _NAMED[source.lower()]()

@@ -24,7 +24,21 @@ _BLOCK_FLOATS = 2**20
 
 
 class Record(NamedTuple):
-    """What happened in each round. A round with nothing allowed has choice −1 and zeros."""
+    """What happened in each round. A round with nothing allowed has choice −1 and zeros.
+
+    Attributes:
+        choice: The candidate that was picked, (rounds,).
+        reward: What it paid, (rounds,).
+        regret: The best expected reward on offer, less that of the choice, (rounds,).
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> env = pj.envs.linear(jax.random.key(0), dim=3)
+        >>> _, record = pj.envs.rollout(jax.random.key(1), pj.baselines.diagonal(3), env, rounds=9)
+        >>> isinstance(record, pj.envs.Record), record.regret.shape
+        (True, (9,))
+    """
 
     choice: Array
     reward: Array
@@ -41,10 +55,10 @@ def rollout(
     thompson: bool = False,
     start: ArrayLike = 0,
 ) -> tuple[S, Record]:
-    """Play `rounds` rounds of score, select and update. Return the final state and the record.
+    """Play `rounds` rounds of score, select and update, in one `lax.scan`.
 
-    It can be vmapped over the key, the state, the environment's data and alpha. With one key,
-    every algorithm is dealt the same rounds.
+    It can be vmapped over the key, the state, the environment's data and alpha. With one key, every
+    algorithm is dealt the same rounds.
 
     Args:
         key: The source of all randomness.
@@ -55,11 +69,17 @@ def rollout(
         thompson: Use Thompson sampling in place of UCB.
         start: The number of the first round, to go on from an earlier call with the same key.
 
-    >>> import psijax as pj
-    >>> env = pj.envs.linear(jax.random.key(0), dim=8)
-    >>> state, record = rollout(jax.random.key(1), pj.init(8, 4), env, rounds=200, alpha=0.1)
-    >>> bool(record.regret[100:].sum() < record.regret[:100].sum())
-    True
+    Returns:
+        The final state, and the `Record` of the rounds.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> env = pj.envs.linear(jax.random.key(0), dim=8)
+        >>> key, state = jax.random.key(1), pj.init(dim=8, rank=4)
+        >>> state, record = pj.envs.rollout(key, state, env, rounds=200, alpha=0.1)
+        >>> bool(record.regret[100:].sum() < record.regret[:100].sum())
+        True
     """
     require_state(state)
     if not callable(env):

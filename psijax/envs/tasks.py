@@ -23,6 +23,15 @@ class Round(NamedTuple):
         rewards: The reward of each candidate, (n,).
         means: Their expected rewards, from which regret is counted. By default, `rewards`.
         mask: True for the candidates that may be picked. By default, all.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> def env(key, t):
+        ...     contexts = jax.random.normal(key, (5, 3))
+        ...     return pj.envs.Round(contexts, rewards=contexts[:, 0])
+        >>> env(jax.random.key(0), 0).rewards.shape
+        (5,)
     """
 
     contexts: Array
@@ -49,7 +58,27 @@ def classification(features: ArrayLike, labels: ArrayLike, target: ArrayLike) ->
     """The paper's online classification: pick the example of the target class.
 
     Each round deals one random example of each class, in random order. The target's pays 1, so
-    regret counts mistakes. `target` may be traced.
+    regret counts mistakes.
+
+    Args:
+        features: One example a row, (n, dim).
+        labels: Their integer classes, (n,). They fix the shapes, so they cannot be traced.
+        target: The class that pays. May be traced.
+
+    Returns:
+        An environment for `rollout`.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> env = pj.envs.classification([[1, 0], [0, 1]], labels=[3, 8], target=8)
+        >>> dealt = env(jax.random.key(0), 0)
+        >>> dealt.contexts[dealt.rewards.argmax()].tolist()
+        [0.0, 1.0]
+
+    References:
+        Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
+        for Recommenders with Large Action Spaces".
     """
     rows, known = _check_examples(features, labels)
     classes, counts = np.unique(known, return_counts=True)
@@ -81,6 +110,21 @@ def labelling(features: ArrayLike, labels: ArrayLike) -> Environment:
     """A task for a stack of arms: the context is a random example, and its label's arm pays 1.
 
     There is one arm for each distinct label, in increasing order.
+
+    Args:
+        features: One example a row, (n, dim).
+        labels: Their integer classes, (n,). They fix the shapes, so they cannot be traced.
+
+    Returns:
+        An environment for `rollout`.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> env = pj.envs.labelling([[1, 0], [0, 1]], labels=[3, 8])
+        >>> dealt = env(jax.random.key(0), 0)
+        >>> dealt.rewards.tolist() == dealt.contexts.tolist()
+        True
     """
     rows, known = _check_examples(features, labels)
     classes = np.unique(known)
@@ -97,8 +141,23 @@ def linear(
 ) -> Environment:
     """A synthetic linear bandit with known regret: reward = xᵀθ + noise · N(0, 1).
 
-    `key` draws θ on the unit sphere. Contexts have unit length, and are "isotropic" (Gaussian),
-    "power-law" (Gaussian, with variance 1/i² along axis i) or "one-hot".
+    Args:
+        key: Draws θ on the unit sphere.
+        dim: Length of a context.
+        candidates: Contexts in a round.
+        contexts: "isotropic" (Gaussian), "power-law" (Gaussian, with variance 1/i² along axis i) or
+            "one-hot". All have unit length.
+        noise: The standard deviation of a reward. May be traced.
+
+    Returns:
+        An environment for `rollout`.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> env = pj.envs.linear(jax.random.key(0), dim=8, candidates=3)
+        >>> env(jax.random.key(1), 0).contexts.shape
+        (3, 8)
     """
     dim, candidates = checks.integer("dim", dim), checks.integer("candidates", candidates)
     axes = jnp.arange(1, dim + 1, dtype=jnp.float32)

@@ -25,15 +25,22 @@ def init(
         dim: Length of a context.
         rank: Number of directions kept. A rank above `dim` means `dim`.
         ridge: λ in A = λI + Σxxᵀ. May be traced.
-        variant: "stable", or "paper" for the method as printed in "Scalable LinUCB: Low-Rank
-            Design Matrix Updates for Recommenders with Large Action Spaces" by Shustova,
-            Sheshukova, Samsonov and Frolov.
+        variant: "stable", or "paper" for the method as printed.
         buffer: Spare directions filled between compressions: `rank` by default. 0 halves the
             memory of a model that learns from batches only.
         dtype: float32, or float64 in JAX's 64-bit mode.
 
-    >>> init(dim=784, rank=10)
-    StablePSI(dim=784, rank=10, buffer=10, dtype=float32)
+    Returns:
+        A state for the update and score functions.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.init(dim=784, rank=10)
+        StablePSI(dim=784, rank=10, buffer=10, dtype=float32)
+
+    References:
+        Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
+        for Recommenders with Large Action Spaces". The stable variant is our own addition.
     """
     variants: dict[str, type[PSI]] = {"stable": StablePSI, "paper": PaperPSI}
     if not isinstance(variant, str) or variant not in variants:

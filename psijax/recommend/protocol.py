@@ -61,6 +61,22 @@ def evaluate(
             its half-life as the recommender does.
         columns: As for `Recommender.fit`.
         progress: As for `Recommender.fit`.
+
+    Returns:
+        What `psijax evaluate --json` prints. Under `models`, each has `hit`, `ndcg`, `mrr`,
+        `coverage`, `ci95` and `periods`.
+
+    Examples:
+        >>> import psijax as pj
+        >>> log = pj.datasets.synthetic_log(users=40, items=14, rows=200)
+        >>> settings = pj.recommend.Settings(algorithm="diagonal", features=3)
+        >>> result = pj.recommend.evaluate(log, settings, k=3, baselines=["popular"])
+        >>> list(result["models"]), 0 < result["models"]["popular"]["hit"] < 1
+        (['diagonal', 'popular'], True)
+
+    References:
+        Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
+        for Recommenders with Large Action Spaces".
     """
     k, periods = checks.integer("k", k), checks.integer("periods", periods)
     if unknown := set(baselines) - {*BASELINES, "recent-tuned"}:

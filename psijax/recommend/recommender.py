@@ -26,11 +26,20 @@ from psijax.recommend.settings import Settings
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Recommender:
-    """An immutable recommender. Make one with `fit` or `load`.
+    """An immutable recommender, with one linear bandit an item. Make one with `fit` or `load`.
 
-    >>> log = pl.DataFrame({"user": ["ann", "ann", "bo", "cy"], "item": ["a", "b", "a", "b"]})
-    >>> Recommender.fit(log).recommend(["bo", "new"], k=1).drop("score").rows()
-    [('bo', 1, 'b', 'model'), ('new', 1, 'a', 'popular')]
+    Attributes:
+        users: The known user ids.
+        items: The known item ids.
+        settings: The settings, with those that were chosen filled in.
+
+    Examples:
+        >>> import polars as pl
+        >>> import psijax as pj
+        >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+        >>> recommender = pj.recommend.Recommender.fit(log)
+        >>> recommender.users.to_list(), recommender.items.to_list()
+        (['1', '2', '3'], ['a', 'b'])
     """
 
     _model: Model
@@ -46,13 +55,27 @@ class Recommender:
         columns: str | Sequence[str] | None = None,
         progress: Callable[[str], None] = quiet,
     ) -> "Recommender":
-        """Fit a recommender. A job that would not fit in memory raises `MemoryError` at once.
+        """Fit a recommender to a log. It remembers which columns it read.
 
         Args:
             log: A path, a pandas or Polars frame, or anything else from `datasets.read_log`.
             settings: What is left open is chosen on the last fifth of the log.
             columns: The roles of the log's columns, if their names do not tell.
             progress: Called with a line of text as each stage starts, as `print` is.
+
+        Returns:
+            The trained recommender.
+
+        Raises:
+            MemoryError: At once, if the job would not fit in memory.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender
+            Recommender(psi, 3 users, 2 items, 4 rows)
         """
         rows = read_log(log, columns)
         history = History.of(rows)
@@ -60,7 +83,26 @@ class Recommender:
         return cls(model, _time(rows, -1), rows._choice)
 
     def update(self, log: Any, *, columns: str | Sequence[str] | None = None) -> "Recommender":
-        """Return a recommender that has also learnt a later log, with its new users and items."""
+        """Learn a later log, with its new users and items.
+
+        The columns of the first log are looked for first. If the later one lacks a role that the
+        first had, or has no rows, there is a warning.
+
+        Args:
+            log: As for `fit`.
+            columns: As for `fit`.
+
+        Returns:
+            A new recommender. This one is unchanged.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender.update(pl.DataFrame({"user": [4], "item": ["c"]}))
+            Recommender(psi, 4 users, 3 items, 5 rows)
+        """
         return self._update(lambda remembered: read_like(remembered, log, columns))
 
     def _update(self, read: Callable[[Choice | None], Log]) -> "Recommender":
@@ -111,14 +153,26 @@ class Recommender:
         exclude_seen: bool = True,
         allowed: Iterable[Any] | None = None,
     ) -> pl.DataFrame:
-        """Return `user, rank, item, score, source`, with up to k rows a user, best first.
+        """Return the best items for each user.
 
         Args:
-            users: One id or many. By default, every known user. An unknown user gets the most
-                popular items, with their counts as scores and "popular" as the source.
+            users: One id, many, or a frame with a column of them. By default, every known user. An
+                unknown user gets the most popular items, with their counts as scores and "popular"
+                as the source.
             k: Items a user. There are fewer rows if fewer items are left.
             exclude_seen: Leave out the items that the user has a row for.
             allowed: Recommend only these items. Those never seen in a log cannot be scored.
+
+        Returns:
+            A Polars frame of `user, rank, item, score, source`, best first for each user.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender.recommend([2, "new"], k=1).drop("score").rows()
+            [('2', 1, 'b', 'model'), ('new', 1, 'a', 'popular')]
         """
         history = self._model.history
         k = min(checks.integer("k", k), history.shape[1])
@@ -177,12 +231,49 @@ class Recommender:
         return self._model.history.item_ids.alias("item")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, atomically and without pickle, as `psijax.save` does."""
+        """Write one file, atomically and without pickle, as `psijax.save` does.
+
+        Args:
+            path: A local file. It will hold every row, so share it as you would the log.
+
+        Examples:
+            >>> import os
+            >>> import tempfile
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     recommender.save(f"{folder}/model.npz")
+            ...     os.listdir(folder)
+            ['model.npz']
+        """
         files.write(path, self._model, self._last_time, self._columns)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Recommender":
-        """Read what `save` wrote. A damaged, foreign or newer file raises `ValueError`."""
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The model file.
+
+        Returns:
+            The recommender.
+
+        Raises:
+            ValueError: If the file is damaged, foreign or newer.
+
+        Examples:
+            >>> import tempfile
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     recommender.save(f"{folder}/model.npz")
+            ...     pj.recommend.Recommender.load(f"{folder}/model.npz")
+            Recommender(psi, 3 users, 2 items, 4 rows)
+        """
         return cls(*files.read(path))
 
     def __repr__(self) -> str:

@@ -9,31 +9,41 @@ from psijax import checks, registry
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How to model a log. What is left as None is chosen on the end of the training data."""
+    """How to model a log. What is left as None is chosen on the end of the training data.
+
+    Attributes:
+        algorithm: psi (the default), psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, linucb or
+            sherman-morrison.
+        rank: Rank of PSI, or size of the sketch.
+        buffer: Spare directions of PSI. 0 takes the least memory.
+        features: Number of SVD features of a user.
+        ridge: Regularisation. A large one favours popular items.
+        alpha: Weight of the confidence width: positive explores, negative is cautious.
+        half_life: The share of the log over which a row's weight halves, or inf for equal weights.
+        intercept: The constant feature. A large one favours popular items.
+        whitening: From 0, where the strongest SVD features dominate, to 1, where all count alike.
+        paper: The paper's set-up: psi-paper, raw SVD features, ratings as rewards and equal
+            weights.
+        seed: Seed of the SVD, of CBRAP's projection and of sampling.
+
+    Examples:
+        >>> import psijax as pj
+        >>> settings = pj.recommend.Settings(features=16, alpha=0.1)
+        >>> settings.algorithm, settings.rank, settings.ridge
+        ('psi', 8, None)
+    """
 
     algorithm: str | None = None
-    """psi (the default), psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, linucb or
-    sherman-morrison."""
     rank: int = 8
-    """Rank of PSI, or size of the sketch."""
     buffer: int = 0
-    """Spare directions of PSI. 0 takes the least memory."""
     features: int | None = None
-    """Number of SVD features of a user."""
     ridge: float | None = None
-    """Regularisation. A large one favours popular items."""
     alpha: float | None = None
-    """Weight of the confidence width: positive explores, negative is cautious."""
     half_life: float | None = None
-    """The share of the log over which a row's weight halves, or inf for equal weights."""
     intercept: float | None = None
-    """The constant feature. A large one favours popular items."""
     whitening: float | None = None
-    """From 0, where the strongest SVD features dominate, to 1, where all count alike."""
     paper: bool = False
-    """The paper's set-up: psi-paper, raw SVD features, ratings as rewards and equal weights."""
     seed: int = 0
-    """Seed of the SVD, of CBRAP's projection and of sampling."""
 
     def __post_init__(self) -> None:
         default = "psi-paper" if self.paper else "psi"

@@ -43,7 +43,25 @@ def _stored(states: State) -> dict[str, Any]:
 
 
 def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
-    """Write a checkpoint to a new folder, which appears only once it is whole."""
+    """Write a checkpoint with Orbax, which needs the `orbax` extra. Every process must call it.
+
+    Args:
+        folder: A new folder, which appears only once it is whole. An address such as
+            gs://bucket/model goes to Orbax as it is.
+        sharded: A stack on a mesh.
+
+    Examples:
+        >>> import os
+        >>> import tempfile
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pj.sharding.save(f"{folder}/model", sharded)
+        ...     os.listdir(folder)
+        ['model']
+    """
     ocp, layout, path = _orbax(), require_sharded(sharded), _place(folder)
     if isinstance(path, Path) and path.exists():
         raise ValueError(f"{folder} exists. Save to a new folder, and delete the old one after")
@@ -65,7 +83,30 @@ def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
 def load(
     folder: str | os.PathLike[str], mesh: Mesh, axis: str | Sequence[str] | None = None
 ) -> Sharded:
-    """Restore a checkpoint onto a mesh of any size."""
+    """Restore a checkpoint onto a mesh of any size. Every process must call it.
+
+    Args:
+        folder: The folder or the address that `save` wrote to.
+        mesh: The devices, as a `jax.sharding.Mesh`.
+        axis: The mesh's axis, or axes, to split the arms along. By default, all.
+
+    Returns:
+        The sharded stack.
+
+    Raises:
+        ValueError: If the checkpoint is damaged, foreign or newer.
+
+    Examples:
+        >>> import tempfile
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pj.sharding.save(f"{folder}/model", sharded)
+        ...     pj.sharding.load(f"{folder}/model", mesh)
+        Sharded(StablePSI, arms=3, shards=1)
+    """
     ocp, path = _orbax(), _place(folder)
     if isinstance(path, Path) and not (path / "meta").is_dir():
         raise ValueError(f"{folder} is not a checkpoint from psijax.sharding.save")

@@ -70,7 +70,21 @@ class Layout:
 
 
 class Sharded(Pytree):
-    """A stack of arms on a mesh. Its public attributes are `num_arms`, `skipped` and `nbytes`."""
+    """A stack of arms on a mesh. It is a pytree, and can be donated.
+
+    Attributes:
+        num_arms: The number of arms, without padding.
+        skipped: The number of bad rows left out, over all arms.
+        nbytes: The memory that the arrays take, over all devices.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> isinstance(sharded, pj.sharding.Sharded), sharded.num_arms
+        (True, 3)
+    """
 
     states: State
     layout: Layout = dataclasses.field(metadata=STATIC)
@@ -102,11 +116,21 @@ def init(
 ) -> Sharded:
     """Create `num_arms` copies of a model, each shard on its own device and nowhere else.
 
-    Arms are split along `axis` of the mesh, or along all its axes, and need not divide evenly.
+    Args:
+        state: One model, from `psijax.init` or `psijax.baselines`.
+        num_arms: The number of arms, which need not divide evenly.
+        mesh: The devices, as a `jax.sharding.Mesh`.
+        axis: The mesh's axis, or axes, to split the arms along. By default, all.
 
-    >>> import psijax as pj
-    >>> init(pj.init(dim=5, rank=2), 7, Mesh(jax.devices()[:1], ("arms",)))
-    Sharded(StablePSI, arms=7, shards=1)
+    Returns:
+        The sharded stack.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> pj.sharding.init(pj.init(dim=5, rank=2), 7, mesh)
+        Sharded(StablePSI, arms=7, shards=1)
     """
     require_single(state)
     layout = Layout.of(mesh, axis, num_arms)
@@ -117,7 +141,23 @@ def init(
 
 
 def place(states: State, mesh: Mesh, axis: str | Sequence[str] | None = None) -> Sharded:
-    """Spread an existing stack over a mesh. Every process passes the same stack."""
+    """Spread an existing stack over a mesh. Every process passes the same stack.
+
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        mesh: The devices, as a `jax.sharding.Mesh`.
+        axis: The mesh's axis, or axes, to split the arms along. By default, all.
+
+    Returns:
+        The sharded stack.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> pj.sharding.place(pj.arms.init(pj.init(dim=5, rank=2), 7), mesh)
+        Sharded(StablePSI, arms=7, shards=1)
+    """
     layout = Layout.of(mesh, axis, count_arms(states))
     extra = layout.padded - layout.num_arms
     padded = map_arms(
@@ -131,7 +171,22 @@ def place(states: State, mesh: Mesh, axis: str | Sequence[str] | None = None) ->
 
 
 def gather(sharded: Sharded) -> State:
-    """Return the whole stack on this process's default device. Every process must call it."""
+    """Return the whole stack on this process's default device. Every process must call it.
+
+    Args:
+        sharded: A stack on a mesh.
+
+    Returns:
+        A stack for `psijax.arms`.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> pj.sharding.gather(sharded)
+        StablePSI(dim=2, rank=1, buffer=1, dtype=float32, arms=3)
+    """
     layout = require_sharded(sharded)
     everywhere = NamedSharding(layout.mesh, PartitionSpec())
     whole = jax.device_get(jax.jit(lambda states: states, out_shardings=everywhere)(sharded.states))

@@ -25,7 +25,27 @@ def update(
     rewards: ArrayLike,
     weights: ArrayLike | None = None,
 ) -> Sharded:
-    """Do `arms.update`. Each shard sees the whole log and learns its own rows."""
+    """Do `arms.update`. Each shard sees the whole log and learns its own rows.
+
+    Args:
+        sharded: A stack on a mesh.
+        arm_ids: The arm of each row, (n,) integers.
+        xs: One context a row, (n, dim).
+        rewards: The reward of each row, (n,).
+        weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
+
+    Returns:
+        The new sharded stack.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> sharded = pj.sharding.update(sharded, [2], [[2, 0]], [2.0])
+        >>> pj.sharding.ucb_scores(sharded, [[1, 0]], alpha=0).round(3).tolist()
+        [[0.0, 0.0, 0.5]]
+    """
     require_sharded(sharded)
     return _update(sharded, *prepare_log(sharded.states, arm_ids, xs, rewards, weights))
 
@@ -64,10 +84,24 @@ def _check(sharded: Sharded, xs: Array, alpha: Array) -> tuple[Array, Array]:
 
 
 def ucb_scores(sharded: Sharded, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
-    """Do `arms.ucb_scores`.
+    """Do `arms.ucb_scores` where the arms live.
 
-    The (n, arms) result stays sharded if the arms divide evenly. JAX cannot hold an uneven array
-    that way, so otherwise every device gets all the scores.
+    Args:
+        sharded: A stack on a mesh.
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        alpha: Weight of the width. A negative one is pessimistic. May be traced.
+
+    Returns:
+        The scores, (n, arms). They stay sharded if the arms divide evenly. JAX cannot hold an
+        uneven array that way, so otherwise every device gets them all.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> pj.sharding.ucb_scores(sharded, [[6, 0]]).tolist()
+        [[3.0, 3.0, 3.0]]
     """
     require_sharded(sharded)
     return _ucb_scores(sharded, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
@@ -92,7 +126,26 @@ def _ucb_scores(sharded: Sharded, xs: Array, alpha: Array) -> Array:
 def top_k(
     sharded: Sharded, xs: ArrayLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
 ) -> tuple[Array, Array]:
-    """Do `arms.top_k`. Only each shard's k candidates are exchanged."""
+    """Do `arms.top_k`. Only each shard's k candidates are exchanged.
+
+    Args:
+        sharded: A stack on a mesh.
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        k: How many to return. Static.
+        alpha: Weight of the width. A negative one is pessimistic. May be traced.
+        mask: True where an arm is allowed, (arms,) or (n, arms).
+
+    Returns:
+        The scores and the arms, each (n, k), on every device.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1, ridge=4.0), 3, mesh)
+        >>> pj.sharding.top_k(sharded, [[6, 0]], k=2, mask=[False, True, True])[1].tolist()
+        [[1, 2]]
+    """
     require_sharded(sharded)
     xs, alpha = checks.numeric("xs", xs), checks.numeric("alpha", alpha)
     return _top_k(sharded, xs, checks.integer("k", k, minimum=0), alpha, as_mask(mask))

@@ -33,12 +33,19 @@ NAMED = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Log:
-    """A checked log, in order of time and otherwise in the order written.
+    """A checked log, in order of time and otherwise in the order written. It can be sliced.
 
     Attributes:
         frame: Text `user` and `item`, and, if the log has them, `reward` and `time` in seconds.
         source: Where it came from.
         columns: The column that was taken for each of those.
+
+    Examples:
+        >>> import polars as pl
+        >>> import psijax as pj
+        >>> log = pj.datasets.read_log(pl.DataFrame({"userId": [5, 6], "sku": ["a", "b"]}))
+        >>> len(log), log[1:].frame.rows(), log.columns["item"]
+        (2, [('6', 'b')], "'sku'")
     """
 
     frame: pl.DataFrame
@@ -61,19 +68,32 @@ def read_log(
     encoding: str | None = None,
     skip_missing: bool = False,
 ) -> Log:
-    """Read interactions. A row that cannot be read raises `ValueError` with its line and column.
+    """Read interactions, finding each column's role from its name and its values.
+
+    A column that could fill an empty role, but is not used, gets a warning.
 
     Args:
-        source: A path, a pandas or Polars frame, or one of the names "synthetic", "movielens-1m",
-            "amazon-magazine", "amazon-health" and "amazon-beauty".
-        columns: The roles of the columns in order, as in "item,user,reward,time" with _ for one
-            to ignore, or by name, as in "user=who,item=what". Usual names are found without it.
+        source: A file, a folder, a pandas or Polars frame, or one of the names "synthetic",
+            "movielens-1m", "amazon-magazine", "amazon-health" and "amazon-beauty".
+        columns: The roles of the columns in order, as in "item,user,reward,time" with _ for one to
+            ignore, or any of them by name, as in "user=who,time=day+clock,reward=_".
         time_format: A `strptime` format, for dates that are ambiguous or unusual.
         encoding: The code page of a file that is neither UTF-8 nor UTF-16.
         skip_missing: Leave out rows that lack an id, a rating or a time, and warn with their count.
 
-    >>> read_log(pl.DataFrame({"Item ID": ["007", "7"], "userId": [5, 5]})).frame.rows()
-    [('5', '007'), ('5', '7')]
+    Returns:
+        The rows, in order of time.
+
+    Raises:
+        ValueError: If the columns are ambiguous, with the option that settles it, or if a cell
+            cannot be read, with its line and column.
+
+    Examples:
+        >>> import polars as pl
+        >>> import psijax as pj
+        >>> frame = pl.DataFrame({"Game ID": ["007", "7"], "userId": [5, 5], "is_click": [1, 0]})
+        >>> pj.datasets.read_log(frame).frame.rows()
+        [('5', '007', 1.0), ('5', '7', 0.0)]
     """
     return read_like(None, source, columns, time_format, encoding, skip_missing)
 

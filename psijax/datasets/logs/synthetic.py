@@ -16,6 +16,20 @@ def synthetic_log(
 
     Every user and item appears at least once. Item popularity is ∝ 1/index, users' activity is
     heavy-tailed too, and most of a user's rows come from one of 20 groups of items.
+
+    Args:
+        users: The number of users.
+        items: The number of items.
+        rows: The number of rows, at least as many as either.
+        seed: The same seed gives the same rows.
+
+    Returns:
+        A Polars frame, in order of time.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.datasets.synthetic_log(users=30, items=10, rows=100).shape
+        (100, 4)
     """
     users, items = checks.integer("users", users), checks.integer("items", items)
     rows = checks.integer("rows", rows, minimum=max(users, items))

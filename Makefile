@@ -2,19 +2,45 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint
+PYTEST := -m pytest -n auto --dist worksteal -q
+# What leans most on other libraries' interfaces, and the examples of every public name.
+QUICK := psijax $(patsubst %,tests/test_%.py,arguments buffers cli downloads host log_columns \
+	log_values logs recommender sharding)
+
+.PHONY: run test lint test-lowest test-lowest-quick test-newest
 
 # The main job. Pass options as ARGS="--rank 20 --out results".
 run: $(VENV)/.experiments
 	$(BIN)/python -m experiments.online_classification $(ARGS)
 
 test: lint $(VENV)/.peers
-	$(BIN)/pytest -n auto --dist worksteal -q
+	$(BIN)/python $(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Every dependency at its lower bound. The oldest NumPy needs Python 3.11 or 3.12.
+test-lowest: $(VENV)-lowest/.installed
+	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/bounds.txt contextualbandits
+	$(VENV)-lowest/bin/python $(PYTEST)
+
+test-lowest-quick: $(VENV)-lowest/.installed
+	$(VENV)-lowest/bin/python $(PYTEST) $(QUICK)
+
+$(VENV)-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(@D)/bounds.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/bounds.txt --editable ".[test]"
+	touch $@
+
+# Today's newest of everything. An old Python would quietly get an old JAX.
+test-newest:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "the newest JAX needs Python 3.12 or later: try make test-newest PYTHON=python3.13")'
+	$(PYTHON) -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --editable ".[test,peers]"
+	$(VENV)-newest/bin/python $(PYTEST)
 
 # A stamp for each extra, so that set-up runs again only when the dependencies change.
 $(VENV)/.experiments $(VENV)/.dev: $(VENV)/.%: pyproject.toml

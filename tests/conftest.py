@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
-from support import run_python
+from support import enable_x64, run_python
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -35,13 +35,12 @@ settings.load_profile("quick")
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+@pytest.fixture(scope="session")
+def compilation_log():
     seen = []
 
     def listen(event, _duration, **details):
@@ -49,8 +48,14 @@ def compilations():
             seen.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compilations(compilation_log):
+    """A list that grows by one for each program that XLA compiles."""
+    compilation_log.clear()
+    return compilation_log
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Independent truth, and the algorithms that the shared suites run over."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -9,6 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import psijax as pj
+
+# Older versions of JAX have it in another place.
+enable_x64 = (
+    getattr(jax, "enable_x64", None) or importlib.import_module("jax.experimental").enable_x64
+)
 
 DIM = 11
 RANK = 4

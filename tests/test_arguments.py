@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, run_python
+from support import assert_close, enable_x64, run_python
 
 import psijax as pj
 
@@ -72,7 +72,7 @@ def test_mistakes_name_the_argument(call, message):
 def test_any_numeric_input_acts_as_floats(convert, wide):
     xs, rewards = np.array([[200, 0, 3], [1, 255, 0]]), np.array([True, False])
     expected = pj.ucb_scores(pj.batch_update(STATE, xs * 1.0, rewards * 1.0), xs * 1.0)
-    with jax.enable_x64(wide):
+    with enable_x64(wide):
         state = pj.batch_update(pj.init(3, 2), convert(xs[:1]), rewards[:1])
         state = pj.rank1_update(state, convert(xs[1]), rewards[1])
         scores = pj.ucb_scores(state, convert(xs))

@@ -101,7 +101,9 @@ def test_seen_items_are_left_out_and_the_rest_are_ranked(fitted):
         assert rows["rank"].to_list() == list(range(1, len(rows) + 1))
         assert rows["score"].is_sorted(descending=True)
     user = table["user"][-1]
-    assert_frame_equal(fitted.recommend(user, 2), table.filter(user=user).head(2), rel_tol=1e-4)
+    alone, together = fitted.recommend(user, 2), table.filter(user=user).head(2)
+    assert_frame_equal(alone.drop("score"), together.drop("score"))
+    np.testing.assert_allclose(alone["score"], together["score"], rtol=1e-4)
 
 
 def test_allowed_items_and_unknown_users(fitted):
@@ -196,6 +198,7 @@ def test_a_log_with_no_rows_changes_nothing(fitted, tmp_path, text):
             assert fitted.update(log) is fitted
 
 
+@pytest.mark.filterwarnings("ignore:.*the model was fitted with one")
 @pytest.mark.parametrize("new_items", [1, 10], ids=["spare arms", "a larger stack"])
 def test_an_update_folds_in_new_users_and_items_and_leaves_the_original(fitted, new_items):
     before, old = all_scores(fitted), fitted.items[0]
@@ -213,6 +216,7 @@ def test_an_update_folds_in_new_users_and_items_and_leaves_the_original(fitted, 
     assert np.linalg.norm(updated._model.features.items[14]) > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*the model was fitted with one")
 def test_many_updates_keep_weights_bounded(fitted):
     for _ in range(12):
         fitted = fitted.update(LOG.drop("timestamp"))

@@ -36,7 +36,7 @@ class Reference(NamedTuple):
         if not gaps.any():
             return "0"
         error = f" ± {standard_error(gaps):.1f}" if len(gaps) > 1 else ""
-        return f"{gaps.mean():+.1f}{error}"
+        return f"{gaps.mean():+z.1f}{error}"
 
     def summary(self, totals: np.ndarray, reference: np.ndarray) -> dict[str, object]:
         """The entry for results.json, from arrays with one row a run."""

@@ -30,7 +30,9 @@ class NumpyPSI:
         """Return the UCB score of each row."""
         residue = (self.v[: self.count] @ xs.T).T @ self.u[: self.count]
         residue -= xs
-        return xs @ self.theta + (alpha * self.scale) * np.sqrt(np.vecdot(residue, residue))
+        return xs @ self.theta + (alpha * self.scale) * np.sqrt(
+            np.einsum("ij,ij->i", residue, residue)
+        )
 
     def update(self, x: np.ndarray, reward: float) -> None:
         """Learn one row."""

@@ -1,20 +1,18 @@
 """Independent truth, and the algorithms that the shared suites run over."""
 
-import importlib
 import os
 import subprocess
 import sys
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
 import psijax as pj
 
 # Older versions of JAX have it in another place.
-enable_x64 = (
-    getattr(jax, "enable_x64", None) or importlib.import_module("jax.experimental").enable_x64
-)
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 DIM = 11
 RANK = 4

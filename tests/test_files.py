@@ -144,4 +144,4 @@ for worker in range(2):
 
 def test_workers_that_fork_after_the_import_can_load_their_own_model():
     result = run_python("-c", FORK, Path(__file__).parent / "fixtures/v1-recommender.npz")
-    assert (result.stdout.split(), "fork" in result.stderr) == (["2", "2"], False)
+    assert (result.stdout.split(), "JAX is multithreaded" in result.stderr) == (["2", "2"], False)

@@ -55,7 +55,11 @@ def positive(name: str, value: Any, dtype: DTypeLike) -> Array:
 
 def numeric(name: str, value: Any) -> Any:
     """Turn an array-like into one array for `jit`, which the caller can no longer change."""
-    return buffers.private(borrowed(name, value))
+    # A service passes floats and float32 arrays on every request, so they take a short cut.
+    if type(value) is float:
+        return value
+    is_plain = type(value) is np.ndarray and value.dtype.char == "f"
+    return buffers.private(value if is_plain else borrowed(name, value))
 
 
 def borrowed(name: str, value: Any) -> Any:

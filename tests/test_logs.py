@@ -328,6 +328,16 @@ def test_a_series_of_files_is_one_log(tmp_path):
     assert read_log(folder_of(tmp_path / "nested", nested)).frame.rows() == rows
 
 
+def test_a_folder_s_one_log_is_read_beside_a_spreadsheet_and_subfolders(tmp_path):
+    files = {"log.csv": table(), "log.xlsx": SAME["log.xlsx"], "old/log.csv": table()}
+    assert read_log(folder_of(tmp_path, files)).frame.rows() == ROWS
+
+
+def test_declining_a_role_leaves_the_ids_to_be_found(tmp_path):
+    assert read(tmp_path, table("", "::"), columns="reward=_,time=_") == [row[:2] for row in ROWS]
+    assert read(tmp_path, "buyer,game\nann,chess\n", columns="reward=_") == [("ann", "chess")]
+
+
 def test_one_day_settles_the_dates_of_another(tmp_path):
     days = {f"{day}.csv": f"user,item,date\n{day},a,{day}/01/2024\n" for day in (12, 13)}
     assert read_log(folder_of(tmp_path, days)).frame["time"].to_list() == [START - DAY, START]

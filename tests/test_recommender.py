@@ -185,6 +185,9 @@ def test_the_order_of_a_log_with_no_header_is_remembered(tmp_path):
     assert recommender.update(tmp_path / "log").users.to_list() == ["u1", "u2", "u3"]
     (tmp_path / "log").write_text("user,item,rating\nu3,i1,5\n")
     assert recommender.update(tmp_path / "log").users.to_list() == ["u1", "u2", "u3"]
+    (tmp_path / "log").write_text("who,what,how\nu3,i1,5\n")
+    with pytest.raises(ValueError, match="no user and item columns"):
+        recommender.update(tmp_path / "log")
     (tmp_path / "log").write_text("u3,i1\n")
     with pytest.raises(ValueError, match="no header"):
         recommender.update(tmp_path / "log")

@@ -4,8 +4,13 @@ It is written for speed: preallocated float32 factors with long rows, products o
 rows only, in-place updates, and LAPACK called through SciPy without checks.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg
+
+# `vecdot` is the faster, and is new in NumPy 2.
+_row_dots = getattr(np, "vecdot", partial(np.einsum, "ij,ij->i"))
 
 
 def _qr(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,9 +35,7 @@ class NumpyPSI:
         """Return the UCB score of each row."""
         residue = (self.v[: self.count] @ xs.T).T @ self.u[: self.count]
         residue -= xs
-        return xs @ self.theta + (alpha * self.scale) * np.sqrt(
-            np.einsum("ij,ij->i", residue, residue)
-        )
+        return xs @ self.theta + (alpha * self.scale) * np.sqrt(_row_dots(residue, residue))
 
     def update(self, x: np.ndarray, reward: float) -> None:
         """Learn one row."""

@@ -80,6 +80,11 @@ class Choice(NamedTuple):
         """Whether a header is needed."""
         return not all(re.fullmatch(r"[#\d+]*#\d+|_", where) for where in self.wanted.values())
 
+    @property
+    def has_ids(self) -> bool:
+        """Whether the user or the item is among the roles."""
+        return not {"user", "item"}.isdisjoint(self.wanted)
+
     def locate(self, header: Sequence[str]) -> Picks:
         """Return the positions of those roles that the header has."""
         found = {role: _find(where, header) for role, where in self.wanted.items()}

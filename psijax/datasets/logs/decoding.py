@@ -14,7 +14,7 @@ from typing import IO, NamedTuple, TextIO, cast
 from psijax.archives import open_maybe_gzipped
 from psijax.console import printable
 
-_TABLES: tuple[str, ...] = (
+_TABLES = (
     ".csv",
     ".tsv",
     ".txt",
@@ -26,7 +26,7 @@ _TABLES: tuple[str, ...] = (
     ".parquet",
     ".gz",
 )
-_TABLES += (".xlsx", ".xlsm", ".xls", ".ods")
+_SHEETS = (".xlsx", ".xlsm", ".xls", ".ods")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,8 +50,7 @@ class Source(NamedTuple):
         if path.is_dir():
             top = [entry.name for entry in path.iterdir() if entry.is_file()]
             deep = (str(entry.relative_to(path)) for entry in path.rglob("*") if entry.is_file())
-            tables = [name for name in top if name.lower().endswith(_TABLES)]
-            inside = _pick_logs(top if _visible(tables) else [*deep], path)
+            inside = _pick_logs(_visible(top) or [*deep], path)
             if len(inside) == 1:
                 return cls.find(path / inside[0])
             return [cls(path / name, None, name) for name in inside]
@@ -109,7 +108,8 @@ def _pick_logs(names: list[str], container: Path) -> list[str]:
     names = _visible(names)
     movielens = ("ratings.dat", "ratings.csv", "u.data")
     ratings = [name for name in names if PurePosixPath(name).name in movielens]
-    found = ratings or [name for name in names if name.lower().endswith(_TABLES)] or names
+    tables, sheets = ([n for n in names if n.lower().endswith(ends)] for ends in (_TABLES, _SHEETS))
+    found = ratings or tables or sheets or names
     if not found:
         raise ValueError(f"{container} must hold one log, but has none")
     # Day 9 comes before day 10.

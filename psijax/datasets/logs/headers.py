@@ -35,7 +35,7 @@ class Hints(NamedTuple):
 
     def in_order(self, width: int) -> Choice | None:
         """Return the roles of a table with no header, if they are known."""
-        if self.choice:
+        if self.choice and (self.choice.has_ids or self.choice.by_name):
             return self.choice
         return self.remembered if self.remembered and self.remembered.width == width else None
 
@@ -63,6 +63,8 @@ def find_start(source: str, head: Head, hints: Hints) -> Start:
         first = next((at for at, count in enumerate(filled) if count >= max(filled) - 1 > 0), first)
     number, cells = head[first]
     is_header = _is_header(head[first:], order)
+    if is_header and order is hints.remembered:
+        order = None
     if not order and not is_header and not _are_words(cells):
         raise ValueError(_no_header(source, head[first:]))
     if order and order.by_name:

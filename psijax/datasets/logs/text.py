@@ -76,7 +76,9 @@ def _find_layout(source: Source, head: _Lines, hints: Hints) -> tuple[str, Start
     )
     delimiter = next(usual, ",")
     is_movielens = delimiter == "::" or re.fullmatch(r"u\w?\.(data|base|test)", source.name)
-    hints = Hints(_MOVIELENS) if is_movielens and not hints.choice else hints
+    hints = (
+        Hints(_MOVIELENS) if is_movielens and not (hints.choice and hints.choice.has_ids) else hints
+    )
     rows = [(number, split_line(line, delimiter)) for number, line in head]
     return delimiter, headers.find_start(str(source), rows, hints)
 

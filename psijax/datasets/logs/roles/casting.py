@@ -15,7 +15,8 @@ class Casting:
     """Starts from what the user asked for. Columns are known by their positions."""
 
     def __init__(self, table: RawTable, choice: Choice | None, remembered: Choice | None) -> None:
-        choice = choice or table.order
+        if table.order and not (choice and choice.has_ids):
+            choice = Choice(table.order.wanted | (choice.wanted if choice else {}))
         self.table, self.asked = table, choice is not None
         self.columns = [Profile(*each) for each in zip(table.names, table.sample, strict=True)]
         self.ignored = set(choice.ignored if choice else ())

@@ -34,7 +34,9 @@ def test_float32_stays_finite_and_says_that_precision_ran_out(name, update):
     state = update(fresh, xs, rewards)
     assert np.isfinite(pj.ucb_scores(state, xs[:50])).all()
     assert pj.diagnose(state).precision_lost
-    assert not pj.diagnose(update(fresh, xs / 1e5, rewards)).precision_lost
+    # Those that keep A⁻¹ itself are already 2% off at the scale that suits the others.
+    scale = 1e5 if name in ("sherman-morrison", "cbrap") else 1e4
+    assert not pj.diagnose(update(fresh, xs / scale, rewards)).precision_lost
     assert state.skipped == 0
 
 

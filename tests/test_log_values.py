@@ -126,6 +126,7 @@ def users(values):
 
 def test_whole_numbers_lose_the_point_that_pandas_gave_them():
     assert users(["151.0", "151", "007", "7"]) == ["151", "151", "007", "7"]
+    assert users(["1,510", "1\xa0510", "22"]) == ["1510", "1510", "22"]
     assert users(["1.0", "1", "1.5"]) == ["1.0", "1", "1.5"]
     assert users(["2.0", "Heat"]) == ["2.0", "Heat"]
     with pytest.warns(UserWarning, match="may have lost digits"):

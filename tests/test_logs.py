@@ -379,6 +379,7 @@ def test_frames_give_the_same_rows():
         frame.assign(timestamp=times, user=frame.user.astype("category")),
         frame.assign(timestamp=times.tz_localize("UTC").tz_convert("Asia/Tokyo")),
         polars.lazy(),
+        polars.lazy().with_columns(unreadable=pl.col("user").cast(pl.Int8)),
         polars.with_columns(pl.from_epoch("timestamp").dt.date()),
     ):
         assert read_log(each).frame.rows() == ROWS

@@ -178,6 +178,13 @@ def test_the_columns_of_the_first_log_are_remembered(tmp_path):
             assert recommender.update(lacking).users.to_list() == ["ann", "bo"]
 
 
+def test_a_role_that_was_declined_stays_empty_but_not_in_silence():
+    log = frame("ann a", "bo b").with_columns(is_click=pl.Series([1, 0]))
+    recommender = Recommender.fit(log, FIXED, columns="reward=_")
+    with pytest.warns(UserWarning, match="'is_click' could be the reward"):
+        assert recommender.update(log)._model.history.rewards.tolist() == [1] * 4
+
+
 def test_the_order_of_a_log_with_no_header_is_remembered(tmp_path):
     (tmp_path / "log").write_text("i1,u1,5\ni2,u2,4\n")
     recommender = Recommender.fit(tmp_path / "log", FIXED, columns="item,user,reward")

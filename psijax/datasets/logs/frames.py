@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import polars as pl
 from psijax.datasets.logs.decoding import Source
 from psijax.datasets.logs.ids import spell
 from psijax.datasets.logs.tables import SAMPLE_ROWS, Cells, NoRowsError, RawTable
+
+_POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
 
 
 def is_frame(value: Any) -> bool:
@@ -48,10 +50,25 @@ def read_frame(frame: Any, source: str) -> RawTable:
             lambda row, at: f"{source}, row {row + 1}, column {labels[positions[at]]}",
         )
 
-    labels, sample = [repr(name) for name in names], take(range(len(names)), SAMPLE_ROWS)
+    labels, sample = [repr(name) for name in names], _sample(take, len(names))
     if not sample or sample[0].is_empty():
         raise NoRowsError(f"{source} has no rows")
     return RawTable(source, names, labels, sample, load)
+
+
+def _sample(take: Callable[[Sequence[int], int], list[pl.Series]], width: int) -> list[pl.Series]:
+    """Take the first rows. A column that cannot be read is blank, since it may not be needed."""
+    try:
+        return take(range(width), SAMPLE_ROWS)
+    except _POLARS_ERRORS:
+        columns = {}
+        for at in range(width):
+            with contextlib.suppress(*_POLARS_ERRORS):
+                (columns[at],) = take([at], SAMPLE_ROWS)
+        if not columns:
+            raise
+    blank = pl.Series([None] * max(map(len, columns.values())), dtype=pl.String)
+    return [columns.get(at, blank) for at in range(width)]
 
 
 def read_parquet(source: Source) -> RawTable:
@@ -63,8 +80,13 @@ def read_parquet(source: Source) -> RawTable:
             data = io.BytesIO(file.read())
         try:
             yield read_frame(pl.scan_parquet(data), str(source))
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise ValueError(f"{source} is damaged or cut short: {error}") from None
+        except (*_POLARS_ERRORS, OSError) as error:
+            cause = (
+                "needs a newer Polars"
+                if "not supported" in str(error)
+                else "is damaged or cut short"
+            )
+            raise ValueError(f"{source} {cause}: {error}") from None
 
     def load(positions: Sequence[int], required: Collection[int]) -> Cells:
         with scanning() as table:

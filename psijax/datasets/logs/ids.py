@@ -9,6 +9,8 @@ import polars as pl
 
 # pandas writes whole numbers this way as soon as their column has a gap.
 _AS_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
+# And a spreadsheet this way, if it takes them for amounts.
+GROUPED = "^[1-9]\\d{0,2}([,\xa0\u202f]\\d{3})+$"
 _FRACTION = r"^-?\d+\.\d*[1-9]\d*$"
 _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
 
@@ -37,12 +39,14 @@ def to_text(cells: pl.Series) -> pl.Series:
 
 
 def keys(ids: pl.Series) -> pl.Series:
-    """Return what ids are matched by: 151 for 151.0, and ab for b'ab'.
+    """Return what ids are matched by: 151 for 151.0, 1510 for 1,510, and ab for b'ab'.
 
     Beside an id such as 1.5, the likes of 1.0 are versions and not whole numbers, and stay apart.
     """
     if not ids.str.contains(_FRACTION).any():
         ids = ids.str.replace(_AS_FLOAT, "${1}")
+    if (grouped := ids.str.contains(GROUPED)).any():
+        ids = ids.str.replace_all(r"\D", "").zip_with(grouped, ids)
     literals = ids.filter(ids.str.contains(_BYTES_LITERAL)).unique()
     return ids.replace(literals, [*map(_from_literal, literals)]) if len(literals) else ids
 

@@ -27,7 +27,7 @@ TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), "1") | dict.fromkeys(
 )
 
 _NOUNS = {"user": "user id", "item": "item id", "reward": "rating", "clock": "time of day"}
-_NUMBER = r"^-?\d+(\.0+)?$"
+_NUMBER = rf"^-?\d+(\.0+)?$|{ids.GROUPED}"
 _FEWEST_NUMBERS = 3  # that make a column one of numbers
 
 

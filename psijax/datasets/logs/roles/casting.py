@@ -22,6 +22,7 @@ class Casting:
         self.ignored = set(choice.ignored if choice else ())
         self.picks: Picks = choice.locate(table.names) if choice else {}
         self.optional: set[str] = set()
+        self.named = set(self.picks)
         for role, where in (choice.wanted if choice else {}).items():
             if role not in self.picks:
                 raise ValueError(
@@ -35,6 +36,10 @@ class Casting:
         ).items():
             if role not in self.picks and set(positions) <= set(self.free()):
                 self.picks[role] = positions
+
+    def is_open(self, role: str) -> bool:
+        """Whether a role is empty, and the user has not just said that it should be."""
+        return not self.picks.get(role) and role not in self.named
 
     def column(self, role: str) -> Profile:
         """Return the first column of a role that is filled."""

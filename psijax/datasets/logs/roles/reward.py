@@ -32,7 +32,9 @@ def find_reward(casting: Casting) -> None:
 
 def point_out_rewards(casting: Casting) -> None:
     """Warn if there is no reward, and some column could be it."""
-    if "reward" in casting.picks or not (found := casting.free(partial(_could_be_reward, casting))):
+    if not casting.is_open("reward") or not (
+        found := casting.free(partial(_could_be_reward, casting))
+    ):
         return
     columns = casting.columns
     found.sort(key=lambda at: (not columns[at].is_flag, casting.describes_an_id(columns[at])))

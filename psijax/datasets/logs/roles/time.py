@@ -55,7 +55,7 @@ def _is_clock_of(date: Profile, column: Profile) -> bool:
 
 def point_out_times(casting: Casting) -> None:
     """Warn if there is no time, and some column could be it."""
-    if "time" not in casting.picks and (found := casting.free(_could_be_time)):
+    if casting.is_open("time") and (found := casting.free(_could_be_time)):
         casting.point_out("time", sorted(found, key=lambda at: not casting.columns[at].is_moment))
 
 

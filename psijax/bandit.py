@@ -4,6 +4,7 @@ Each public function only turns lists into arrays and calls its jit-compiled twi
 would take every number in a list as an argument of its own.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -86,13 +87,16 @@ def batch_update(
 
 
 def as_arrays(
-    xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
+    xs: ArrayLike,
+    rewards: ArrayLike,
+    weights: ArrayLike | None,
+    convert: Callable[[str, ArrayLike], Array] = checks.numeric,
 ) -> tuple[Array, Array, Array | None]:
     """Turn the parts of a batch into arrays."""
     return (
-        checks.numeric("xs", xs),
-        checks.numeric("rewards", rewards),
-        None if weights is None else checks.numeric("weights", weights),
+        convert("xs", xs),
+        convert("rewards", rewards),
+        None if weights is None else convert("weights", weights),
     )
 
 

@@ -38,13 +38,18 @@ def private(value: Any) -> Any:
     return copy
 
 
+def is_pandas_frame(value: Any) -> bool:
+    """Tell a pandas frame without importing pandas."""
+    return hasattr(value, "iloc") and hasattr(value, "columns")
+
+
 def to_numpy(value: Any) -> np.ndarray:
     """Return an array-like as an array, with NaN for what a frame or a masked array lacks."""
     if type(value) is np.ndarray and value.dtype != object:
         return value
     if np.ma.is_masked(value) and value.dtype.kind in "biuf":
         return value.astype(np.float64).filled(np.nan)
-    if hasattr(value, "iloc") and hasattr(value, "columns"):
+    if is_pandas_frame(value):
         # pandas makes an object of every cell if its columns are nullable, or of mixed kinds.
         kinds = {dtype.kind if hasattr(dtype, "kind") else "O" for dtype in value.dtypes}
         if kinds <= set("biuf") and value.iloc[:0].to_numpy().dtype == object:

@@ -125,12 +125,8 @@ def add(states: S, state: S, count: int = 1) -> S:
         pair = getattr(states, name), getattr(state, name)
         if not any(isinstance(part, Tracer) for part in pair) and not np.array_equal(*pair):
             raise ValueError(f"state must have the same {name} as the stack: use the same key")
-    return _join(states, _repeat(state, count))
-
-
-@jax.jit
-def _join(states: S, others: S) -> S:
-    return _unshared(map_arms(lambda old, new: jnp.concatenate([old, new]), states, others))
+    more = _repeat(state, count)
+    return _unshared(map_arms(lambda old, new: jnp.concatenate([old, new]), states, more))
 
 
 def take(states: S, arm_ids: ArrayLike) -> S:

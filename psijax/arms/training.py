@@ -60,11 +60,8 @@ def prepare_log(
     states: S, arm_ids: ArrayLike, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Any, ...]:
     """Turn a log into arrays and, unless it is being traced, pad it to one of a few lengths."""
-    ids, named = as_arm_ids(arm_ids), {"xs": xs, "rewards": rewards, "weights": weights}
-    batch = [
-        None if name == "weights" and part is None else checks.borrowed(name, part)
-        for name, part in named.items()
-    ]
+    # Padding makes the copy that a caller's arrays need.
+    ids, batch = as_arm_ids(arm_ids), bandit.as_arrays(xs, rewards, weights, checks.borrowed)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((states, ids, batch))):
         return ids, *map(buffers.private, batch)
     return _pad_log(states, ids, *batch)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from psijax.buffers import is_pandas_frame
 from psijax.datasets.logs.decoding import Source
 from psijax.datasets.logs.ids import spell
 from psijax.datasets.logs.tables import SAMPLE_ROWS, Cells, NoRowsError, RawTable
@@ -17,8 +18,7 @@ _POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
 
 def is_frame(value: Any) -> bool:
     """Whether this is a pandas or a Polars frame."""
-    is_pandas = hasattr(value, "iloc") and hasattr(value, "columns")
-    return is_pandas or isinstance(value, pl.DataFrame | pl.LazyFrame)
+    return is_pandas_frame(value) or isinstance(value, pl.DataFrame | pl.LazyFrame)
 
 
 def read_frame(frame: Any, source: str) -> RawTable:

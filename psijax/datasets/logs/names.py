@@ -19,6 +19,7 @@ USUAL = {
 }
 ROLES = {name: role for role, names in USUAL.items() for name in names.split()}
 BY_RULE = 100  # ranks from here on are not those of usual names
+_NOTE = re.compile(r"[(\[:].*")
 
 
 def _any(words: str) -> str:
@@ -59,11 +60,11 @@ _OTHER_DATES = _any(
 
 def fold(name: str) -> str:
     """Drop case, spacing, and notes such as those in "Rating (1-5)" and "user_id:token"."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[:].*", "", name)).casefold()
+    return re.sub(r"[\W_]+", "", _NOTE.sub("", name)).casefold()
 
 
 def _words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[:].*", "", name))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _NOTE.sub("", name))
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 

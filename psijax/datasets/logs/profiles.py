@@ -7,7 +7,7 @@ import polars as pl
 from psijax.datasets.logs import dates
 from psijax.datasets.logs.ids import to_text
 from psijax.datasets.logs.tables import SAMPLE_ROWS
-from psijax.datasets.logs.times import COMPACT_DATE, is_plausible_epoch
+from psijax.datasets.logs.times import COMPACT_DATE, SPREADSHEET_DAYS, is_plausible_epoch
 from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
 
 _ENOUGH_GROUPS = 10
@@ -73,11 +73,13 @@ class Profile:
     @cached_property
     def is_date(self) -> bool:
         """Dates in words or with separators, with or without a time of day."""
+        if self.is_number:
+            return False
         some = self._filled.head(30)
         found = [len(cell) < 80 and dates.could_be_date(cell) for cell in some]
-        return not self.is_number and self._mostly(pl.Series(found, dtype=pl.Boolean))
+        return self._mostly(pl.Series(found, dtype=pl.Boolean))
 
-    @property
+    @cached_property
     def is_clock(self) -> bool:
         """Times of day."""
         found = [dates.time_of_day(cell) is not None for cell in self._filled.head(30)]
@@ -89,10 +91,12 @@ class Profile:
         clocks = self._filled.str.extract(r"(\d\d?:\d\d(:\d\d)?)").str.contains("[1-9]")
         return bool(clocks.any()) or self._mostly(is_plausible_epoch(self._numbers))
 
-    @property
+    @cached_property
     def is_moment(self) -> bool:
         """Dates, or numbers that would be likely ones."""
-        days = "date" in self.name.lower() and self._mostly(self._numbers.is_between(2e4, 8e4))
+        days = "date" in self.name.lower() and self._mostly(
+            self._numbers.is_between(*SPREADSHEET_DAYS)
+        )
         epochs = self._mostly(is_plausible_epoch(self._numbers))
         return self.is_date or days or epochs or self._match(COMPACT_DATE)
 

@@ -1,7 +1,6 @@
 """Reading a column of times, as Unix seconds."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -9,9 +8,10 @@ import polars as pl
 
 from psijax.datasets.logs import dates
 from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.values import as_text, read_numbers, refuse
+from psijax.datasets.logs.values import as_text, complaint, read_numbers, refuse, warn
 
 COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?"
+SPREADSHEET_DAYS = 2e4, 8e4  # 1954 to 2119
 _DAY = 86_400
 _SPREADSHEET_DAYS_TO_1970 = 25_569
 _PLAUSIBLE = 315e6, 4.1e9  # 1980 to 2100
@@ -34,7 +34,7 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
         seconds = _each(text, partial(dates.by_format, time_format))
     else:
         numbers = read_numbers(table, "time")
-        days = numbers.is_between(2e4, 8e4).fill_null(False)
+        days = numbers.is_between(*SPREADSHEET_DAYS).fill_null(False)
         is_serial = "date" in table.labels["time"].lower() or (numbers % 1 > 0).any()
         if text.str.contains(f"^{COMPACT_DATE}$").all():
             seconds = _each(text.str.pad_end(14, "0"), partial(dates.by_format, "%Y%m%d%H%M%S"))
@@ -84,9 +84,8 @@ def _read_epochs(table: Table, numbers: pl.Series) -> pl.Series:
     if (plausible | (numbers <= 0)).all():
         return numbers / units
     if units.filter(plausible).n_unique() > 1 and plausible.sum() > 0.9 * len(numbers):
-        row = int((~plausible & (numbers > 0)).arg_true()[0])
         problem = "this is no likely date, so one unit was used, though the others seem mixed"
-        warnings.warn(str(table.error("time", row, problem)), stacklevel=2)
+        warn(table, "time", (~plausible & (numbers > 0)).fill_null(False), problem)
     return numbers / units.drop_nulls().sort()[(len(units) - units.null_count()) // 2]
 
 
@@ -98,12 +97,11 @@ def _read_dates(table: Table, text: pl.Series) -> pl.Series:
         return min(by_day, by_month, key=pl.Series.null_count)
     # Where dates are written with points, the day always comes first.
     differ = (by_day != by_month).fill_null(False) & ~text.str.contains(r"^\d+\.\d+\.\d")
-    try:
-        refuse(table, "time", differ, "the date {} is ambiguous: day or month first? " + _HINT)
-    except ValueError as error:
-        if by_day.is_sorted() or by_month.is_sorted():
-            raise
-        raise UnknownOrderError(error) from None
+    problem = "the date {} is ambiguous: day or month first? " + _HINT
+    if message := complaint(table, "time", differ, problem):
+        # If one reading has the rows in order already, a caller can do without the dates.
+        in_order = by_day.is_sorted() or by_month.is_sorted()
+        raise ValueError(message) if in_order else UnknownOrderError(message)
     return by_day
 
 

@@ -31,15 +31,26 @@ _NUMBER = rf"^-?\d+(\.0+)?$|{ids.GROUPED}"
 _FEWEST_NUMBERS = 3  # that make a column one of numbers
 
 
-def refuse(table: Table, role: str, bad: pl.Series, problem: str, advice: str = "") -> None:
-    """Raise for the first bad cell, if there is one. `{}` in the problem stands for its value."""
+def complaint(table: Table, role: str, bad: pl.Series, problem: str) -> str:
+    """Describe the first bad cell, or return "". `{}` in the problem stands for its value."""
     bad = bad.fill_null(True)
-    if bad.any():
-        row, others = int(bad.arg_true()[0]), int(bad.sum()) - 1
-        text = problem.replace("{}", f"{table.cells[role][row]!r:.60}")
-        raise table.error(
-            role, row, text + f" ({others} more rows like it)" * (others > 0) + advice
-        )
+    if not bad.any():
+        return ""
+    row, others = int(bad.arg_true()[0]), int(bad.sum()) - 1
+    text = problem.replace("{}", f"{table.cells[role][row]!r:.60}")
+    return str(table.error(role, row, text + f" ({others} more rows like it)" * (others > 0)))
+
+
+def refuse(table: Table, role: str, bad: pl.Series, problem: str, advice: str = "") -> None:
+    """Raise for the first bad cell, if there is one."""
+    if message := complaint(table, role, bad, problem):
+        raise ValueError(message + advice)
+
+
+def warn(table: Table, role: str, odd: pl.Series, problem: str) -> None:
+    """Warn of the first odd cell, if there is one."""
+    if message := complaint(table, role, odd, problem):
+        warnings.warn(message, stacklevel=2)
 
 
 def _text(table: Table, role: str) -> pl.Series:
@@ -70,7 +81,7 @@ def gaps(table: Table, role: str) -> pl.Series:
         return blank | marked
     if marked.sum() > 1 and len(others) and others.str.contains(r"\d").all():
         problem = f"{{}} is taken as one {role} in {marked.sum()} rows. If it is a gap, blank it"
-        _warn(table, role, marked, problem)
+        warn(table, role, marked, problem)
     return blank
 
 
@@ -87,13 +98,6 @@ def refuse_gaps(table: Table, role: str, missing: pl.Series) -> None:
         refuse(table, role, missing, f"cannot read {{}}: {problem}" if marked else problem, advice)
 
 
-def _warn(table: Table, role: str, rows: pl.Series, problem: str) -> None:
-    try:
-        refuse(table, role, rows, problem)
-    except ValueError as error:
-        warnings.warn(str(error), stacklevel=2)
-
-
 def read_ids(table: Table, role: str) -> pl.Series:
     """Return ids as text, as they were written, but for whole numbers that became floats."""
     cells = table.cells[role]
@@ -106,7 +110,7 @@ def read_ids(table: Table, role: str) -> pl.Series:
     broken = text.str.contains(r"[\r\n\x00]")
     refuse(table, role, broken, "the id {} runs over several lines or holds NUL: is a quote open?")
     rounded = text.str.contains(r"^\d[.,]\d+[eE]\+\d+$|^\d{16,}\.0$")
-    _warn(table, role, rounded, "the id {} was saved as a float, and may have lost digits")
+    warn(table, role, rounded, "the id {} was saved as a float, and may have lost digits")
     return ids.keys(text) if text.str.contains(_NUMBER).all() else text
 
 

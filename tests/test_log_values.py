@@ -59,6 +59,15 @@ def test_dates_as_programs_write_them(text):
     assert times([text])["time"].item() == MOMENT
 
 
+def test_a_separate_clock_is_never_dropped_in_silence():
+    table = pl.DataFrame(
+        {"user": [1], "item": 2, "date": "2012-04-03T00:00+02:00", "time": "20:00:09"}
+    )
+    assert read_log(table).frame["time"].item() == MOMENT
+    with pytest.raises(ValueError, match="has its own time of day"):
+        read_log(table.with_columns(date=pl.lit("2012-04-03 08:00")), "time=date+time")
+
+
 def test_durations_are_seconds():
     spans = [timedelta(days=1, seconds=5), timedelta(seconds=1.5)]
     table = pd.DataFrame({"user": [0, 1], "item": 5, "time": spans})

@@ -206,7 +206,7 @@ def sherman_morrison(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.fl
 
 
 def linucb(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:
-    """Create exact LinUCB that keeps A, b and a root of A⁻¹, and factorises once a batch.
+    """Create exact LinUCB that keeps A, b and a root of A⁻¹, and factorises after a batch.
 
     A = λI + Σxxᵀ and b = Σ reward · x, in O(dim²) memory.
 

@@ -7,7 +7,12 @@ import polars as pl
 from psijax.datasets.logs import dates
 from psijax.datasets.logs.ids import to_text
 from psijax.datasets.logs.tables import SAMPLE_ROWS
-from psijax.datasets.logs.times import COMPACT_DATE, SPREADSHEET_DAYS, is_plausible_epoch
+from psijax.datasets.logs.times import (
+    COMPACT_DATE,
+    SPREADSHEET_DAYS,
+    is_past_midnight,
+    is_plausible_epoch,
+)
 from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
 
 _ENOUGH_GROUPS = 10
@@ -88,7 +93,7 @@ class Profile:
     @property
     def has_time_of_day(self) -> bool:
         """Times that say more than their date."""
-        clocks = self._filled.str.extract(r"(\d\d?:\d\d(:\d\d)?)").str.contains("[1-9]")
+        clocks = is_past_midnight(self._filled)
         return bool(clocks.any()) or self._mostly(is_plausible_epoch(self._numbers))
 
     @cached_property

@@ -49,10 +49,16 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
     return seconds
 
 
+def is_past_midnight(text: pl.Series) -> pl.Series:
+    """Whether the clock in each cell shows more than zeros. Null where there is none."""
+    return text.str.extract(r"(\d\d?:\d\d(:\d\d)?)").str.contains("[1-9]")
+
+
 def add_clock(table: Table, days: pl.Series) -> pl.Series:
     """Join dates with the column that has their time of day, in clock time, hours or full times."""
-    if (days % _DAY != 0).any():
-        return days
+    # Midnight in another zone is no whole day in UTC, and is still only a date.
+    own = (days % _DAY != 0) & is_past_midnight(as_text(table, "time")).fill_null(True)
+    refuse(table, "time", own, "{} has its own time of day, so another cannot be added")
     text = as_text(table, "clock")
     if "hour" in table.labels["clock"].lower():
         text = text.str.replace(r"^(\d\d?)$", "${1}:00")

@@ -5,7 +5,7 @@ would take every number in a list as an argument of its own.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from psijax import buffers, checks
-from psijax.control import when
+from psijax.control import by_platform, chosen, once_if
+from psijax.dispatch import QUICK, entry_point, is_traced
 from psijax.linalg import matmul, safe_sqrt
+from psijax.padding import padded_batch, worth_padding
 from psijax.rows import Rows, scaled, screen
 from psijax.state import State, require_single, require_state
 
@@ -50,7 +52,7 @@ def rank1_update(state: S, x: ArrayLike, reward: ArrayLike, weight: ArrayLike = 
     )
 
 
-@jax.jit
+@entry_point(QUICK)
 def _rank1_update(state: S, x: Array, reward: Array, weight: Array) -> S:
     require_single(state)
     x = checks.floats("x", x, state.dtype, (state.dim,))
@@ -83,7 +85,21 @@ def batch_update(
         >>> int(state.skipped), round(float(pj.predict(state, [1, 0])[0]), 6)
         (1, 0.5)
     """
-    return _batch_update(state, *as_arrays(xs, rewards, weights))
+    require_single(state)
+    if isinstance(xs, Array) and not is_traced() and not worth_padding(xs):
+        return _batch_update(state, *as_arrays(xs, rewards, weights))
+    return _batch_update(state, *prepare_batch(state, xs, rewards, weights, keep=0))
+
+
+def prepare_batch(
+    state: State, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None, keep: int
+) -> tuple[Any, ...]:
+    """Turn a batch into arrays. In a plain call, pad one of more than `keep` rows."""
+    if is_traced():
+        return as_arrays(xs, rewards, weights)
+    # Padding makes the copy that a caller's arrays need.
+    batch = as_arrays(xs, rewards, weights, checks.borrowed)
+    return padded_batch(state.dim, state.dtype, *batch, keep)
 
 
 def as_arrays(
@@ -112,7 +128,7 @@ def check_batch(
     return xs, rewards, checks.floats("weights", weights, state.dtype, xs.shape[:1])
 
 
-@jax.jit
+@entry_point(QUICK)
 def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) -> S:
     require_single(state)
     xs, rewards, weights = check_batch(state, xs, rewards, weights)
@@ -121,8 +137,15 @@ def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) ->
     verdict = screen(xs, rewards, weights, state.ridge)
     order = jnp.argsort(~verdict.live, stable=True).astype(jnp.int32)
     live = jnp.sum(verdict.live, dtype=jnp.int32)
-    rows = Rows(xs, rewards, verdict.scale, order, jnp.zeros_like(live), live)
-    return when(live > 0, lambda state: state._learn_rows(rows), state._tally(verdict))
+    rows = Rows(xs, rewards, verdict.scale, order, live * 0, live, len(order))
+
+    def tested(state: S) -> S:
+        return once_if(live > 0, lambda state: state._learn_rows(rows), state)
+
+    def untested(state: S) -> S:
+        return chosen(live > 0, state._learn_rows(rows), state)
+
+    return by_platform(tested, untested, state._tally(verdict))
 
 
 def predict(state: State, xs: ArrayLike) -> tuple[Array, Array]:

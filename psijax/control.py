@@ -1,6 +1,11 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow that stays cheap under `vmap`, in the form that suits each platform.
+
+On a CPU a test is free, and work that is skipped is saved. On a GPU each test of a condition is a
+trip to the host, which costs more than a little needless work.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -8,10 +13,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from psijax.dispatch import tracing_for_cpu
+from psijax.indexing import scatter, scatter_in_a_loop, take_rows
+
 T = TypeVar("T")
 
+# The most lanes that a CPU gives rare work at once.
+_CPU_GROUP = 64
 
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+
+def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    """Call one of two equivalent functions. The choice is made when the program is lowered."""
+    if tracing_for_cpu():
+        return on_cpu(*operands)
+    return lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
+
+
+def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` if the condition holds, and `value` otherwise.
 
     This is a loop of at most one turn. Under `vmap`, `lax.cond` always runs both branches,
@@ -24,32 +42,150 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda carry: carry[0], turn, (condition, value))[1]
 
 
+def repeat(count: Array, most: int, step: Callable[[Array, T], T], value: T) -> T:
+    """Apply `step(index, value)` for the first `count` indices. Those up to `most` must be idle.
+
+    An accelerator runs them all, since a loop of known length needs no tests. Under `vmap` a CPU
+    runs as many as any lane needs, which is cheaper than masking the lanes that are done.
+    """
+    step = step if tracing_for_cpu() else jax.jit(step)  # traced once for both forms
+
+    def as_needed(value: T) -> T:
+        def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+            return carry[0] + 1, step(*carry)
+
+        first = jnp.int32(0), value
+        return lax.while_loop(lambda carry: in_any_lane(carry[0] < count), turn, first)[1]
+
+    def in_full(value: T) -> T:
+        indices = jnp.arange(most, dtype=jnp.int32)
+        return lax.scan(lambda value, index: (step(index, value), None), value, indices)[0]
+
+    return by_platform(as_needed, in_full, value)
+
+
+def chosen(condition: Array, changed: T, value: T) -> T:
+    """Return `changed` if the condition holds, and `value` otherwise, without a branch."""
+    return jax.tree.map(partial(jnp.where, condition), changed, value)
+
+
+def when(
+    condition: Array, change: Callable[..., T], value: T, *operands: Any, cheap: int | None = None
+) -> T:
+    """Do `once_if` with `change(value, *operands)`, for rare work.
+
+    Under `vmap` on a CPU only the lanes that need it pay for it, so `change` must get all its
+    arrays as arguments. An accelerator runs all lanes together. If the work is plain arithmetic,
+    `cheap` says how many lanes of it cost less than the test: so many are run without one.
+    """
+
+    def tested(condition: Array, value: T, operands: Any) -> T:
+        return once_if(condition, lambda value: change(value, *operands), value)
+
+    def untested(condition: Array, value: T, operands: Any) -> T:
+        return chosen(condition, change(value, *operands), value)
+
+    def batched(lanes: int, axes: Any, condition: Array, value: T, operands: Any) -> T:
+        def widen(axis: int | None, leaf: Array) -> Array:
+            return leaf if axis == 0 else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
+
+        arguments = *_map_with_axes(widen, axes[:2], (condition, value)), operands
+        together = jax.vmap(tested if cheap is None else untested, (0, 0, axes[2]))
+        if _sharded_lanes(arguments[0]):
+            return lax.cond(jnp.any(condition), together, lambda *parts: parts[1], *arguments)
+        in_need = partial(_for_lanes_in_need, change, axes[2])
+        on_cpu = partial(in_need, min(-(-lanes // 4), _CPU_GROUP), scatter_in_a_loop)
+        if cheap is None or lanes <= cheap:
+            return by_platform(on_cpu, together, *arguments)
+        # Groups bound the memory that the work takes.
+        return by_platform(on_cpu, partial(in_need, -(-lanes // 16), scatter), *arguments)
+
+    single = partial(by_platform, tested, untested) if cheap else tested
+    return _with_vmap(single, batched)(condition, value, operands)
+
+
+def _for_lanes_in_need(
+    change: Callable[..., T],
+    axes: Any,
+    size: int,
+    put: Callable[[T, Array, T], T],
+    pending: Array,
+    values: T,
+    operands: Any,
+) -> T:
+    """Gather the lanes that are pending in groups of this size, and change them under `vmap`."""
+
+    def visit(before: T) -> T:
+        order = jnp.argsort(~pending, stable=True).astype(jnp.int32)
+        count = jnp.sum(pending, dtype=jnp.int32)
+
+        def step(carry: tuple[Array, T]) -> tuple[Array, T]:
+            start, values = carry
+            # The last group repeats a lane, since another one might set off rare work in turn.
+            group = take_rows(order, lax.min(start + lax.iota(jnp.int32, size), count - 1))
+            given = _map_with_axes(
+                lambda axis, leaf: leaf if axis is None else take_rows(leaf, group),
+                (jax.tree.map(lambda _: 0, before), *axes),
+                (before, *operands),
+            )
+            return start + size, put(values, group, jax.vmap(change, (0, *axes))(*given))
+
+        return lax.while_loop(lambda carry: carry[0] < count, step, (count * 0, before))[1]
+
+    return once_if(jnp.any(pending), visit, values)
+
+
 def one_lane_at_a_time_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     """Make `vmap` of a function of arrays a loop over lanes on CPU, and a true batch elsewhere.
 
     XLA's batched products on CPU cost several times as much per lane as unbatched ones, and one
     lane's factors fit in cache where a whole batch does not.
     """
-    wrapped = custom_vmap(function)
+
+    def batched(_lanes: int, axes: Any, *args: Any) -> T:
+        lanes = _map_with_axes(lambda axis, leaf: None if axis is None else leaf, axes, args)
+
+        def whole(lane: Any) -> Any:
+            return _map_with_axes(lambda own, leaf: leaf if own is None else own, lane, args)
+
+        together = jax.vmap(lambda lane: function(*whole(lane)))
+        if any(map(_sharded_lanes, jax.tree.leaves(lanes))):
+            return together(lanes)
+        return by_platform(partial(lax.map, lambda lane: wrapped(*whole(lane))), together, lanes)
+
+    wrapped = _with_vmap(function, batched)
+    return wrapped
+
+
+def _with_vmap(function: Callable[..., T], batched: Callable[..., T]) -> Callable[..., T]:
+    """Make `vmap` of a function call `batched(lanes, axes, *args)`, with 0 or None for each array."""
+    # `jit` hides the function's constants. A batched `lax.cond` would give them lanes, and fail.
+    wrapped = custom_vmap(jax.jit(function))
 
     @wrapped.def_vmap
-    def rule(_size: int, batched: Any, *args: Any) -> tuple[T, Any]:
-        leaves, tree = jax.tree.flatten(args)
-        mapped = jax.tree.leaves(batched)
-        lanes = [leaf if flag else None for leaf, flag in zip(leaves, mapped, strict=True)]
-
-        def assemble(lane: list[Array | None]) -> Any:
-            pairs = zip(lane, leaves, strict=True)
-            return jax.tree.unflatten(tree, [whole if own is None else own for own, whole in pairs])
-
-        result = lax.platform_dependent(
-            lanes,
-            cpu=lambda lanes: lax.map(lambda lane: wrapped(*assemble(lane)), lanes),
-            default=jax.vmap(lambda lane: function(*assemble(lane))),
-        )
-        return result, jax.tree.map(lambda _: True, result)
+    def rule(lanes: int, mapped: Any, *args: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(mapped))
+        # Under `jacfwd` it can be only the tangents that have lanes.
+        has_lanes = any(jax.tree.leaves(mapped))
+        if has_lanes and lanes:
+            result = batched(lanes, axes, *args)
+        else:
+            result = (jax.vmap(function, axes) if has_lanes else function)(*args)
+        return result, jax.tree.map(lambda _: has_lanes, result)
 
     return wrapped
+
+
+def _map_with_axes(function: Callable[[Any, Array], Any], axes: Any, tree: Any) -> Any:
+    """Map over a tree and a second one of its shape, in which None is a leaf."""
+    structure = jax.tree.structure(tree)
+    pairs = zip(structure.flatten_up_to(axes), jax.tree.leaves(tree), strict=True)
+    return structure.unflatten([function(axis, leaf) for axis, leaf in pairs])
+
+
+def _sharded_lanes(array: Array) -> bool:
+    """Whether the first axis lies along an explicit axis of a mesh, where it cannot be indexed."""
+    return any(jax.typeof(array).sharding.spec[:1])
 
 
 @custom_vmap

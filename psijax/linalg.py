@@ -1,19 +1,59 @@
-"""Dense building blocks that every algorithm shares."""
+"""Dense building blocks that every algorithm shares.
+
+Under `vmap` on a CPU, factorisations run one lane at a time. JAX spreads a batch of them over its
+threads and waits, so two batches at once can wait for each other for ever.
+"""
+
+from functools import reduce
+from operator import add
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from psijax.control import when
+from psijax.control import by_platform, one_lane_at_a_time_on_cpu, when
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
 # by more than this is thrown away and computed again by orthogonal transformations.
 MAX_AMPLIFICATION = 300.0
 
+_TINY = 16
+
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision: I − UVᵀ does not survive TF32 or bfloat16."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def project(rows: Float[Array, "*rows dim"], columns: Float[Array, "dim n"]) -> Array:
+    """Multiply a model's rows by contexts held as columns, giving (*rows, n).
+
+    Scoring should do its products with this. Under `vmap` over arms they are then one flat product
+    that streams the stack once, and whose result needs no transposing.
+    """
+    size, count = columns.shape
+    if rows.shape == (size, size) and max(size, count) <= _TINY:
+        # A batch of tiny products is slow, so they are spelt out.
+        product = reduce(add, (rows[:, k : k + 1] * columns[k : k + 1] for k in range(size)))
+    else:
+        product = matmul(rows, columns[:, 0] if count == 1 else columns)
+    # Without the barrier, XLA folds the product into a loop that is several times slower.
+    return lax.optimization_barrier(product.reshape(*rows.shape[:-1], count))
+
+
+def column_sums(*terms: Float[Array, "rows n"]) -> tuple[Float[Array, " n"], ...]:
+    """Sum the columns of several arrays. For a few columns, one pass over all is far faster."""
+    if terms[0].shape[1] > _TINY:
+        return tuple(jnp.sum(term, axis=0) for term in terms)
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    return lax.reduce(terms, zeros, lambda sums, more: tuple(map(add, sums, more)), (0,))
+
+
+def column_norms(columns: Float[Array, "dim n"]) -> Float[Array, " n"]:
+    """Return ‖column‖² for each column."""
+    return jnp.sum(columns * columns, axis=0)
 
 
 def squared_norms(rows: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
@@ -23,30 +63,83 @@ def squared_norms(rows: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
 
 def identity_like(square: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the identity of the same shape and dtype."""
-    return jnp.eye(square.shape[0], dtype=square.dtype)
+    return identity(square.shape[0], square.dtype)
 
 
+def identity(size: int, dtype: DTypeLike) -> Array:
+    """Return the identity. A small one is a constant, which takes no kernel to compile."""
+    return jnp.asarray(np.eye(size, dtype=dtype)) if size <= 128 else jnp.eye(size, dtype=dtype)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """Return the diagonal by a slice, which compiles faster than the gather of `jnp.diagonal`."""
+    step = matrix.shape[1] + 1
+    return lax.slice(matrix.ravel(), (0,), ((min(matrix.shape) - 1) * step + 1,), (step,))
+
+
+@one_lane_at_a_time_on_cpu
 def cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the lower factor, which is NaN unless `gram` is numerically positive definite."""
     return lax.linalg.cholesky(gram, symmetrize_input=False)
 
 
+@one_lane_at_a_time_on_cpu
+def qr(tall: Array) -> tuple[Array, Array]:
+    """Return orthonormal columns and the upper triangle that make up a matrix."""
+    return jnp.linalg.qr(tall)
+
+
+@one_lane_at_a_time_on_cpu
+def complete_qr(tall: Array) -> tuple[Array, Array]:
+    """Do `qr` with the columns completed to a square."""
+    return jnp.linalg.qr(tall, mode="complete")
+
+
+@one_lane_at_a_time_on_cpu
+def triangle_of(tall: Array) -> Array:
+    """Return the triangle of `qr` alone."""
+    return jnp.linalg.qr(tall, mode="r")
+
+
+@one_lane_at_a_time_on_cpu
+def right_singular(square: Array) -> tuple[Array, Array]:
+    """Return the singular values, largest first, and their right vectors as rows."""
+    _, values, vectors = jnp.linalg.svd(square)
+    return values, vectors
+
+
+@one_lane_at_a_time_on_cpu
+def eigenpairs(symmetric: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, smallest first, and their vectors as columns."""
+    return jnp.linalg.eigh(symmetric, symmetrize_input=False)
+
+
 def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Invert a triangle, so that applying it to long rows is one matrix product."""
-    size = lower.shape[0]
-    if not 32 <= size <= 128:
-        return lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
+    if 32 <= lower.shape[0] <= 128:
+        return by_platform(_invert_by_doubling, _invert_by_solving, lower)
+    return _invert_by_solving(lower)
+
+
+@one_lane_at_a_time_on_cpu
+def _invert_by_solving(lower: Array) -> Array:
+    return lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
+
+
+def _invert_by_doubling(lower: Array) -> Array:
     # From 32 rows on, the CPU's BLAS wakes its own threads for a solve, and they spin against
     # XLA's. So diagonal blocks are inverted by products, doubling in size at each level.
-    index = jnp.arange(size, dtype=jnp.int32)
-    distance = index[:, None] ^ index[None, :]
+    index = np.arange(len(lower))
+    levels = np.frexp(index[:, None] ^ index[None, :])[1]
+    # Entry (i, j) joins two blocks at the level of the highest bit in which i and j differ.
+    joins = np.tril(levels).astype(np.int32)
 
     def double(level: Array, inverse: Array) -> Array:
-        corners = jnp.where(distance >> level == 1, jnp.tril(lower), 0)
+        corners = jnp.where(level == joins, lower, 0)
         return inverse - matmul(inverse, matmul(corners, inverse))
 
-    levels = jnp.int32((size - 1).bit_length())
-    return lax.fori_loop(jnp.int32(0), levels, double, jnp.diag(1 / jnp.diagonal(lower)))
+    start = identity_like(lower) / diagonal_of(lower)[None, :]
+    return lax.fori_loop(np.int32(1), joins.max() + np.int32(1), double, start)
 
 
 def amplification(sizes: Float[Array, " n"], inverse: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -66,17 +159,17 @@ def safe_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     that fails too, only the diagonal is factorised.
     """
     info = jnp.finfo(gram.dtype)
-    diagonal = jnp.maximum(jnp.diagonal(gram), info.tiny)
 
     def failed(lower: Array) -> Array:
         return ~jnp.all(jnp.diagonal(lower) > 0)
 
-    def retry(_: Array) -> Array:
+    def retry(_: Array, gram: Array) -> Array:
+        diagonal = jnp.maximum(jnp.diagonal(gram), info.tiny)
         lower = cholesky(gram + jnp.diag(diagonal) * (16 * gram.shape[0] * info.eps))
         return jnp.where(failed(lower), jnp.diag(jnp.sqrt(diagonal)), lower)
 
     first = cholesky(gram)
-    return when(failed(first), retry, first)
+    return when(failed(first), retry, first, gram)
 
 
 def regraded(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Array, "n n"]:
@@ -86,7 +179,7 @@ def regraded(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Arra
     until a row's change rounds to nothing. In a triangle each row of the root has its own scale.
     """
     passed = (mass > MAX_AMPLIFICATION) & (jnp.exp2(jnp.floor(jnp.log2(mass))) > mass - added)
-    return when(passed, lambda root: jnp.linalg.qr(root, mode="r"), root)
+    return when(passed, triangle_of, root)
 
 
 def safe_sqrt(squares: Array) -> Array:
@@ -95,22 +188,14 @@ def safe_sqrt(squares: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
 
-def write_rows(matrix: Array, rows: Array, start: Array) -> Array:
-    """Overwrite rows from `start`, which must exist, dropping those that pass the end."""
-    if rows.shape[0] == 1:
-        return lax.dynamic_update_slice_in_dim(matrix, rows, start, axis=0)
-    slots = start + jnp.arange(rows.shape[0], dtype=start.dtype)
-    return matrix.at[slots].set(rows, mode="drop", unique_indices=True)
-
-
 def pad_rows(matrix: Array, total: int) -> Array:
     """Append rows of zeros up to `total`."""
-    return jnp.pad(matrix, ((0, total - matrix.shape[0]), (0, 0)))
+    extra = [(0, total - len(matrix), 0)] + [(0, 0, 0)] * (matrix.ndim - 1)
+    return lax.pad(matrix, np.zeros((), matrix.dtype), extra) if total > len(matrix) else matrix
 
 
 def pad_identity(square: Array, total: int) -> Array:
     """Extend a square matrix by an identity block up to `total` rows and columns."""
-    size = square.shape[0]
-    return (
-        square if size == total else jnp.eye(total, dtype=square.dtype).at[:size, :size].set(square)
-    )
+    if len(square) == total:
+        return square
+    return lax.dynamic_update_slice(identity(total, square.dtype), square, (0, 0))

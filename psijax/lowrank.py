@@ -4,6 +4,9 @@ Factors are held as rows, (rank, dim), so the long axis is contiguous. Only the 
 takes columns, as the paper does.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,7 +22,10 @@ from psijax.linalg import (
     identity_like,
     invert_lower,
     matmul,
+    qr,
+    right_singular,
     squared_norms,
+    triangle_of,
 )
 
 
@@ -64,14 +70,17 @@ def _psi_step(u: Array, v: Array, delta_u: Array, delta_v: Array) -> tuple[Array
     v = checks.floats("v", v, dtype, u.shape)
     delta_u = checks.floats("delta_u", delta_u, dtype, (u.shape[0], "B"))
     delta_v = checks.floats("delta_v", delta_v, dtype, delta_u.shape)
-    new_u, new_v = _step_by_qr(u.T, v.T, delta_u.T, delta_v.T)
+    # JAX's own QR keeps the step differentiable.
+    new_u, new_v = _step_by_qr(jnp.linalg.qr, u.T, v.T, delta_u.T, delta_v.T)
     return new_u.T, new_v.T
 
 
-def _step_by_qr(u: Array, v: Array, delta_u: Array, delta_v: Array) -> tuple[Array, Array]:
-    left, _ = jnp.linalg.qr((u + matmul(matmul(v, delta_v.T), delta_u)).T)
+def _step_by_qr(
+    qr: Callable[[Array], Any], u: Array, v: Array, delta_u: Array, delta_v: Array
+) -> tuple[Array, Array]:
+    left, _ = qr((u + matmul(matmul(v, delta_v.T), delta_u)).T)
     projected = matmul(matmul(u, left).T, v) + matmul(matmul(delta_u, left).T, delta_v)
-    right, core = jnp.linalg.qr(projected.T)
+    right, core = qr(projected.T)
     return matmul(core, left.T), right.T
 
 
@@ -100,16 +109,17 @@ def advance(
         amplification(jnp.diagonal(w_gram), w_inverse),
     )
     fast = matmul(w_factor.T, k), matmul(w_inverse, w)
-    return when(worst > MAX_AMPLIFICATION, lambda _: _step_by_qr(u, v, delta_u, delta_v), fast)
+    factors = u, v, delta_u, delta_v
+    return when(worst > MAX_AMPLIFICATION, lambda _, parts: _step_by_qr(qr, *parts), fast, factors)
 
 
 def truncate(
     u: Float[Array, "rows dim"], v: Float[Array, "rows dim"], rank: int
 ) -> tuple[Float[Array, "rank dim"], Float[Array, "rank dim"], Bool[Array, ""]]:
     """Return the best factors of this rank, `v` orthonormal, and whether their rank is full."""
-    basis, triangle = jnp.linalg.qr(v.T)
+    basis, triangle = qr(v.T)
     left = matmul(triangle, u)  # D = leftᵀ basisᵀ
-    _, values, rotation = jnp.linalg.svd(jnp.linalg.qr(left.T, mode="r"))
+    values, rotation = right_singular(triangle_of(left.T))
     rotation = rotation[:rank]
     full = values[rank - 1] > values[0] * float(jnp.finfo(u.dtype).eps) ** 0.5
     return matmul(rotation, left), matmul(rotation, basis.T), full
@@ -129,7 +139,7 @@ def increments(zs: Float[Array, "n dim"]) -> tuple[Float[Array, "n dim"], Float[
     # F shrinks a row z by a factor of ‖z‖, which magnifies its errors as much again.
     sizes = 1 + jnp.diagonal(gram)
     worst = amplification(sizes, inverse) * jnp.sqrt(jnp.max(sizes))
-    return when(worst > MAX_AMPLIFICATION, lambda _: _increments_by_reflection(zs), fast)
+    return when(worst > MAX_AMPLIFICATION, lambda _, zs: _increments_by_reflection(zs), fast, zs)
 
 
 def _increments_by_reflection(zs: Array) -> tuple[Array, Array]:

@@ -5,7 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from psijax.indexing import take_rows
 from psijax.linalg import squared_norms
+
+# So few rows are learnt faster one by one than by a factorisation, if the model is small.
+FEW_ROWS = 8
 
 
 class Screening(NamedTuple):
@@ -51,11 +55,7 @@ class Rows(NamedTuple):
     order: Array
     start: Array
     stop: Array
-
-    @property
-    def limit(self) -> int:
-        """A static bound on the number of rows."""
-        return self.order.shape[0]
+    limit: int  # a static bound on the number of rows
 
     @property
     def remaining(self) -> Array:
@@ -65,7 +65,7 @@ class Rows(NamedTuple):
     def window(self, size: int, count: Array) -> tuple[Array, Array]:
         """Return the next `count` weighted contexts and rewards, padded with zeros to `size`."""
         offsets = jnp.arange(size, dtype=jnp.int32)
-        index = self.order.at[self.start + offsets].get(mode="clip")
-        scale = jnp.where(offsets < count, self.scale.at[index].get(mode="clip"), 0)
-        xs, rewards = (part.at[index].get(mode="clip") for part in (self.xs, self.rewards))
-        return scaled(xs, scale), scaled(rewards, scale)
+        index = take_rows(self.order, self.start + offsets)
+        scale = jnp.where(offsets < count, take_rows(self.scale, index), 0)
+        xs, rewards = (scaled(take_rows(part, index), scale) for part in (self.xs, self.rewards))
+        return xs, rewards

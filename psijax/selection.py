@@ -75,10 +75,18 @@ def _top_k(scores: Array, k: int, mask: Array | None) -> tuple[Array, Array]:
     scores, allowed = jnp.pad(scores, padding), jnp.pad(allowed, padding)
     # An allowed −inf must still rank above everything that is not allowed, and −0 must tie with 0.
     keys = jnp.where(scores == 0, 0, jnp.maximum(scores, jnp.finfo(scores.dtype).min))
-    best, indices = lax.top_k(jnp.where(allowed, keys, -jnp.inf), k)
+    best, indices = largest(jnp.where(allowed, keys, -jnp.inf), k)
     found = best > -jnp.inf
     values = jnp.take_along_axis(scores, indices, axis=-1)
     return jnp.where(found, values, -jnp.inf), jnp.where(found, indices, -1)
+
+
+def largest(keys: Array, k: int) -> tuple[Array, Array]:
+    """Do `lax.top_k`, in which equal keys come out in the order of their places."""
+    # If XLA may merge what follows into it, it no longer sees a top-k, and sorts whole rows.
+    # One barrier for both results crashes its compiler under `shard_map`.
+    values, places = map(lax.optimization_barrier, lax.top_k(keys, k))
+    return values, places
 
 
 def as_mask(mask: ArrayLike | None) -> Array | None:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax import checks
+from psijax.control import in_any_lane
 from psijax.rows import Rows, Screening
 
 # Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.
@@ -40,6 +41,15 @@ class Pytree:
     def nbytes(self) -> int:
         """The memory that the arrays take."""
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self))
+
+
+class Outline(NamedTuple):
+    """What bounds a model's scores at the cost of one product."""
+
+    theta: Array
+    doubt: Array  # the mean is within doubt · ‖x‖ of xᵀ`theta`
+    least: Array  # xᵀA⁻¹x is at least least · ‖x‖²
+    most: Array  # and at most most · ‖x‖², which may be infinite
 
 
 class State(Pytree, abc.ABC):
@@ -134,9 +144,22 @@ class State(Pytree, abc.ABC):
         """About how many numbers scoring holds for one context, which sets the size of chunks."""
         return self.dim
 
+    def _floor(self) -> Array | None:
+        """Return μ, if μI ⪯ A ⪯ (μ + mass)I is sure to hold."""
+        return None
+
+    def _outline(self) -> Outline:
+        """Bound the scores, so that ranking can leave out most arms."""
+        theta = jax.grad(lambda x: self._moments(x[None])[0][0])(jnp.zeros(self.dim, self.dtype))
+        zero, floor = jnp.zeros_like(self.ridge), self._floor()
+        if floor is None:
+            return Outline(theta, zero, zero, zero + jnp.inf)
+        return Outline(theta, zero, 1 / (floor + self.mass), 1 / floor)
+
     def _conditioning(self) -> Array:
         """Bound the condition number that rounding errors are multiplied by."""
-        return 1 + self.mass / self.ridge
+        floor = self._floor()
+        return 1 + self.mass / (self.ridge if floor is None else floor)
 
     def _fragility(self) -> Array | float:
         """Scores may be 1% off once this times the condition number reaches 1/eps.
@@ -146,12 +169,8 @@ class State(Pytree, abc.ABC):
         return 1.0
 
     def _gains_from_lookahead(self) -> bool:
-        """Whether a rollout should score a whole block of rounds through `_look_ahead`."""
+        """Whether a rollout should score a whole block of rounds in one product."""
         return False
-
-    def _look_ahead(self, xs: Array) -> tuple[Array, Array]:
-        """Return xᵀθ and A⁻¹x for each row of `xs`."""
-        return self._moments(xs)[0], jax.vmap(self._solve)(xs)
 
     def _arm_axes(self) -> Self:
         """For a stack: the axes to `vmap` over."""
@@ -168,7 +187,9 @@ class State(Pytree, abc.ABC):
             count = jnp.minimum(rest.remaining, state._room(size))
             return state._learn_window(*rest.window(size, count), count), start + count
 
-        state, _ = lax.while_loop(lambda carry: carry[1] < rows.stop, step, (self, rows.start))
+        # Under vmap, a lane that has finished gets empty windows, which is cheaper than a mask.
+        first = self, rows.start
+        state, _ = lax.while_loop(lambda carry: in_any_lane(carry[1] < rows.stop), step, first)
         return state._finish_batch()
 
     def _tally(self, screening: Screening) -> Self:

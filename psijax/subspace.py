@@ -8,17 +8,23 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from psijax.control import when
+from psijax.indexing import row_of, write_rows
 from psijax.linalg import (
     MAX_AMPLIFICATION,
     amplification,
     cholesky,
+    complete_qr,
+    diagonal_of,
     identity_like,
     invert_lower,
     matmul,
     pad_rows,
+    right_singular,
     squared_norms,
-    write_rows,
 )
+
+# A basis of up to this many numbers is rewritten whole for less than an indexed write costs.
+SMALL = 4096
 
 
 def add_row(
@@ -27,6 +33,7 @@ def add_row(
     """Extend the basis to span `x`. Return it, the new count and the coordinates of `x`.
 
     This is Gram–Schmidt done twice, which keeps the basis orthogonal however close `x` is to it.
+    Only a small basis may be full.
     """
     first = matmul(basis, x)
     rest = x - matmul(first, basis)
@@ -36,11 +43,11 @@ def add_row(
     new = size > squared_norms(first) * (16 * float(jnp.finfo(x.dtype).eps)) ** 2
     row = jnp.where(new, rest * lax.rsqrt(size), 0)
     slot = new & (jnp.arange(basis.shape[0], dtype=count.dtype) == count)
-    return (
-        write_rows(basis, row[None], count),
-        count + new.astype(count.dtype),
-        jnp.where(slot, jnp.sqrt(size), first + second),
-    )
+    if basis.size <= SMALL:
+        basis += slot.astype(x.dtype)[:, None] * row[None]
+    else:
+        basis = write_rows(basis, row[None], count)
+    return basis, count + new.astype(count.dtype), jnp.where(slot, jnp.sqrt(size), first + second)
 
 
 def add_rows(
@@ -58,9 +65,9 @@ def add_rows(
     rest = xs - matmul(inside, basis)
     positions = jnp.arange(xs.shape[0], dtype=count.dtype)
     gram = matmul(rest, rest.T)
-    factor = cholesky(gram + jnp.diag(positions >= live).astype(xs.dtype))
+    factor = cholesky(jnp.where((positions >= live)[None], identity_like(gram), gram))
     inverse = invert_lower(factor)
-    sound = amplification(squared_norms(inside) + jnp.diagonal(gram), inverse) < MAX_AMPLIFICATION
+    sound = amplification(squared_norms(inside) + diagonal_of(gram), inverse) < MAX_AMPLIFICATION
 
     new = jnp.where(sound, matmul(inverse, rest), 0)
     basis = write_rows(pad_rows(basis, rows), new, count)
@@ -70,8 +77,8 @@ def add_rows(
     )
 
     def one(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, count, own = add_row(carry[0], carry[1], xs[row])
-        return basis, count, carry[2].at[row].set(own)
+        basis, count, own = add_row(carry[0], carry[1], row_of(xs, row))
+        return basis, count, write_rows(carry[2], own[None], row)
 
     done = jnp.where(sound, live, 0)
     return lax.fori_loop(done, live, one, (basis, count + done, coordinates.T))
@@ -87,19 +94,17 @@ def split(
     is orthogonal to V₀, so an SVD stands in if C V₀ is rank-deficient, and on `restart`.
     """
     eye = identity_like(root)
-    rotation, triangle = jnp.linalg.qr(
-        eye[:, :rank] - matmul(root.T, root[:, :rank]), mode="complete"
-    )
-    pivots = jnp.abs(jnp.diagonal(triangle))
+    rotation, triangle = complete_qr(eye[:, :rank] - matmul(root.T, root[:, :rank]))
+    pivots = jnp.abs(diagonal_of(triangle))
     full = jnp.min(pivots) > 1e-3 * jnp.max(pivots) + 100 * float(jnp.finfo(root.dtype).eps)
 
-    def by_svd(_: Array) -> Array:
+    def by_svd(_: Array, root: Array, count: Array) -> Array:
         # Coordinates that are not in use get the largest singular values, so they are never kept.
         unused = jnp.arange(root.shape[0], dtype=count.dtype) >= count
         weights = jnp.where(unused, 2 * jnp.linalg.norm(root), 1)
-        return jnp.linalg.svd(root * weights[None, :])[2][::-1].T
+        return right_singular(root * weights[None, :])[1][::-1].T
 
-    return when(restart | ~full, by_svd, rotation)
+    return when(restart | ~full, by_svd, rotation, root, count)
 
 
 def rotate(

@@ -29,9 +29,9 @@ PUBLIC = {
 
 # A module may import from its own package and from earlier layers.
 LAYERS = [
-    "buffers replacing",
+    "buffers replacing dispatch indexing",
     "control checks extras archives console compilations",
-    "linalg container selection datasets",
+    "linalg padding container selection datasets",
     "lowrank subspace rows",
     "state",
     "psi baselines",

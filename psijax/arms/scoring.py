@@ -1,61 +1,21 @@
-"""Scoring a stack, a chunk of arms at a time."""
+"""Scoring and ranking the arms of a stack."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from psijax import bandit, buffers, checks, selection
-from psijax.arms.stack import count_arms, map_arms
+from psijax.arms import chunks, pruning
+from psijax.arms.stack import count_arms
 from psijax.state import State
-
-T = TypeVar("T")
-
-# The products of one chunk should stay in cache, and still be large enough to run at full speed.
-_CHUNK_FLOATS = 2**20
 
 
 def _check(states: State, xs: Array) -> Array:
     arms = count_arms(states)
     return checks.floats("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
-
-
-def _chunk_size(states: State, xs: Array) -> int:
-    arms = count_arms(states)
-    # What one arm holds for one context, and its own share of the chunk.
-    held = states.dim if xs.ndim == 3 else states._breadth()
-    floats = xs.shape[0] * held + states._breadth() * states.dim
-    chunks = -(-arms // max(_CHUNK_FLOATS // floats, 1))
-    return -(-arms // max(chunks, 1))
-
-
-def _fold_chunks(
-    states: State, xs: Array, alpha: Array, visit: Callable[[T, Array, Array, Array], T], start: T
-) -> T:
-    """Fold `visit(carry, scores, first, fresh)` over chunks of scores, (n, chunk).
-
-    The last chunk is moved back to fit, so `fresh` marks the arms not seen before.
-    """
-    arms, size = count_arms(states), _chunk_size(states, xs)
-
-    def step(index: Array, carry: T) -> T:
-        first = jnp.minimum(index * size, arms - size).astype(jnp.int32)
-        chunk = map_arms(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size), states)
-        own = xs if xs.ndim == 2 else lax.dynamic_slice_in_dim(xs, first, size, axis=1)
-        axes = (states._arm_axes(), None if xs.ndim == 2 else 1, None)
-        scores = jax.vmap(bandit.ucb_scores, axes, out_axes=1)(chunk, own, alpha)
-        return visit(
-            carry, scores, first, first + jnp.arange(size, dtype=jnp.int32) >= index * size
-        )
-
-    if arms == size:
-        return step(jnp.int32(0), start) if arms else start
-    indices = jnp.arange(-(-arms // size), dtype=jnp.int32)
-    return lax.scan(lambda carry, index: (step(index, carry), None), start, indices)[0]
 
 
 def ucb_scores(states: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
@@ -80,13 +40,7 @@ def ucb_scores(states: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
 
 @jax.jit
 def _ucb_scores(states: State, xs: Array, alpha: Array) -> Array:
-    xs = _check(states, xs)
-
-    def write(table: Array, scores: Array, first: Array, _fresh: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(table, scores, first, axis=1)
-
-    blank = jnp.zeros((xs.shape[0], count_arms(states)), states.dtype)
-    return _fold_chunks(states, xs, alpha, write, blank)
+    return chunks.all_scores(states, _check(states, xs), alpha)
 
 
 def top_k(
@@ -121,28 +75,12 @@ def _top_k(
 ) -> tuple[Array, Array]:
     xs = _check(states, xs)
     rows, arms = xs.shape[0], count_arms(states)
+    alpha = checks.floats("alpha", alpha, states.dtype, ())
     if mask is not None:
         checks.shape("mask", mask, (arms,), (rows, arms))
-
-    def visit(
-        best: tuple[Array, Array], scores: Array, first: Array, fresh: Array
-    ) -> tuple[Array, Array]:
-        size = scores.shape[1]
-        allowed = jnp.broadcast_to(fresh, scores.shape)
-        if mask is not None:
-            part = lax.dynamic_slice_in_dim(mask, first, size, axis=mask.ndim - 1)
-            allowed &= jnp.broadcast_to(part.astype(bool), scores.shape)
-        ids = jnp.where(allowed, (first + jnp.arange(size, dtype=jnp.int32))[None, :], -1)
-        return best_of(jnp.hstack([best[0], scores]), jnp.hstack([best[1], ids]), k)
-
-    blank = jnp.full((rows, k), -jnp.inf, states.dtype), jnp.full((rows, k), -1, jnp.int32)
-    return _fold_chunks(states, xs, alpha, visit, blank)
-
-
-def best_of(scores: Array, ids: Array, k: int) -> tuple[Array, Array]:
-    """Keep the k best of each row's candidates. An id of −1 marks an empty place."""
-    values, places = selection.top_k(scores, k, ids >= 0)
-    return values, jnp.where(places >= 0, jnp.take_along_axis(ids, places, axis=1), -1)
+        mask = jnp.atleast_2d(mask.astype(bool))
+    search = pruning.pruned_top_k if pruning.pays(states, xs, k) else chunks.scanned_top_k
+    return search(states, xs, k, alpha, mask)
 
 
 def thompson_scores(key: Array, states: State, xs: ArrayLike, scale: ArrayLike = 1.0) -> Array:

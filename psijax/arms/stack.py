@@ -1,5 +1,6 @@
 """Building stacks, and reading and writing their arms."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 
 from psijax import buffers, checks
 from psijax.bandit import S
+from psijax.indexing import row_of, take_rows, write_rows
 from psijax.state import State, require_single
 
 
@@ -22,6 +24,12 @@ def count_arms(states: State) -> int:
     if not isinstance(states, State) or states.ridge.ndim != 1:
         raise ValueError(f"states must be a stack from psijax.arms.init, got {states!r:.80}")
     return states.ridge.shape[0]
+
+
+def arm_floats(states: State) -> int:
+    """Return the number of values that one arm of a stack holds."""
+    own = states._replace(**dict.fromkeys(states._fields("shared")))
+    return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(own))
 
 
 def map_arms(function: Callable[..., Any], states: S, *others: S) -> S:
@@ -39,14 +47,22 @@ def _unshared(states: S) -> S:
 
 def read_arm(states: S, index: Array) -> S:
     """Return one arm as a model."""
-    return map_arms(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), states)
+    return map_arms(partial(row_of, index=index), states)
+
+
+def slice_arms(states: S, first: Array, size: int) -> S:
+    """Return the stack of `size` arms from `first` on."""
+    return map_arms(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size), states)
+
+
+def gather_arms(states: S, ids: Array) -> S:
+    """Return the stack of these arms. An id outside the stack gives the nearest arm."""
+    return map_arms(partial(take_rows, index=ids), states)
 
 
 def write_arm(states: S, index: Array, state: S) -> S:
     """Replace one arm."""
-    return map_arms(
-        lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), states, state
-    )
+    return map_arms(lambda all_, one: write_rows(all_, one[None], index), states, state)
 
 
 def as_arm_ids(arm_ids: ArrayLike) -> Array:

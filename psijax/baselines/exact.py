@@ -8,9 +8,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax.linalg import (
+    column_norms,
     identity_like,
     invert_lower,
     matmul,
+    project,
     regraded,
     safe_cholesky,
     squared_norms,
@@ -44,6 +46,9 @@ class ShermanMorrison(State):
             "theta": jnp.zeros(size, ridge.dtype),
         }
 
+    def _floor(self) -> Array | None:
+        return self.ridge
+
     def _fragility(self) -> Array:
         # A row's change to A⁻¹ falls as 1/n², and soon rounds to nothing beside entries of 1/λ.
         diagonal = jnp.diagonal(self.inverse, axis1=-2, axis2=-1)
@@ -51,7 +56,9 @@ class ShermanMorrison(State):
         return 1 + 1024 * unexplored(self.ridge * trace)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        return matmul(xs, self.theta), jnp.sum(matmul(xs, self.inverse) * xs, axis=-1)
+        columns = xs.T
+        variance = jnp.sum(project(self.inverse, columns) * columns, axis=0)
+        return project(self.theta, columns), variance
 
     def _solve(self, x: Array) -> Array:
         return matmul(x, self.inverse)
@@ -117,11 +124,14 @@ class LinUCB(State):
             theta=jnp.zeros(common["dim"], dtype),
         )
 
+    def _floor(self) -> Array:
+        return self.ridge
+
     def _fragility(self) -> Array:
         return 1 + 16 * unexplored(self.ridge * jnp.sum(self.root**2, axis=(-2, -1)))
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        return matmul(xs, self.theta), squared_norms(matmul(xs, self.root.T))
+        return project(self.theta, xs.T), column_norms(project(self.root, xs.T))
 
     def _solve(self, x: Array) -> Array:
         return matmul(matmul(self.root, x), self.root)

@@ -32,6 +32,10 @@ class CBRAP(ShermanMorrison):
     def _breadth(self) -> int:
         return self.size
 
+    def _floor(self) -> None:
+        # The projection changes the lengths of contexts.
+        return None
+
     def _gains_from_lookahead(self) -> bool:
         return False
 

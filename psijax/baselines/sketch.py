@@ -11,14 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax.control import when
+from psijax.indexing import write_rows
 from psijax.linalg import (
+    column_sums,
+    eigenpairs,
     identity_like,
     invert_lower,
     matmul,
     pad_rows,
+    project,
     safe_cholesky,
     squared_norms,
-    write_rows,
 )
 from psijax.state import STATIC, State
 
@@ -85,22 +88,23 @@ class Sketch(State):
     def _breadth(self) -> int:
         return self.sketch.shape[-2]
 
-    def _conditioning(self) -> Array:
-        return 1 + self.mass / self.floor
+    def _floor(self) -> Array:
+        return self.floor
 
     def _fragility(self) -> float:
         # Means and widths are small differences between large products.
         return 256.0
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        def explained(rows: int) -> tuple[Array, Array]:
+        def explained(rows: int) -> tuple[Array, ...]:
             root = self.root[:rows, :rows]
-            whitened = matmul(matmul(xs, self.sketch[:rows].T), root.T)
-            mean = matmul(whitened, matmul(root, self.sketched_moment[:rows]))
-            return mean, squared_norms(whitened)
+            whitened = project(root, project(self.sketch[:rows], columns))
+            weights = matmul(root, self.sketched_moment[:rows])
+            return column_sums(weights[:, None] * whitened, whitened**2)
 
+        columns = xs.T
         mean, variance = self._on_live_rows(explained)
-        mean, variance = matmul(xs, self.moment) - mean, squared_norms(xs) - variance
+        mean, variance = project(self.moment, columns) - mean, squared_norms(xs) - variance
         return mean / self.floor, variance / self.floor
 
     def _solve(self, x: Array) -> Array:
@@ -167,12 +171,16 @@ class Sketch(State):
         level, stop = self._level(), self._stop()
         branches = [partial(type(self)._make_room, block=block) for block in self._blocks()]
         state = self._replace(count=self.count + count)
-        return when(state.count == stop, lambda state: lax.switch(level, branches, state), state)
+
+        def make_room(state: Self, level: Array) -> Self:
+            return lax.switch(level, branches, state)
+
+        return when(state.count == stop, make_room, state, level)
 
     def _make_room(self, block: Block) -> Self:
         """Shrink a full block, by an eigendecomposition of its Gram matrix, or freeze it."""
         rows = self.sketch[block.start : block.stop]
-        energies, vectors = jnp.linalg.eigh(matmul(rows, rows.T), symmetrize_input=False)
+        energies, vectors = eigenpairs(matmul(rows, rows.T))
         energies, vectors = jnp.maximum(energies[::-1], 0), vectors[:, ::-1]
         cut = energies[block.keep] if block.keep < self.dim else jnp.zeros_like(self.floor)
         kept = energies[: block.keep]

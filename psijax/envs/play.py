@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from psijax import arms, bandit, checks
 from psijax.bandit import S
+from psijax.control import repeat
 from psijax.envs.tasks import Round
+from psijax.indexing import row_of
 from psijax.linalg import matmul, safe_sqrt, squared_norms
 from psijax.selection import pick
 from psijax.state import State
@@ -42,17 +44,22 @@ def check_round(state: State, dealt: Any) -> Round:
 
 def play(state: S, deals: Deal, count: Array, alpha: Array, thompson: bool) -> tuple[S, Array]:
     """Play the first `count` rounds of a block. Return the state and the choices."""
-    stacked = state.ridge.ndim > 0
+    stacked, size = state.ridge.ndim > 0, len(deals.lot)
+    # Nothing is allowed in the other rounds, so playing them changes nothing.
+    allowed = (jnp.arange(size, dtype=jnp.int32) < count)[:, None]
+    mask = deals.round.mask
+    mask = jnp.broadcast_to(allowed, deals.round.rewards.shape) if mask is None else mask & allowed
+    deals = deals._replace(round=deals.round._replace(mask=mask))
     if state._gains_from_lookahead() and not stacked and not thompson:
         return _play_ahead(state, deals, count, alpha)
 
     def step(t: Array, carry: tuple[S, Array]) -> tuple[S, Array]:
         state, choices = carry
-        deal = jax.tree.map(lambda leaf: leaf[t], deals)
+        deal = jax.tree.map(lambda leaf: row_of(leaf, t), deals)
         state, choice = (_stack_round if stacked else _round)(state, deal, alpha, thompson)
         return state, choices.at[t].set(choice)
 
-    return lax.fori_loop(0, count, step, (state, jnp.zeros(deals.lot.shape[0], jnp.int32)))
+    return repeat(count, size, step, (state, jnp.zeros(size, jnp.int32)))
 
 
 def _round(state: S, deal: Deal, alpha: Array, thompson: bool) -> tuple[S, Array]:
@@ -83,9 +90,10 @@ def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, A
     rows picked before it, by conditioning a Gaussian, and the model learns the block at the end.
     """
     contexts, rewards, _, mask = deals.round
+    assert mask is not None
     size = contexts.shape[0]
     flat = contexts.reshape(-1, state.dim)
-    means, solved = state._look_ahead(flat)
+    means, solved = state._moments(flat)[0], jax.vmap(state._solve)(flat)
     variances = jnp.sum(solved * flat, axis=1).reshape(rewards.shape)
     means, solved = means.reshape(rewards.shape), solved.reshape(contexts.shape)
 
@@ -95,7 +103,7 @@ def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, A
         mean = means[t] + matmul(overlaps, surprises)
         variance = variances[t] - squared_norms(overlaps)
         scores = mean + alpha * safe_sqrt(variance)
-        choice = pick(deals.lot[t], scores, None if mask is None else mask[t])
+        choice = pick(deals.lot[t], scores, mask[t])
         scale = lax.rsqrt(1 + jnp.maximum(variance[choice], 0))
         gain = (solved[t, choice] - matmul(overlaps[choice], gains)) * scale
         surprise = (rewards[t, choice] - mean[choice]) * scale
@@ -107,6 +115,6 @@ def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, A
         )
 
     blank = jnp.zeros((size, state.dim), state.dtype), jnp.zeros(size, state.dtype)
-    _, _, choices = lax.fori_loop(0, count, step, (*blank, jnp.full(size, -1, jnp.int32)))
+    _, _, choices = repeat(count, size, step, (*blank, jnp.full(size, -1, jnp.int32)))
     picked = jnp.arange(size, dtype=jnp.int32), choices
     return bandit.batch_update(state, contexts[picked], rewards[picked], choices >= 0), choices

@@ -8,8 +8,12 @@ from jax import Array, lax
 
 from psijax import lowrank
 from psijax.control import when
-from psijax.linalg import matmul, pad_rows, squared_norms, write_rows
+from psijax.indexing import write_rows
+from psijax.linalg import matmul, pad_rows, project, squared_norms
 from psijax.psi.base import PSI
+
+_Pair = tuple[Array, Array]
+_Factors = tuple[Array, Array, Array, Array]  # the fields u, v, count and full_rank
 
 
 class PaperPSI(PSI):
@@ -48,7 +52,9 @@ class PaperPSI(PSI):
         return zs - matmul(matmul(zs, self.u.T), self.v)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        return matmul(xs, self.theta), squared_norms(self._forward(xs)) / self.ridge
+        columns = xs.T
+        whitened = xs - matmul(project(self.v, columns).T, self.u)
+        return project(self.theta, columns), squared_norms(whitened) / self.ridge
 
     def _solve(self, x: Array) -> Array:
         return self._backward(self._forward(x)) / self.ridge
@@ -83,28 +89,25 @@ class PaperPSI(PSI):
         state = state._replace(
             v=write_rows(state.v, state._backward(right), self.count), count=self.count + count
         )
-        state = when(state.count > self._most, lambda state: state._compress(), state)
-        return state._replace(u=state.u[: self._capacity], v=state.v[: self._capacity])
+        factors = state.u, state.v, state.count, state.full_rank
+        u, v, count, full_rank = when(state.count > self._most, self._compress, factors)
+        rows = self._capacity
+        return state._replace(u=u[:rows], v=v[:rows], count=count, full_rank=full_rank)
 
-    def _compress(self) -> Self:
+    def _compress(self, factors: _Factors) -> _Factors:
         """Fold all increments into the kept factors.
 
         The PSI step is blind to increments orthogonal to V, so a truncated SVD stands in until
         the kept factors have full numerical rank.
         """
-        rank = self.rank
-        kept = self.u[:rank], self.v[:rank]
-        kept = when(
-            self.full_rank, lambda uv: lowrank.advance(*uv, self.u[rank:], self.v[rank:]), kept
+        (u, v, count, full_rank), rank = factors, self.rank
+
+        def advance(kept: _Pair, u: Array, v: Array) -> _Pair:
+            return lowrank.advance(*kept, u[rank:], v[rank:])
+
+        kept = when(full_rank, advance, (u[:rank], v[:rank]), u, v)
+        new_u, new_v, full_rank = when(
+            ~full_rank, lambda _, u, v: lowrank.truncate(u, v, rank), (*kept, full_rank), u, v
         )
-        u, v, full_rank = when(
-            ~self.full_rank,
-            lambda _: lowrank.truncate(self.u, self.v, rank),
-            (*kept, self.full_rank),
-        )
-        return self._replace(
-            u=pad_rows(u, self.u.shape[0]),
-            v=pad_rows(v, self.v.shape[0]),
-            count=jnp.full_like(self.count, rank),
-            full_rank=full_rank,
-        )
+        rows = len(u)
+        return pad_rows(new_u, rows), pad_rows(new_v, rows), jnp.full_like(count, rank), full_rank

@@ -11,18 +11,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax import subspace
-from psijax.control import in_any_lane, when
+from psijax.control import repeat, when
+from psijax.indexing import row_of
 from psijax.linalg import (
+    column_norms,
+    column_sums,
+    diagonal_of,
+    identity,
     identity_like,
     invert_lower,
     matmul,
     pad_identity,
     pad_rows,
+    project,
     regraded,
     squared_norms,
+    triangle_of,
 )
 from psijax.psi.base import PSI
-from psijax.state import unexplored
+from psijax.rows import FEW_ROWS
+from psijax.state import Outline, unexplored
+
+# An accelerator does about this many multiply-adds in the time of a trip to the host.
+_CHEAP_PRODUCTS = 2**22
 
 
 class StablePSI(PSI):
@@ -38,7 +49,7 @@ class StablePSI(PSI):
     basis: Array  # Vᵀ
     root: Array  # T
     floor: Array  # μ
-    shift: Array  # the change of θ since the last compression, in the basis
+    shift: Array  # the change of θ since the last compression or batch, in the basis
 
     @classmethod
     def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
@@ -64,18 +75,27 @@ class StablePSI(PSI):
     def _breadth(self) -> int:
         return self.root.shape[-1]
 
-    def _conditioning(self) -> Array:
-        return 1 + self.mass / self.floor
+    def _floor(self) -> Array:
+        return self.floor
+
+    def _outline(self) -> Outline:
+        # Adding `shift` to θ would read the basis. A batch leaves none.
+        doubt = jnp.sqrt(squared_norms(self.shift))
+        return super()._outline()._replace(theta=self.theta, doubt=doubt)
 
     def _fragility(self) -> Array:
         return 1 + 16 * unexplored(jnp.sum(self.root**2, axis=(-2, -1)))
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
+        columns = xs.T
+        mean = project(self.theta, columns)
         if self._dense:
-            return self._mean(xs, xs), squared_norms(matmul(xs, self.root.T)) / self.floor
-        inside = matmul(xs, self.basis.T)
-        spread = _spread(self.basis, self.root, xs, inside)
-        return self._mean(xs, inside), spread / self.floor
+            return mean, column_norms(project(self.root, columns)) / self.floor
+        inside = project(self.basis, columns)
+        whitened = project(self.root, inside)
+        moved, spanned, known = column_sums(self.shift[:, None] * inside, inside**2, whitened**2)
+        outside = _outside(self.basis, xs, inside, spanned, known)
+        return mean + moved, (outside + known) / self.floor
 
     def _apply(self, core: Array, x: Array) -> Array:
         """Apply `core` within the basis and the identity outside it."""
@@ -92,20 +112,45 @@ class StablePSI(PSI):
         return self._apply(self.root.T, normal) * lax.rsqrt(self.floor)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
+        return self._widened(1)._absorb(x, reward)._settled()
+
+    def _widened(self, size: int) -> Self:
+        """Make room for this many more rows."""
+        if self._dense:
+            return self
+        rows = self._workspace(size)
+        return self._replace(
+            basis=pad_rows(self.basis, rows),
+            root=pad_identity(self.root, rows),
+            shift=pad_rows(self.shift, rows),
+        )
+
+    def _absorb(self, x: Array, reward: Array) -> Self:
+        """Learn a row for which there is room."""
         basis, count, own = self.basis, self.count, x
         if not self._dense:
-            basis, count, own = subspace.add_row(pad_rows(basis, self._workspace(1)), count, x)
-        root = pad_identity(self.root, own.shape[0])
-        z = matmul(root, own) * lax.rsqrt(self.floor)
+            basis, count, own = subspace.add_row(basis, count, x)
+        z = matmul(self.root, own) * lax.rsqrt(self.floor)
         q = jnp.sqrt(1 + squared_norms(z))
-        pulled = matmul(z, root)
-        root = root - (z / (q * (1 + q)))[:, None] * pulled[None, :]
+        pulled = matmul(z, self.root)
+        root = self.root - (z / (q * (1 + q)))[:, None] * pulled[None, :]
         if self._dense:
             root = regraded(root, self.mass / self.ridge, squared_norms(x) / self.ridge)
         residual = reward - self._mean(x, own)
         return self._advance(basis, count, root, pulled * (residual / (q * q)))
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        small = not self._dense and self._workspace(len(xs)) * self.dim <= subspace.SMALL
+        if not small or len(xs) > FEW_ROWS:
+            return self._absorb_together(xs, rewards, count)._settled()
+
+        def absorb(row: Array, state: Self) -> Self:
+            return state._absorb(row_of(xs, row), row_of(rewards, row))
+
+        return repeat(count, len(xs), absorb, self._widened(len(xs)))._settled()
+
+    def _absorb_together(self, xs: Array, rewards: Array, count: Array) -> Self:
+        """Learn a window by factorisations, making room for it."""
         basis, used, own = self.basis, self.count, xs
         if not self._dense:
             rows = self._workspace(xs.shape[0])
@@ -115,26 +160,38 @@ class StablePSI(PSI):
         # A QR of [I, 0; Z, residuals] gives G, with GGᵀ = I + ZᵀZ, and G⁻¹Zᵀ residuals.
         size = root.shape[0]
         residuals = rewards - self._mean(xs, own)
-        system = jnp.block([[jnp.eye(size, size + 1, dtype=self.dtype)], [zs, residuals[:, None]]])
-        triangle = jnp.linalg.qr(system, mode="r")[:size]
+        prior = identity(size + 1, self.dtype)[:size]
+        system = jnp.vstack([prior, jnp.column_stack([zs, residuals])])
+        triangle = triangle_of(system)[:size]
         # Signs are fixed so that coordinates not in use keep the identity.
-        triangle = triangle * jnp.sign(jnp.diagonal(triangle))[:, None]
+        triangle = triangle * jnp.sign(diagonal_of(triangle))[:, None]
         root = matmul(invert_lower(triangle[:, :size].T), root)
         return self._advance(basis, used, root, matmul(triangle[:, size], root))
+
+    def _finish_batch(self) -> Self:
+        if self._dense:
+            return self
+        theta = self._bounded(self.theta + matmul(self.shift, self.basis))
+        return self._replace(theta=theta, shift=jnp.zeros_like(self.shift))
 
     def _mean(self, xs: Array, own: Array) -> Array:
         """Return xᵀθ, given the coordinates of x in the grown basis."""
         return matmul(xs, self.theta) + matmul(own[..., : self.shift.shape[0]], self.shift)
 
     def _advance(self, basis: Array, count: Array, root: Array, step: Array) -> Self:
-        """Take the grown factors, move θ by `step`/√μ in their basis, and compress if full."""
+        """Take the grown factors, and move θ by `step`/√μ in their basis."""
         step = step * lax.rsqrt(self.floor)
         if self._dense:
             return self._replace(root=root, theta=self._bounded(self.theta + step))
+        shift = self._bounded(pad_rows(self.shift, len(step)) + step)
+        return self._replace(basis=basis, count=count, root=root, shift=shift)
+
+    def _settled(self) -> Self:
+        """Compress if the buffer is full, and give up the room that was made."""
+        if self._dense:
+            return self
         rows = self._capacity
-        shift = self._bounded(jnp.pad(self.shift, (0, step.shape[0] - rows)) + step)
-        state = self._replace(basis=basis, count=count, root=root, shift=shift)
-        state = when(count > self._most, lambda state: state._compress(), state)
+        state = when(self.count > self._most, type(self)._compress, self)
         return state._replace(
             basis=state.basis[:rows], root=state.root[:rows, :rows], shift=state.shift[:rows]
         )
@@ -144,8 +201,8 @@ class StablePSI(PSI):
         rank, rows = self.rank, self.basis.shape[0]
         rotation = subspace.split(self.root, self.count, rank, restart=self.floor == self.ridge)
         turned = matmul(self.root, rotation)
-        kept = jnp.linalg.qr(turned[:, :rank], mode="r")
-        lost = invert_lower(jnp.linalg.qr(turned[:, rank:], mode="r").T)
+        kept = triangle_of(turned[:, :rank])
+        lost = invert_lower(triangle_of(turned[:, rank:]).T)
         # ρ = trace((cut block of TᵀT)⁻¹ − I). It cannot exceed all the mass there is.
         cut = jnp.sum(lost * lost - identity_like(lost))
         cut = jnp.maximum(jnp.fmin(cut, self.mass / self.floor), 0)
@@ -161,18 +218,21 @@ class StablePSI(PSI):
         )
 
 
-def _spread(basis: Array, root: Array, xs: Array, inside: Array) -> Array:
-    """Return μ xᵀA⁻¹x for each row, given its coordinates `inside` the basis.
+def _outside(basis: Array, xs: Array, inside: Array, spanned: Array, known: Array) -> Array:
+    """Return the squared length of each row outside the basis, given its coordinates as a column.
 
-    Taking the part outside the basis as ‖x‖² − ‖Vᵀx‖² is off by about eps · ‖x‖². That matters
-    only for a context that the model knows very well, which gets the explicit residue instead.
+    Taking it as ‖x‖² − `spanned` is off by about eps · ‖x‖². That matters only for a context that
+    the model knows very well, which has a small `known` and gets the explicit residue instead.
     """
     total = squared_norms(xs)
-    known = squared_norms(matmul(inside, root.T))
-    spread = (total - squared_norms(inside)) + known
-    coarse = spread < total * float(jnp.finfo(xs.dtype).eps) ** 0.4
-    return lax.cond(
-        in_any_lane(jnp.any(coarse)),
-        lambda: jnp.where(coarse, squared_norms(xs - matmul(inside, basis)) + known, spread),
-        lambda: spread,
-    )
+    outside = total - spanned
+    coarse = outside + known < total * float(jnp.finfo(xs.dtype).eps) ** 0.4
+
+    def residue(_: Array, basis: Array, xs: Array, inside: Array) -> Array:
+        return squared_norms(xs - matmul(inside.T, basis))
+
+    # The two forms have the same derivative, so the cheap one supplies it.
+    fixed, *parts = lax.stop_gradient((outside, basis, xs, inside))
+    cheap = _CHEAP_PRODUCTS // max(basis.size * len(xs), 1)
+    precise = when(jnp.any(coarse), residue, fixed, *parts, cheap=cheap)
+    return jnp.where(coarse, precise + (outside - fixed), outside)

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
 from psijax import arms, bandit, checks
-from psijax.arms.scoring import best_of
+from psijax.arms.chunks import best_of
 from psijax.arms.training import prepare_log
 from psijax.selection import as_mask
 from psijax.sharding.layout import Layout, Sharded, require_sharded

@@ -1,0 +1,123 @@
+"""The full scan of a stack, a chunk of arms at a time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psijax import bandit, selection
+from psijax.arms.stack import arm_floats, count_arms, slice_arms
+from psijax.state import State
+
+T = TypeVar("T")
+
+Best = tuple[Array, Array]  # scores and arms, each (n, k) and best first
+
+# The products of one chunk should stay in cache, and still be large enough to run at full speed.
+CHUNK_FLOATS = 2**20
+
+
+def score(states: State, xs: Array, alpha: Array) -> Array:
+    """Score all these arms at once, giving (n, arms)."""
+    axes = (states._arm_axes(), None if xs.ndim == 2 else 1, None)
+    return jax.vmap(bandit.ucb_scores, axes, out_axes=1)(states, xs, alpha)
+
+
+def even_size(total: int, most: int) -> int:
+    """The smallest size that covers `total` in as few parts as a size of `most` does."""
+    parts = -(-total // max(most, 1))
+    return -(-total // max(parts, 1))
+
+
+def chunk_size(states: State, xs: Array) -> int:
+    """The number of arms to score at once."""
+    # What one arm holds for one context, and its own share of the chunk.
+    held = states.dim if xs.ndim == 3 else states._breadth()
+    floats = xs.shape[0] * held + states._breadth() * states.dim
+    return even_size(count_arms(states), CHUNK_FLOATS // floats)
+
+
+def fits_whole(states: State, xs: Array) -> bool:
+    """Whether these contexts' products with all arms take little memory beside the stack.
+
+    A chunk is a copy, which for a few contexts costs more than scoring it.
+    """
+    return xs.ndim == 2 and len(xs) <= max(arm_floats(states) // states._breadth() // 4, 1)
+
+
+def fold(total: int, size: int, visit: Callable[[T, Array, Array], T], start: T) -> T:
+    """Fold `visit(carry, first, fresh)` over parts of `total` places, each of this size.
+
+    The last part is moved back to fit, so `fresh` marks the places not seen before.
+    """
+
+    def step(carry: T, unmoved: Array) -> tuple[T, None]:
+        first = jnp.minimum(unmoved, total - size)
+        return visit(carry, first, first + jnp.arange(size, dtype=jnp.int32) >= unmoved), None
+
+    if total == size:
+        return step(start, jnp.int32(0))[0] if total else start
+    return lax.scan(step, start, jnp.arange(0, total, size, dtype=jnp.int32))[0]
+
+
+def _score_chunk(states: State, xs: Array, alpha: Array, first: Array, size: int) -> Array:
+    own = xs if xs.ndim == 2 else lax.dynamic_slice_in_dim(xs, first, size, axis=1)
+    return score(slice_arms(states, first, size), own, alpha)
+
+
+def all_scores(states: State, xs: Array, alpha: Array) -> Array:
+    """Return the scores of every arm, (n, arms)."""
+    arms, size = count_arms(states), chunk_size(states, xs)
+    if fits_whole(states, xs):
+        return score(states, xs, alpha)
+
+    def write(table: Array, first: Array, _fresh: Array) -> Array:
+        scores = _score_chunk(states, xs, alpha, first, size)
+        return lax.dynamic_update_slice_in_dim(table, scores, first, axis=1)
+
+    blank = filled((len(xs), arms), jnp.zeros((), states.dtype), states.ridge, xs, alpha)
+    return fold(arms, size, write, blank)
+
+
+def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
+    """Score every arm, keeping only the best so far. The mask is (1, arms) or (n, arms)."""
+    size = chunk_size(states, xs)
+
+    def visit(best: Best, first: Array, fresh: Array) -> Best:
+        allowed = fresh[None, :]
+        if mask is not None:
+            allowed &= lax.dynamic_slice_in_dim(mask, first, size, axis=1)
+        ids = first + jnp.arange(size, dtype=jnp.int32)
+        return merged(best, _score_chunk(states, xs, alpha, first, size), ids, allowed)
+
+    return fold(count_arms(states), size, visit, nothing(states, xs, k, alpha, mask))
+
+
+def filled(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
+    """Return a constant array for a loop that mixes in these inputs.
+
+    Under `shard_map`, a carry must from the start vary over the same devices as what it takes in.
+    """
+    for leaf in jax.tree.leaves(inputs):
+        value = value + jnp.sum(jnp.ravel(leaf)[:0].astype(value.dtype), dtype=value.dtype)
+    return jnp.broadcast_to(value, shape)
+
+
+def nothing(states: State, xs: Array, k: int, *inputs: Any) -> Best:
+    """The best arms before any has been seen."""
+    ids = filled((len(xs), k), jnp.int32(-1), states.ridge, xs, inputs)
+    return jnp.full_like(ids, -jnp.inf, states.dtype), ids
+
+
+def merged(best: Best, scores: Array, ids: Array, allowed: Array) -> Best:
+    """Take in the scores of more arms, whose ids rise and are above all those seen before."""
+    ids = jnp.broadcast_to(jnp.where(allowed, ids[None, :], -1), scores.shape)
+    return best_of(jnp.hstack([best[0], scores]), jnp.hstack([best[1], ids]), best[0].shape[1])
+
+
+def best_of(scores: Array, ids: Array, k: int) -> Best:
+    """Keep the k best of each row's candidates. An id of −1 marks an empty place."""
+    values, places = selection.top_k(scores, k, ids >= 0)
+    return values, jnp.where(places >= 0, jnp.take_along_axis(ids, places, axis=1), -1)

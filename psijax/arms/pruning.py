@@ -1,0 +1,160 @@
+"""Exact top-k that leaves out most of the widths.
+
+An arm's score is at most xᵀθ + reach · ‖x‖, which costs one row of products where the score costs
+one for each row of the factors. Only arms whose bound beats the k-th best score need scoring.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psijax import selection
+from psijax.arms import chunks
+from psijax.arms.chunks import Best
+from psijax.arms.stack import count_arms, gather_arms, slice_arms
+from psijax.control import in_any_lane
+from psijax.linalg import matmul, project, squared_norms
+from psijax.state import State
+
+# Contexts that search together. They share the reading of the stack, but also each other's arms.
+_CONTEXTS = 256
+# The most arms whose bounds a sweep holds at once, and how many of them it scores at once.
+_BLOCK = 4096
+_CANDIDATES = 128
+# The most contexts that get a shortlist each, and its length.
+_FEW = 8
+_SHORTLIST = 256
+
+_Search = tuple[Best, Array]  # also each context's count of the untrained arms that were scored
+
+
+def pays(states: State, xs: Array, k: int) -> bool:
+    """Whether there are enough arms to leave most of them out."""
+    return xs.ndim == 2 and len(xs) * k > 0 and count_arms(states) > max(2 * _SHORTLIST, 16 * k)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
+    """Return what `chunks.scanned_top_k` would."""
+    if len(xs) <= _FEW and chunks.fits_whole(states, xs):
+        return _shortlist(states, xs, k, alpha, mask)
+    size = chunks.even_size(len(xs), _CONTEXTS)
+
+    def visit(table: Best, first: Array, _fresh: Array) -> Best:
+        row = first if mask is not None and len(mask) > 1 else None
+        best = _sweep(states, lax.dynamic_slice_in_dim(xs, first, size), k, alpha, mask, row)
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(write, table, best)
+
+    return chunks.fold(len(xs), size, visit, chunks.nothing(states, xs, k, alpha, mask))
+
+
+@pruned_top_k.defjvp
+def _differentiate(k: int, primals: Any, tangents: Any) -> Any:
+    """The search has no derivative, so the arms that it found are scored again."""
+    states, xs, alpha, mask = primals
+    values, ids = pruned_top_k(states, xs, k, alpha, mask)
+
+    def found(states: State, xs: Array, alpha: Array) -> Array:
+        return jnp.where(ids >= 0, _score_own(states, xs, alpha, ids), 0)
+
+    change = jax.jvp(found, primals[:3], tangents[:3])[1]
+    return (values, ids), (change, jax.custom_derivatives.zero_from_primal(ids))
+
+
+def _score_own(states: State, xs: Array, alpha: Array, ids: Array) -> Array:
+    """Score each context's own arms, (n, m), in parts that fit a chunk."""
+    size = chunks.even_size(ids.shape[1], chunks.chunk_size(states, xs[:1]))
+    parts = jnp.pad(ids, ((0, 0), (0, -ids.shape[1] % size))).reshape(-1, size)
+
+    def score(part: tuple[Array, Array]) -> Array:
+        return chunks.score(gather_arms(states, part[1]), part[0][None], alpha)
+
+    scores = lax.map(score, (jnp.repeat(xs, len(parts) // len(xs), axis=0), parts))
+    return scores.reshape(len(xs), -1)[:, : ids.shape[1]]
+
+
+def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
+    """Return an upper bound of each score, (n, arms), and which arms score as untrained ones."""
+    theta, doubt, least, most = jax.vmap(type(states)._outline, (states._arm_axes(),))(states)
+    # The bound must hold for the scores as they are rounded.
+    eps = float(jnp.finfo(states.dtype).eps)
+    slack = eps**0.6 + 16 * eps * states._conditioning()
+    variance = jnp.where(alpha > 0, most * (1 + slack), jnp.maximum(least - slack * most, 0))
+    width = jnp.where((alpha == 0) | ((alpha < 0) & (least == 0)), 0, alpha * jnp.sqrt(variance))
+    reach = doubt + slack * jnp.sqrt(states.reward_mass / states.ridge) + width
+    norms = jnp.sqrt(squared_norms(xs))
+    if len(xs) <= _FEW:
+        bounds = project(theta, xs.T).T + norms[:, None] * reach[None, :]
+    else:
+        # Copying θ costs less than a second pass over the bounds.
+        bounds = matmul(jnp.column_stack([xs, norms]), jnp.column_stack([theta, reach]).T)
+    return bounds, (squared_norms(theta) + doubt == 0) & (least == most)
+
+
+def _shortlist(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
+    """Score each context's arms of highest bound, and all arms if that does not settle it."""
+    bounds = _bounds(states, xs, alpha)[0]
+    keys = jnp.where(jnp.isnan(bounds), jnp.inf, jnp.maximum(bounds, jnp.finfo(xs.dtype).min))
+    keys = keys if mask is None else jnp.where(mask, keys, -jnp.inf)
+    keys, ids = selection.largest(keys, max(_SHORTLIST, 4 * k))
+    # Equal scores must come in order of id.
+    ids = jnp.sort(jnp.where(keys > -jnp.inf, ids, -1), axis=1)
+    best = chunks.best_of(_score_own(states, xs, alpha, ids), ids, k)
+    settled = jnp.all((keys[:, -1] < best[0][:, -1]) | (keys[:, -1] == -jnp.inf))
+
+    def scan() -> Best:
+        scores = chunks.score(states, xs, alpha)
+        allowed = None if mask is None else jnp.broadcast_to(mask, scores.shape)
+        return selection.top_k(scores, k, allowed)
+
+    return lax.cond(in_any_lane(~settled), scan, lambda: best)
+
+
+def _sweep(
+    states: State, xs: Array, k: int, alpha: Array, mask: Array | None, row: Array | None
+) -> Best:
+    """Visit the arms in order of id, scoring those that might beat some context's best so far.
+
+    The worst case is the full scan and the bounds. The contexts' masks start at `row`, unless they
+    share one.
+    """
+    arms, count = count_arms(states), len(xs)
+    block = chunks.even_size(arms, min(chunks.CHUNK_FLOATS // (count + states.dim), _BLOCK))
+    size = min(max(_CANDIDATES, k), chunks.chunk_size(states, xs), block)
+    places = jnp.arange(block, dtype=jnp.int32)
+
+    def visit(search: _Search, first: Array, fresh: Array) -> _Search:
+        part = slice_arms(states, first, block)
+        bounds, untrained = _bounds(part, xs, alpha)
+        # These all tie, so no bound can part them. But only a context's first k can be chosen.
+        alike = untrained & (part.ridge == states.ridge[0])
+        allowed = jnp.ones((1, block), bool)
+        if mask is not None:
+            corner, rows = (jnp.int32(0), 1) if row is None else (row, count)
+            allowed = lax.dynamic_slice(mask, (corner, first), (rows, block))
+
+        def hopeful(search: _Search, unseen: Array) -> Array:
+            (values, ids), spent = search
+            # No bound is below NaN, and a bound that is NaN is below nothing.
+            bar = jnp.where(ids[:, -1] >= 0, values[:, -1], jnp.nan)
+            beaten = (bounds <= bar[:, None]) | (alike[None, :] & (spent >= k)[:, None])
+            return unseen & jnp.any(allowed & ~beaten, axis=0)
+
+        def examine(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+            (best, spent), pending = carry
+            flags, picked = selection.largest(pending.astype(jnp.float32), size)
+            scores = chunks.score(gather_arms(states, first + picked), xs, alpha)
+            taken = allowed[:, picked] & (flags > 0)[None, :]
+            spent += jnp.sum(taken & alike[picked][None, :], axis=1, dtype=jnp.int32)
+            search = chunks.merged(best, scores, first + picked, taken), spent
+            return search, hopeful(search, pending & (places > jnp.max(picked)) & (flags[-1] > 0))
+
+        start = search, hopeful(search, fresh)
+        return lax.while_loop(lambda carry: jnp.any(carry[1]), examine, start)[0]
+
+    best = chunks.nothing(states, xs, k, alpha, mask)
+    return chunks.fold(arms, block, visit, (best, jnp.zeros_like(best[1][:, 0])))[0]

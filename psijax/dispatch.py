@@ -1,0 +1,89 @@
+"""`jax.jit` for the updates, which compiles a plain call on a CPU in about half the time.
+
+Such a call is a whole program, and its platform is known. So it can pass options to XLA, which a
+`jit` inside the caller's own cannot, and it need not trace the forms meant for accelerators.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# An update is a hundred tiny kernels around library calls, and runs no faster for being polished.
+QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+# For kernels that take less time than handing half of one to another thread.
+SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+_for_cpu = ContextVar("for_cpu", default=False)
+
+# Older versions of JAX have it in another place, and need the name of a convention.
+_home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+_trace_state = functools.partial(_home.get_opaque_trace_state, "flax")
+with jax.core.eval_context():
+    _UNTRACED = _trace_state()
+
+
+def tracing_for_cpu() -> bool:
+    """Whether the program being traced is sure to run on a CPU."""
+    return _for_cpu.get()
+
+
+def is_traced() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return not _trace_state() == _UNTRACED  # noqa: SIM201
+
+
+@functools.cache
+def _usable(name: str, value: Any) -> bool:
+    """The user's own settings win. And XLA's options come and go, and it refuses an unknown one."""
+    unoptimised = "level" in name and jax.config.read("jax_disable_most_optimizations")
+    if unoptimised or name in os.environ.get("XLA_FLAGS", ""):
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def entry_point(options: Mapping[str, Any]) -> Callable[[F], F]:
+    """Return a `jit` for functions of positional arguments, with these options for a plain call."""
+
+    def decorate(function: F) -> F:
+        portable = jax.jit(function)
+
+        @functools.wraps(function)
+        def for_cpu(*args: Any) -> Any:
+            token = _for_cpu.set(True)
+            try:
+                return function(*args)
+            finally:
+                _for_cpu.reset(token)
+
+        @functools.cache
+        def plain() -> Callable[..., Any]:
+            if jax.default_backend() != "cpu":
+                return portable
+            usable = {name: value for name, value in options.items() if _usable(name, value)}
+            return jax.jit(for_cpu, compiler_options=usable)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            if not is_traced():
+                return plain()(*args)
+            # `portable` keeps its traces, so it must not make one that is for a CPU alone.
+            return (function if tracing_for_cpu() else portable)(*args)
+
+        return call  # type: ignore[return-value]
+
+    return decorate

@@ -1,0 +1,56 @@
+"""Reading and writing along the first axis, by indices that are never negative.
+
+`array[index]` also wraps negative indices, which costs kernels to compile and to run.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def row_of(array: Array, index: Array) -> Array:
+    """Return a row. An index past the end gives the last one."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def take_rows(array: Array, index: Array) -> Array:
+    """Gather rows. An index outside the array gives the nearest one."""
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    return lax.gather(array, index[:, None], numbers, (1, *array.shape[1:]), mode="clip")
+
+
+def write_rows(array: Array, rows: Array, start: Array) -> Array:
+    """Overwrite rows from `start`, which must exist, dropping those that pass the end."""
+    if len(rows) == 1:
+        return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+    if len(array) > 4 * len(rows):
+        return scatter(array, start + jnp.arange(len(rows), dtype=start.dtype), rows)
+    source = jnp.arange(len(array), dtype=start.dtype) - start
+    written = (source >= 0) & (source < len(rows))
+    return jnp.where(written[:, None], take_rows(rows, source), array)
+
+
+def scatter(arrays: T, index: Array, rows: T) -> T:
+    """Overwrite the same rows in each array of a tree. An index past the end is dropped."""
+
+    def put(array: Array, rows: Array) -> Array:
+        numbers = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+        return lax.scatter(array, index[:, None], rows, numbers, mode="drop")
+
+    return jax.tree.map(put, arrays, rows)
+
+
+def scatter_in_a_loop(arrays: T, index: Array, rows: T) -> T:
+    """Do `scatter` for indices that all exist. A CPU would otherwise run a loop for each array."""
+
+    def put(place: Array, arrays: T) -> T:
+        at = row_of(index, place)
+        return jax.tree.map(
+            lambda array, rows: write_rows(array, row_of(rows, place)[None], at), arrays, rows
+        )
+
+    return lax.fori_loop(0, len(index), put, arrays)

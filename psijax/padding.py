@@ -1,0 +1,48 @@
+"""Padding a batch on the host, so that batches of all lengths share a few compilations."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from psijax import buffers, checks
+
+_LENGTHS = (64, 512, 4096)
+
+
+def worth_padding(batch: Array) -> bool:
+    """Whether a batch that JAX already holds is short and near enough to go through the host."""
+    return batch.ndim > 0 and len(batch) <= _LENGTHS[-1] and len(batch.sharding.device_set) == 1
+
+
+def padded_length(rows: int) -> int:
+    """Return the next of a few lengths."""
+    return next((size for size in _LENGTHS if rows <= size), 1 << (rows - 1).bit_length())
+
+
+def padded(values: Any, length: int, dtype: DTypeLike) -> np.ndarray:
+    """Return a copy with rows of zeros added. A JAX operation would compile for each length."""
+    values = np.asarray(values)
+    copy = buffers.aligned_zeros((length, *values.shape[1:]), dtype)
+    with np.errstate(over="ignore"):
+        copy[: len(values)] = values
+    return copy
+
+
+def padded_batch(
+    dim: int, dtype: DTypeLike, xs: Any, rewards: Any, weights: Any, keep: int
+) -> tuple[np.ndarray, ...]:
+    """Check a batch, and pad it with weight 0 unless it has at most `keep` rows."""
+    xs = np.asarray(xs)
+    xs = xs.reshape(0, dim) if xs.shape == (0,) else xs
+    checks.shape("xs", xs, ("n", dim))
+    rows = len(xs)
+    parts = {"xs": xs, "rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
+    for name in ("rewards", "weights"):
+        checks.shape(name, parts[name], (rows,))
+    length = rows if rows <= keep else padded_length(rows)
+    return tuple(
+        padded(checks.borrowed(name, np.asarray(part)), length, dtype)
+        for name, part in parts.items()
+    )

@@ -27,18 +27,18 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def project(rows: Float[Array, "*rows dim"], columns: Float[Array, "dim n"]) -> Array:
-    """Multiply a model's rows by contexts held as columns, giving (*rows, n).
+def project(rows: Float[Array, "*rows dim"], xs: Float[Array, "n dim"]) -> Float[Array, "*rows n"]:
+    """Multiply a model's rows by contexts, giving a column for each context.
 
     Scoring should do its products with this. Under `vmap` over arms they are then one flat product
     that streams the stack once, and whose result needs no transposing.
     """
-    size, count = columns.shape
-    if rows.shape == (size, size) and max(size, count) <= _TINY:
+    count, dim = xs.shape
+    if rows.shape == (dim, dim) and max(dim, count) <= _TINY:
         # A batch of tiny products is slow, so they are spelt out.
-        product = reduce(add, (rows[:, k : k + 1] * columns[k : k + 1] for k in range(size)))
+        product = reduce(add, (rows[:, k : k + 1] * xs.T[k : k + 1] for k in range(dim)))
     else:
-        product = matmul(rows, columns[:, 0] if count == 1 else columns)
+        product = jnp.inner(rows, xs[0] if count == 1 else xs, precision=lax.Precision.HIGHEST)
     # Without the barrier, XLA folds the product into a loop that is several times slower.
     return lax.optimization_barrier(product.reshape(*rows.shape[:-1], count))
 

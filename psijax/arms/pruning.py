@@ -88,7 +88,7 @@ def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
     reach = doubt + slack * jnp.sqrt(states.reward_mass / states.ridge) + width
     norms = jnp.sqrt(squared_norms(xs))
     if len(xs) <= _FEW:
-        bounds = project(theta, xs.T).T + norms[:, None] * reach[None, :]
+        bounds = project(theta, xs).T + norms[:, None] * reach[None, :]
     else:
         # Copying θ costs less than a second pass over the bounds.
         bounds = matmul(jnp.column_stack([xs, norms]), jnp.column_stack([theta, reach]).T)

@@ -36,8 +36,7 @@ class Diagonal(State):
         return jnp.ones_like(self.ridge)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        columns = xs.T
-        return project(self.moment / self.design, columns), project(1 / self.design, columns**2)
+        return project(self.moment / self.design, xs), project(1 / self.design, xs**2)
 
     def _solve(self, x: Array) -> Array:
         return x / self.design

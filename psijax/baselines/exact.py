@@ -56,9 +56,8 @@ class ShermanMorrison(State):
         return 1 + 1024 * unexplored(self.ridge * trace)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        columns = xs.T
-        variance = jnp.sum(project(self.inverse, columns) * columns, axis=0)
-        return project(self.theta, columns), variance
+        variance = jnp.sum(project(self.inverse, xs) * xs.T, axis=0)
+        return project(self.theta, xs), variance
 
     def _solve(self, x: Array) -> Array:
         return matmul(x, self.inverse)
@@ -131,7 +130,7 @@ class LinUCB(State):
         return 1 + 16 * unexplored(self.ridge * jnp.sum(self.root**2, axis=(-2, -1)))
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        return project(self.theta, xs.T), column_norms(project(self.root, xs.T))
+        return project(self.theta, xs), column_norms(project(self.root, xs))
 
     def _solve(self, x: Array) -> Array:
         return matmul(matmul(self.root, x), self.root)

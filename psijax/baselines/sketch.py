@@ -98,13 +98,12 @@ class Sketch(State):
     def _moments(self, xs: Array) -> tuple[Array, Array]:
         def explained(rows: int) -> tuple[Array, ...]:
             root = self.root[:rows, :rows]
-            whitened = project(root, project(self.sketch[:rows], columns))
+            whitened = project(root, project(self.sketch[:rows], xs).T)
             weights = matmul(root, self.sketched_moment[:rows])
             return column_sums(weights[:, None] * whitened, whitened**2)
 
-        columns = xs.T
         mean, variance = self._on_live_rows(explained)
-        mean, variance = project(self.moment, columns) - mean, squared_norms(xs) - variance
+        mean, variance = project(self.moment, xs) - mean, squared_norms(xs) - variance
         return mean / self.floor, variance / self.floor
 
     def _solve(self, x: Array) -> Array:

@@ -52,9 +52,8 @@ class PaperPSI(PSI):
         return zs - matmul(matmul(zs, self.u.T), self.v)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        columns = xs.T
-        whitened = xs - matmul(project(self.v, columns).T, self.u)
-        return project(self.theta, columns), squared_norms(whitened) / self.ridge
+        whitened = xs - matmul(project(self.v, xs).T, self.u)
+        return project(self.theta, xs), squared_norms(whitened) / self.ridge
 
     def _solve(self, x: Array) -> Array:
         return self._backward(self._forward(x)) / self.ridge

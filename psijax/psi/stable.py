@@ -87,12 +87,11 @@ class StablePSI(PSI):
         return 1 + 16 * unexplored(jnp.sum(self.root**2, axis=(-2, -1)))
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        columns = xs.T
-        mean = project(self.theta, columns)
+        mean = project(self.theta, xs)
         if self._dense:
-            return mean, column_norms(project(self.root, columns)) / self.floor
-        inside = project(self.basis, columns)
-        whitened = project(self.root, inside)
+            return mean, column_norms(project(self.root, xs)) / self.floor
+        inside = project(self.basis, xs)
+        whitened = project(self.root, inside.T)
         moved, spanned, known = column_sums(self.shift[:, None] * inside, inside**2, whitened**2)
         outside = _outside(self.basis, xs, inside, spanned, known)
         return mean + moved, (outside + known) / self.floor

@@ -5,21 +5,46 @@ from pathlib import Path
 from typing import Literal
 
 from experiments._psijax import command
-from experiments._psijax.benchmarks import arms, growth, machine, rounds, soak
+from experiments._psijax.benchmarks import (
+    arms,
+    calls,
+    catalogue,
+    compiling,
+    growth,
+    machine,
+    rounds,
+    soak,
+)
 from psijax.console import note, print_table
 
 _PARTS = {
     "online": rounds.online,
-    "calls": rounds.calls,
+    "calls": calls.from_python,
+    "compiling": compiling.first_calls,
     "sketch": rounds.against_cbscfd,
     "arms": arms.against_peers,
+    "scoring": catalogue.scoring,
+    "ranking": catalogue.ranking,
+    "training": catalogue.training,
     "growth": growth.tenfold,
     "one-row": growth.one_row,
     "recommender": growth.recommender,
     "soak": soak.soak,
 }
 _Part = Literal[
-    "online", "calls", "sketch", "arms", "growth", "one-row", "recommender", "soak", "all"
+    "online",
+    "calls",
+    "compiling",
+    "sketch",
+    "arms",
+    "scoring",
+    "ranking",
+    "training",
+    "growth",
+    "one-row",
+    "recommender",
+    "soak",
+    "all",
 ]
 
 
@@ -27,7 +52,17 @@ _Part = Literal[
 class Options:
     """The options of the benchmark."""
 
-    parts: tuple[_Part, ...] = ("online", "calls", "arms", "growth", "one-row")
+    parts: tuple[_Part, ...] = (
+        "online",
+        "calls",
+        "compiling",
+        "arms",
+        "scoring",
+        "ranking",
+        "training",
+        "growth",
+        "one-row",
+    )
     """What to measure. The parts that are not run by default take minutes each."""
     dataset: str = "mnist-5k"
     """The MNIST images: mnist-5k, mnist or a local path."""

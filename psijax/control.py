@@ -158,7 +158,7 @@ def one_lane_at_a_time_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _with_vmap(function: Callable[..., T], batched: Callable[..., T]) -> Callable[..., T]:
-    """Make `vmap` of a function call `batched(lanes, axes, *args)`, with 0 or None for each array."""
+    """Make `vmap` of a function call `batched(lanes, axes, *args)`. Each axis is 0 or None."""
     # `jit` hides the function's constants. A batched `lax.cond` would give them lanes, and fail.
     wrapped = custom_vmap(jax.jit(function))
 
@@ -178,7 +178,7 @@ def _with_vmap(function: Callable[..., T], batched: Callable[..., T]) -> Callabl
 
 def _map_with_axes(function: Callable[[Any, Array], Any], axes: Any, tree: Any) -> Any:
     """Map over a tree and a second one of its shape, in which None is a leaf."""
-    structure = jax.tree.structure(tree)
+    structure: Any = jax.tree.structure(tree)
     pairs = zip(structure.flatten_up_to(axes), jax.tree.leaves(tree), strict=True)
     return structure.unflatten([function(axis, leaf) for axis, leaf in pairs])
 

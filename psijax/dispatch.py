@@ -24,6 +24,7 @@ QUICK = {
 # For kernels that take less time than handing half of one to another thread.
 SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
+_refused: set[str] = set()
 _for_cpu = ContextVar("for_cpu", default=False)
 
 # Older versions of JAX have it in another place, and need the name of a convention.
@@ -43,17 +44,10 @@ def is_traced() -> bool:
     return not _trace_state() == _UNTRACED  # noqa: SIM201
 
 
-@functools.cache
-def _usable(name: str, value: Any) -> bool:
-    """The user's own settings win. And XLA's options come and go, and it refuses an unknown one."""
+def _wanted(name: str) -> bool:
+    """The user's own settings win."""
     unoptimised = "level" in name and jax.config.read("jax_disable_most_optimizations")
-    if unoptimised or name in os.environ.get("XLA_FLAGS", ""):
-        return False
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return not (unoptimised or name in _refused or name in os.environ.get("XLA_FLAGS", ""))
 
 
 def entry_point(options: Mapping[str, Any]) -> Callable[[F], F]:
@@ -71,18 +65,27 @@ def entry_point(options: Mapping[str, Any]) -> Callable[[F], F]:
                 _for_cpu.reset(token)
 
         @functools.cache
-        def plain() -> Callable[..., Any]:
+        def plain() -> tuple[Callable[..., Any], dict[str, Any]]:
             if jax.default_backend() != "cpu":
-                return portable
-            usable = {name: value for name, value in options.items() if _usable(name, value)}
-            return jax.jit(for_cpu, compiler_options=usable)
+                return portable, {}
+            wanted = {name: value for name, value in options.items() if _wanted(name)}
+            return jax.jit(for_cpu, compiler_options=wanted), wanted
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if not is_traced():
-                return plain()(*args)
-            # `portable` keeps its traces, so it must not make one that is for a CPU alone.
-            return (function if tracing_for_cpu() else portable)(*args)
+            if is_traced():
+                # `portable` keeps its traces, so it must not make one that is for a CPU alone.
+                return (function if tracing_for_cpu() else portable)(*args)
+            compiled, wanted = plain()
+            try:
+                return compiled(*args)
+            except jax.errors.JaxRuntimeError as error:
+                # XLA's options come and go between versions, and it names one that it refuses.
+                if not (named := {name for name in wanted if name in str(error)}):
+                    raise
+            _refused.update(named)
+            plain.cache_clear()
+            return call(*args)
 
         return call  # type: ignore[return-value]
 

@@ -27,20 +27,27 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def project(rows: Float[Array, "*rows dim"], xs: Float[Array, "n dim"]) -> Float[Array, "*rows n"]:
-    """Multiply a model's rows by contexts, giving a column for each context.
+def products(xs: Float[Array, "n dim"], rows: Float[Array, "*rows dim"]) -> Float[Array, "n *rows"]:
+    """Multiply contexts by a model's rows.
 
-    Scoring should do its products with this. Under `vmap` over arms they are then one flat product
-    that streams the stack once, and whose result needs no transposing.
+    Scoring does its long products with this or `project`. Under `vmap` over arms they are then one
+    flat product, which streams the stack once.
     """
+    if len(xs) == 1:
+        # Without the barrier, XLA folds the product into a loop that is several times slower.
+        return lax.optimization_barrier(matmul(rows, xs[0]))[None]
+    return matmul(xs, rows.T)
+
+
+def project(rows: Float[Array, "*rows dim"], xs: Float[Array, "n dim"]) -> Float[Array, "*rows n"]:
+    """Do `products` with a column for each context, which suits further work on a few numbers."""
     count, dim = xs.shape
     if rows.shape == (dim, dim) and max(dim, count) <= _TINY:
         # A batch of tiny products is slow, so they are spelt out.
-        product = reduce(add, (rows[:, k : k + 1] * xs.T[k : k + 1] for k in range(dim)))
-    else:
-        product = jnp.inner(rows, xs[0] if count == 1 else xs, precision=lax.Precision.HIGHEST)
-    # Without the barrier, XLA folds the product into a loop that is several times slower.
-    return lax.optimization_barrier(product.reshape(*rows.shape[:-1], count))
+        return reduce(add, (rows[:, k : k + 1] * xs.T[k : k + 1] for k in range(dim)))
+    if count == 1:
+        return products(xs, rows)[0][..., None]
+    return jnp.inner(rows, xs, precision=lax.Precision.HIGHEST)
 
 
 def column_sums(*terms: Float[Array, "rows n"]) -> tuple[Float[Array, " n"], ...]:

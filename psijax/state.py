@@ -49,7 +49,12 @@ class Outline(NamedTuple):
     theta: Array
     doubt: Array  # the mean is within doubt · ‖x‖ of xᵀ`theta`
     least: Array  # xᵀA⁻¹x is at least least · ‖x‖²
-    most: Array  # and at most most · ‖x‖², which may be infinite
+    most: Array  # and at most most · ‖x‖²
+
+    @classmethod
+    def of(cls, theta: Array, floor: Array, mass: Array) -> "Outline":
+        """For a model with this θ, and with floor · I ⪯ A ⪯ (floor + mass)I."""
+        return cls(theta, jnp.zeros_like(floor), 1 / (floor + mass), 1 / floor)
 
 
 class State(Pytree, abc.ABC):
@@ -144,22 +149,13 @@ class State(Pytree, abc.ABC):
         """About how many numbers scoring holds for one context, which sets the size of chunks."""
         return self.dim
 
-    def _floor(self) -> Array | None:
-        """Return μ, if μI ⪯ A ⪯ (μ + mass)I is sure to hold."""
+    def _outline(self) -> Outline | None:
+        """Bound the scores, if that takes no more than reading θ. Ranking then skips most arms."""
         return None
-
-    def _outline(self) -> Outline:
-        """Bound the scores, so that ranking can leave out most arms."""
-        theta = jax.grad(lambda x: self._moments(x[None])[0][0])(jnp.zeros(self.dim, self.dtype))
-        zero, floor = jnp.zeros_like(self.ridge), self._floor()
-        if floor is None:
-            return Outline(theta, zero, zero, zero + jnp.inf)
-        return Outline(theta, zero, 1 / (floor + self.mass), 1 / floor)
 
     def _conditioning(self) -> Array:
         """Bound the condition number that rounding errors are multiplied by."""
-        floor = self._floor()
-        return 1 + self.mass / (self.ridge if floor is None else floor)
+        return 1 + self.mass / self.ridge
 
     def _fragility(self) -> Array | float:
         """Scores may be 1% off once this times the condition number reaches 1/eps.

@@ -17,6 +17,7 @@ Best = tuple[Array, Array]  # scores and arms, each (n, k) and best first
 
 # The products of one chunk should stay in cache, and still be large enough to run at full speed.
 CHUNK_FLOATS = 2**20
+_FEW = 8
 
 
 def score(states: State, xs: Array, alpha: Array) -> Array:
@@ -45,6 +46,11 @@ def fits_whole(states: State, xs: Array) -> bool:
     A chunk is a copy, which for a few contexts costs more than scoring it.
     """
     return xs.ndim == 2 and len(xs) <= max(arm_floats(states) // states._breadth() // 4, 1)
+
+
+def is_request(states: State, xs: Array) -> bool:
+    """Whether the contexts are so few that ranking, too, may hold something for every arm."""
+    return len(xs) <= _FEW and fits_whole(states, xs)
 
 
 def fold(total: int, size: int, visit: Callable[[T, Array, Array], T], start: T) -> T:
@@ -83,7 +89,7 @@ def all_scores(states: State, xs: Array, alpha: Array) -> Array:
 
 def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
     """Score every arm, keeping only the best so far. The mask is (1, arms) or (n, arms)."""
-    size = chunk_size(states, xs)
+    size = count_arms(states) if is_request(states, xs) else chunk_size(states, xs)
 
     def visit(best: Best, first: Array, fresh: Array) -> Best:
         allowed = fresh[None, :]

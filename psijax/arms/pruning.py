@@ -24,22 +24,26 @@ _CONTEXTS = 256
 # The most arms whose bounds a sweep holds at once, and how many of them it scores at once.
 _BLOCK = 4096
 _CANDIDATES = 128
-# The most contexts that get a shortlist each, and its length.
-_FEW = 8
+# The arms that are scored for each context of a small request.
 _SHORTLIST = 256
 
 _Search = tuple[Best, Array]  # also each context's count of the untrained arms that were scored
 
 
 def pays(states: State, xs: Array, k: int) -> bool:
-    """Whether there are enough arms to leave most of them out."""
-    return xs.ndim == 2 and len(xs) * k > 0 and count_arms(states) > max(2 * _SHORTLIST, 16 * k)
+    """Whether the scores have bounds, and there are enough arms to leave most of them out."""
+    many = count_arms(states) > max(2 * _SHORTLIST, 16 * k)
+    return many and xs.ndim == 2 and len(xs) * k > 0 and _outlines(states) is not None
+
+
+def _outlines(states: State) -> Any:
+    return jax.vmap(type(states)._outline, (states._arm_axes(),))(states)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
     """Return what `chunks.scanned_top_k` would."""
-    if len(xs) <= _FEW and chunks.fits_whole(states, xs):
+    if chunks.is_request(states, xs):
         return _shortlist(states, xs, k, alpha, mask)
     size = chunks.even_size(len(xs), _CONTEXTS)
 
@@ -79,15 +83,14 @@ def _score_own(states: State, xs: Array, alpha: Array, ids: Array) -> Array:
 
 def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
     """Return an upper bound of each score, (n, arms), and which arms score as untrained ones."""
-    theta, doubt, least, most = jax.vmap(type(states)._outline, (states._arm_axes(),))(states)
+    theta, doubt, least, most = _outlines(states)
     # The bound must hold for the scores as they are rounded.
     eps = float(jnp.finfo(states.dtype).eps)
     slack = eps**0.6 + 16 * eps * states._conditioning()
     variance = jnp.where(alpha > 0, most * (1 + slack), jnp.maximum(least - slack * most, 0))
-    width = jnp.where((alpha == 0) | ((alpha < 0) & (least == 0)), 0, alpha * jnp.sqrt(variance))
-    reach = doubt + slack * jnp.sqrt(states.reward_mass / states.ridge) + width
+    reach = doubt + slack * jnp.sqrt(states.reward_mass / states.ridge) + alpha * jnp.sqrt(variance)
     norms = jnp.sqrt(squared_norms(xs))
-    if len(xs) <= _FEW:
+    if chunks.is_request(states, xs):
         bounds = project(theta, xs).T + norms[:, None] * reach[None, :]
     else:
         # Copying θ costs less than a second pass over the bounds.
@@ -105,12 +108,7 @@ def _shortlist(states: State, xs: Array, k: int, alpha: Array, mask: Array | Non
     ids = jnp.sort(jnp.where(keys > -jnp.inf, ids, -1), axis=1)
     best = chunks.best_of(_score_own(states, xs, alpha, ids), ids, k)
     settled = jnp.all((keys[:, -1] < best[0][:, -1]) | (keys[:, -1] == -jnp.inf))
-
-    def scan() -> Best:
-        scores = chunks.score(states, xs, alpha)
-        allowed = None if mask is None else jnp.broadcast_to(mask, scores.shape)
-        return selection.top_k(scores, k, allowed)
-
+    scan = partial(chunks.scanned_top_k, states, xs, k, alpha, mask)
     return lax.cond(in_any_lane(~settled), scan, lambda: best)
 
 

@@ -24,7 +24,7 @@ _LAST = 2**31 - 1
 
 # On a CPU, a wave saves only the fixed cost of each operation. That is worth its compilation for a
 # long log of many small arms.
-_CPU_LANES = 32
+_CPU_LANES = 64
 _CPU_LEAST_ARMS = 256
 _CPU_LEAST_ROWS = 1024
 _CPU_ARM_FLOATS = 4096
@@ -96,9 +96,11 @@ def _waves_on_cpu(states: S, queue: _Queue, log: _Log) -> tuple[S, _Queue, Array
     if not many or arm_floats(states) > _CPU_ARM_FLOATS:
         return states, queue, queue.starts[0] * 0
     queue = queue.shortest_first()
-    few = jnp.sum((queue.lengths > 0) & (queue.lengths <= FEW_ROWS), dtype=jnp.int32)
+    # Every lane makes room for the longest arm that may come, so a thin log gets narrow waves.
+    limit = FEW_ROWS if 2 * len(log[0]) > FEW_ROWS * count_arms(states) else FEW_ROWS // 2
+    few = jnp.sum((queue.lengths > 0) & (queue.lengths <= limit), dtype=jnp.int32)
     end = few - few % _CPU_LANES
-    return _waves(states, queue, log, end, _CPU_LANES, FEW_ROWS, scatter_in_a_loop), queue, end
+    return _waves(states, queue, log, end, _CPU_LANES, limit, scatter_in_a_loop), queue, end
 
 
 def _waves_on_accelerator(states: S, queue: _Queue, log: _Log) -> tuple[S, _Queue, Array]:

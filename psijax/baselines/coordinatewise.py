@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax.linalg import matmul, project
+from psijax.linalg import matmul
 from psijax.state import State, common_fields
 
 
@@ -28,15 +28,12 @@ class Diagonal(State):
     def _breadth(self) -> int:
         return 2
 
-    def _floor(self) -> Array:
-        return self.ridge
-
     def _conditioning(self) -> Array:
         # Coordinates never mix, so nothing cancels.
         return jnp.ones_like(self.ridge)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        return project(self.moment / self.design, xs), project(1 / self.design, xs**2)
+        return matmul(xs, self.moment / self.design), matmul(xs * xs, 1 / self.design)
 
     def _solve(self, x: Array) -> Array:
         return x / self.design

@@ -12,13 +12,14 @@ from psijax.linalg import (
     identity_like,
     invert_lower,
     matmul,
+    products,
     project,
     regraded,
     safe_cholesky,
     squared_norms,
 )
 from psijax.rows import Rows
-from psijax.state import State, common_fields, unexplored
+from psijax.state import Outline, State, common_fields, unexplored
 
 # The whitened mass that one factorisation takes in. Its rounding error is about this many eps.
 _MASS_A_FACTORISATION = 4096
@@ -46,8 +47,8 @@ class ShermanMorrison(State):
             "theta": jnp.zeros(size, ridge.dtype),
         }
 
-    def _floor(self) -> Array | None:
-        return self.ridge
+    def _outline(self) -> Outline | None:
+        return Outline.of(self.theta, self.ridge, self.mass)
 
     def _fragility(self) -> Array:
         # A row's change to A⁻¹ falls as 1/n², and soon rounds to nothing beside entries of 1/λ.
@@ -56,8 +57,7 @@ class ShermanMorrison(State):
         return 1 + 1024 * unexplored(self.ridge * trace)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        variance = jnp.sum(project(self.inverse, xs) * xs.T, axis=0)
-        return project(self.theta, xs), variance
+        return products(xs, self.theta), jnp.sum(products(xs, self.inverse) * xs, axis=-1)
 
     def _solve(self, x: Array) -> Array:
         return matmul(x, self.inverse)
@@ -123,8 +123,8 @@ class LinUCB(State):
             theta=jnp.zeros(common["dim"], dtype),
         )
 
-    def _floor(self) -> Array:
-        return self.ridge
+    def _outline(self) -> Outline:
+        return Outline.of(self.theta, self.ridge, self.mass)
 
     def _fragility(self) -> Array:
         return 1 + 16 * unexplored(self.ridge * jnp.sum(self.root**2, axis=(-2, -1)))

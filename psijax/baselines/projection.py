@@ -32,7 +32,7 @@ class CBRAP(ShermanMorrison):
     def _breadth(self) -> int:
         return self.size
 
-    def _floor(self) -> None:
+    def _outline(self) -> None:
         # The projection changes the lengths of contexts.
         return None
 

@@ -88,8 +88,8 @@ class Sketch(State):
     def _breadth(self) -> int:
         return self.sketch.shape[-2]
 
-    def _floor(self) -> Array:
-        return self.floor
+    def _conditioning(self) -> Array:
+        return 1 + self.mass / self.floor
 
     def _fragility(self) -> float:
         # Means and widths are small differences between large products.

@@ -9,7 +9,7 @@ from jax import Array, lax
 from psijax import lowrank
 from psijax.control import when
 from psijax.indexing import write_rows
-from psijax.linalg import matmul, pad_rows, project, squared_norms
+from psijax.linalg import matmul, pad_rows, products, squared_norms
 from psijax.psi.base import PSI
 
 _Pair = tuple[Array, Array]
@@ -52,8 +52,8 @@ class PaperPSI(PSI):
         return zs - matmul(matmul(zs, self.u.T), self.v)
 
     def _moments(self, xs: Array) -> tuple[Array, Array]:
-        whitened = xs - matmul(project(self.v, xs).T, self.u)
-        return project(self.theta, xs), squared_norms(whitened) / self.ridge
+        whitened = xs - matmul(products(xs, self.v), self.u)
+        return products(xs, self.theta), squared_norms(whitened) / self.ridge
 
     def _solve(self, x: Array) -> Array:
         return self._backward(self._forward(x)) / self.ridge

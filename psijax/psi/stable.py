@@ -75,13 +75,13 @@ class StablePSI(PSI):
     def _breadth(self) -> int:
         return self.root.shape[-1]
 
-    def _floor(self) -> Array:
-        return self.floor
+    def _conditioning(self) -> Array:
+        return 1 + self.mass / self.floor
 
     def _outline(self) -> Outline:
         # Adding `shift` to θ would read the basis. A batch leaves none.
         doubt = jnp.sqrt(squared_norms(self.shift))
-        return super()._outline()._replace(theta=self.theta, doubt=doubt)
+        return Outline.of(self.theta, self.floor, self.mass)._replace(doubt=doubt)
 
     def _fragility(self) -> Array:
         return 1 + 16 * unexplored(jnp.sum(self.root**2, axis=(-2, -1)))

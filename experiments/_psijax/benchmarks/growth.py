@@ -90,9 +90,11 @@ def _recommend() -> dict[str, float]:
     seconds = time.perf_counter() - began
     users = recommender.users.sample(1024, seed=0)
     timing = race({"": lambda: len(recommender.recommend(users))}, 1)[""]
+    alone = race({"": lambda: [len(recommender.recommend(user)) for user in users[:32]]}, 1)[""]
     return {
         "fit s, with compilation": seconds,
         "ms a user": timing.seconds / len(users) * 1e3,
+        "ms a user, alone": alone.seconds / 32 * 1e3,
         "compile s for top-10": timing.compile_seconds,
     }
 

@@ -37,6 +37,14 @@ def race(contestants: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict
     }
 
 
+def one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call with BLAS on one thread, which is faster for small products."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
 class Host(NamedTuple):
     """The rates of this machine, and the images to measure on."""
 

@@ -11,30 +11,26 @@ from jax import Array
 
 import psijax as pj
 from experiments._psijax import online as runs
-from experiments._psijax.benchmarks.machine import Host, Report, race
+from experiments._psijax.benchmarks.machine import Host, Report, one_thread, race
 from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
 from psijax import registry
 
-_RANK, _RIDGE, _ALPHA, _LANES = 32, 2.0, 0.01, 8
+RANK, RIDGE, ALPHA = 32, 2.0, 0.01
+_LANES = 8
 
 
-def _dealt(features: np.ndarray, labels: np.ndarray, rounds: int) -> tuple[Any, Array, Array]:
+def deal(features: np.ndarray, labels: np.ndarray, rounds: int) -> tuple[Any, Array, Array]:
+    """Return an environment, and the contexts and rewards of its first rounds."""
     env = pj.envs.classification(features, labels, labels[0])
     dealt = jax.vmap(env)(jax.random.split(jax.random.key(0), rounds), jnp.arange(rounds))
     return env, dealt.contexts, dealt.rewards
 
 
-def _one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1):
-        return function(*arguments)
-
-
-def _numpy_loop(contexts: np.ndarray, rewards: np.ndarray) -> None:
-    model = NumpyPSI(contexts.shape[-1], _RANK, _RIDGE)
+def numpy_loop(contexts: np.ndarray, rewards: np.ndarray) -> None:
+    """Play the rounds with the yardstick."""
+    model = NumpyPSI(contexts.shape[-1], RANK, RIDGE)
     for xs, paid in zip(contexts, rewards, strict=True):
-        choice = model.scores(xs, _ALPHA).argmax()
+        choice = model.scores(xs, ALPHA).argmax()
         model.update(xs[choice], paid[choice])
 
 
@@ -42,7 +38,7 @@ def _numpy_loop(contexts: np.ndarray, rewards: np.ndarray) -> None:
 def _own_scan(state: pj.State, contexts: Array, rewards: Array) -> pj.State:
     def step(state: pj.State, dealt: tuple[Array, Array]) -> tuple[pj.State, None]:
         xs, paid = dealt
-        choice = jnp.argmax(pj.ucb_scores(state, xs, _ALPHA))
+        choice = jnp.argmax(pj.ucb_scores(state, xs, ALPHA))
         return pj.rank1_update(state, xs[choice], paid[choice]), None
 
     return jax.lax.scan(step, state, (contexts, rewards))[0]
@@ -52,21 +48,21 @@ def _online_rows(
     host: Host, features: np.ndarray, rounds: int, exact_rounds: int
 ) -> list[dict[str, Any]]:
     dim, key = features.shape[1], jax.random.key(1)
-    env, contexts, rewards = _dealt(features, host.labels, rounds)
-    stable, paper = (pj.init(dim, _RANK, _RIDGE, variant) for variant in ("stable", "paper"))
-    exact = pj.baselines.sherman_morrison(dim, _RIDGE)
-    play = partial(pj.envs.rollout, env=env, alpha=_ALPHA)
+    env, contexts, rewards = deal(features, host.labels, rounds)
+    stable, paper = (pj.init(dim, RANK, RIDGE, variant) for variant in ("stable", "paper"))
+    exact = pj.baselines.sherman_morrison(dim, RIDGE)
+    play = partial(pj.envs.rollout, env=env, alpha=ALPHA)
     lanes = jax.jit(
-        jax.vmap(lambda key, env: pj.envs.rollout(key, stable, env, rounds, _ALPHA), (0, None))
+        jax.vmap(lambda key, env: pj.envs.rollout(key, stable, env, rounds, ALPHA), (0, None))
     )
     short = contexts[:exact_rounds], rewards[:exact_rounds]
 
     # Multiply-adds a round: scoring, the update's passes, and compression spread over a buffer.
-    n, rows = contexts.shape[1], 2 * _RANK
-    ours, theirs = dim * (rows * (n + 4) + 4 * _RANK), dim * (rows * (2 * n + 8) + 9 * _RANK)
+    n, rows = contexts.shape[1], 2 * RANK
+    ours, theirs = dim * (rows * (n + 4) + 4 * RANK), dim * (rows * (2 * n + 8) + 9 * RANK)
     paths: dict[str, tuple[Callable[[], Any], int, float, float]] = {
         "NumPy version of the paper": (
-            partial(_one_thread, _numpy_loop, np.asarray(contexts), np.asarray(rewards)),
+            partial(one_thread, numpy_loop, np.asarray(contexts), np.asarray(rewards)),
             rounds,
             0.75 * theirs,
             0,
@@ -114,58 +110,7 @@ def online(host: Host) -> Report:
     spread = np.random.default_rng(0).normal(size=(host.features.shape[1], 3072)) / 3072**0.5
     wide = host.features @ spread.astype(np.float32)
     rows = _online_rows(host, host.features, 4000, 512) + _online_rows(host, wide, 1024, 64)
-    return f"Online rounds: rank {_RANK}, 10 candidates, float32", rows
-
-
-def calls(host: Host) -> Report:
-    """Call from Python with NumPy arrays, waiting for each result."""
-    _, contexts, _ = _dealt(host.features, host.labels, 1024)
-    batches = list(np.asarray(contexts))
-    fresh = pj.init(host.features.shape[1], _RANK, _RIDGE)
-    # Half-full buffers, as they are on average.
-    warm = host.features[np.random.default_rng(0).integers(len(host.features), size=_RANK * 9 // 2)]
-    state = pj.batch_update(fresh, warm, np.ones(len(warm)))
-
-    def numpy_updates(rows: Any) -> NumpyPSI:
-        model = NumpyPSI(fresh.dim, _RANK, _RIDGE)
-        for x in rows:
-            model.update(x, 1.0)
-        return model
-
-    def updates() -> None:
-        current = fresh
-        for xs in batches:
-            current = pj.rank1_update(current, xs[0], 1.0)
-            current.skipped.block_until_ready()
-
-    model = numpy_updates(warm)
-    timings = race(
-        {
-            "ucb_scores": lambda: [np.asarray(pj.ucb_scores(state, xs, _ALPHA)) for xs in batches][
-                -1
-            ],
-            "NumPy ucb_scores": partial(
-                _one_thread, lambda: [model.scores(xs, _ALPHA) for xs in batches][-1]
-            ),
-            "rank1_update": updates,
-            "NumPy rank1_update": partial(_one_thread, numpy_updates, [xs[0] for xs in batches]),
-        }
-    )
-    rows = []
-    for name, passes in (("ucb_scores", 10), ("rank1_update", 6)):
-        ours, theirs = (timings[each].seconds / len(batches) for each in (name, f"NumPy {name}"))
-        share = host.share(ours, 2 * passes * 2 * _RANK * fresh.dim)
-        rows.append(
-            {
-                "call": name,
-                "µs": ours * 1e6,
-                "NumPy µs": theirs * 1e6,
-                "× NumPy": theirs / ours,
-                "compile s": timings[name].compile_seconds,
-                "share of machine": share,
-            }
-        )
-    return f"One call from Python: dim {fresh.dim}, rank {_RANK}", rows
+    return f"Online rounds: rank {RANK}, 10 candidates, float32", rows
 
 
 def against_cbscfd(host: Host) -> Report:
@@ -173,7 +118,7 @@ def against_cbscfd(host: Host) -> Report:
     task = runs.image_task(host.dataset, 4000, seed=0)
 
     def tuned(name: str, size: int) -> tuple[runs.Setting, float]:
-        setting, _ = runs.tune(task, name, size, (0.02, 0.2), (_ALPHA,), runs=10)
+        setting, _ = runs.tune(task, name, size, (0.02, 0.2), (ALPHA,), runs=10)
         return setting, runs.grid_regret(task, name, size, [setting[2:]], 20, test=True).mean()
 
     found = [tuned("sherman-morrison", 1)]
@@ -190,7 +135,7 @@ def against_cbscfd(host: Host) -> Report:
     }
     timings = race(
         {
-            label: partial(pj.envs.rollout, key, state, env, task.rounds, _ALPHA)
+            label: partial(pj.envs.rollout, key, state, env, task.rounds, ALPHA)
             for label, state in states.items()
         }
     )

@@ -13,8 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from psijax import buffers, checks
-from psijax.control import by_platform, chosen, once_if
-from psijax.dispatch import QUICK, entry_point, is_traced
+from psijax.control import chosen, once_if
+from psijax.dispatch import QUICK, by_platform, entry_point, is_traced
 from psijax.linalg import matmul, safe_sqrt
 from psijax.padding import padded_batch, worth_padding
 from psijax.rows import Rows, scaled, screen
@@ -88,11 +88,11 @@ def batch_update(
     require_single(state)
     if isinstance(xs, Array) and not is_traced() and not worth_padding(xs):
         return _batch_update(state, *as_arrays(xs, rewards, weights))
-    return _batch_update(state, *prepare_batch(state, xs, rewards, weights, keep=0))
+    return _batch_update(state, *prepare_batch(state, xs, rewards, weights))
 
 
 def prepare_batch(
-    state: State, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None, keep: int
+    state: State, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None, keep: int = -1
 ) -> tuple[Any, ...]:
     """Turn a batch into arrays. In a plain call, pad one of more than `keep` rows."""
     if is_traced():

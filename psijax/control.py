@@ -11,22 +11,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from psijax.dispatch import tracing_for_cpu
+from psijax.dispatch import by_platform, tracing_for_cpu
 from psijax.indexing import scatter, scatter_in_a_loop, take_rows
+from psijax.lanes import in_any_lane, map_with_axes, sharded_lanes, with_vmap
 
 T = TypeVar("T")
 
 # The most lanes that a CPU gives rare work at once.
 _CPU_GROUP = 64
-
-
-def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
-    """Call one of two equivalent functions. The choice is made when the program is lowered."""
-    if tracing_for_cpu():
-        return on_cpu(*operands)
-    return lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
 
 
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -89,9 +82,9 @@ def when(
         def widen(axis: int | None, leaf: Array) -> Array:
             return leaf if axis == 0 else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
-        arguments = *_map_with_axes(widen, axes[:2], (condition, value)), operands
+        arguments = *map_with_axes(widen, axes[:2], (condition, value)), operands
         together = jax.vmap(tested if cheap is None else untested, (0, 0, axes[2]))
-        if _sharded_lanes(arguments[0]):
+        if sharded_lanes(arguments[0]):
             return lax.cond(jnp.any(condition), together, lambda *parts: parts[1], *arguments)
         in_need = partial(_for_lanes_in_need, change, axes[2])
         on_cpu = partial(in_need, min(-(-lanes // 4), _CPU_GROUP), scatter_in_a_loop)
@@ -101,7 +94,7 @@ def when(
         return by_platform(on_cpu, partial(in_need, -(-lanes // 16), scatter), *arguments)
 
     single = partial(by_platform, tested, untested) if cheap else tested
-    return _with_vmap(single, batched)(condition, value, operands)
+    return with_vmap(single, batched)(condition, value, operands)
 
 
 def _for_lanes_in_need(
@@ -123,7 +116,7 @@ def _for_lanes_in_need(
             start, values = carry
             # The last group repeats a lane, since another one might set off rare work in turn.
             group = take_rows(order, lax.min(start + lax.iota(jnp.int32, size), count - 1))
-            given = _map_with_axes(
+            given = map_with_axes(
                 lambda axis, leaf: leaf if axis is None else take_rows(leaf, group),
                 (jax.tree.map(lambda _: 0, before), *axes),
                 (before, *operands),
@@ -133,67 +126,3 @@ def _for_lanes_in_need(
         return lax.while_loop(lambda carry: carry[0] < count, step, (count * 0, before))[1]
 
     return once_if(jnp.any(pending), visit, values)
-
-
-def one_lane_at_a_time_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """Make `vmap` of a function of arrays a loop over lanes on CPU, and a true batch elsewhere.
-
-    XLA's batched products on CPU cost several times as much per lane as unbatched ones, and one
-    lane's factors fit in cache where a whole batch does not.
-    """
-
-    def batched(_lanes: int, axes: Any, *args: Any) -> T:
-        lanes = _map_with_axes(lambda axis, leaf: None if axis is None else leaf, axes, args)
-
-        def whole(lane: Any) -> Any:
-            return _map_with_axes(lambda own, leaf: leaf if own is None else own, lane, args)
-
-        together = jax.vmap(lambda lane: function(*whole(lane)))
-        if any(map(_sharded_lanes, jax.tree.leaves(lanes))):
-            return together(lanes)
-        return by_platform(partial(lax.map, lambda lane: wrapped(*whole(lane))), together, lanes)
-
-    wrapped = _with_vmap(function, batched)
-    return wrapped
-
-
-def _with_vmap(function: Callable[..., T], batched: Callable[..., T]) -> Callable[..., T]:
-    """Make `vmap` of a function call `batched(lanes, axes, *args)`. Each axis is 0 or None."""
-    # `jit` hides the function's constants. A batched `lax.cond` would give them lanes, and fail.
-    wrapped = custom_vmap(jax.jit(function))
-
-    @wrapped.def_vmap
-    def rule(lanes: int, mapped: Any, *args: Any) -> tuple[T, Any]:
-        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(mapped))
-        # Under `jacfwd` it can be only the tangents that have lanes.
-        has_lanes = any(jax.tree.leaves(mapped))
-        if has_lanes and lanes:
-            result = batched(lanes, axes, *args)
-        else:
-            result = (jax.vmap(function, axes) if has_lanes else function)(*args)
-        return result, jax.tree.map(lambda _: has_lanes, result)
-
-    return wrapped
-
-
-def _map_with_axes(function: Callable[[Any, Array], Any], axes: Any, tree: Any) -> Any:
-    """Map over a tree and a second one of its shape, in which None is a leaf."""
-    structure: Any = jax.tree.structure(tree)
-    pairs = zip(structure.flatten_up_to(axes), jax.tree.leaves(tree), strict=True)
-    return structure.unflatten([function(axis, leaf) for axis, leaf in pairs])
-
-
-def _sharded_lanes(array: Array) -> bool:
-    """Whether the first axis lies along an explicit axis of a mesh, where it cannot be indexed."""
-    return any(jax.typeof(array).sharding.spec[:1])
-
-
-@custom_vmap
-def in_any_lane(condition: Array) -> Array:
-    """Return a scalar condition, reduced over the lanes of `vmap` so that `lax.cond` can skip."""
-    return condition
-
-
-@in_any_lane.def_vmap
-def _reduce_lanes(_size: int, _batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return in_any_lane(jnp.any(conditions)), False

@@ -1,6 +1,6 @@
-"""`jax.jit` for the updates, which compiles a plain call on a CPU in about half the time.
+"""Which program a call gets: the form for its platform and, on a CPU, a quicker compilation.
 
-Such a call is a whole program, and its platform is known. So it can pass options to XLA, which a
+A plain call is a whole program, and its platform is known. So it can pass options to XLA, which a
 `jit` inside the caller's own cannot, and it need not trace the forms meant for accelerators.
 """
 
@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An update is a hundred tiny kernels around library calls, and runs no faster for being polished.
@@ -39,6 +40,13 @@ def tracing_for_cpu() -> bool:
     return _for_cpu.get()
 
 
+def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands: Any) -> T:
+    """Call one of two equivalent functions. The choice is made when the program is lowered."""
+    if tracing_for_cpu():
+        return on_cpu(*operands)
+    return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
+
+
 def is_traced() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     return not _trace_state() == _UNTRACED  # noqa: SIM201
@@ -50,11 +58,12 @@ def _wanted(name: str) -> bool:
     return not (unoptimised or name in _refused or name in os.environ.get("XLA_FLAGS", ""))
 
 
-def entry_point(options: Mapping[str, Any]) -> Callable[[F], F]:
+def entry_point(options: Mapping[str, Any], donate: bool = False) -> Callable[[F], F]:
     """Return a `jit` for functions of positional arguments, with these options for a plain call."""
+    jit = functools.partial(jax.jit, donate_argnums=(0,) if donate else ())
 
     def decorate(function: F) -> F:
-        portable = jax.jit(function)
+        portable = jit(function)
 
         @functools.wraps(function)
         def for_cpu(*args: Any) -> Any:
@@ -69,7 +78,7 @@ def entry_point(options: Mapping[str, Any]) -> Callable[[F], F]:
             if jax.default_backend() != "cpu":
                 return portable, {}
             wanted = {name: value for name, value in options.items() if _wanted(name)}
-            return jax.jit(for_cpu, compiler_options=wanted), wanted
+            return jit(for_cpu, compiler_options=wanted), wanted
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -13,7 +13,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from psijax.control import by_platform, one_lane_at_a_time_on_cpu, when
+from psijax.control import when
+from psijax.dispatch import by_platform
+from psijax.lanes import one_lane_at_a_time_on_cpu
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
 # by more than this is thrown away and computed again by orthogonal transformations.

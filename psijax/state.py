@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax import checks
-from psijax.control import in_any_lane
+from psijax.lanes import in_any_lane
 from psijax.rows import Rows, Screening
 
 # Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.

@@ -39,6 +39,15 @@ def x64():
         yield
 
 
+@pytest.fixture
+def accelerator_forms(monkeypatch):
+    """Run on the CPU what is lowered for GPU and TPU. A plain call still takes the CPU's forms."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def compilation_log():
     seen = []

@@ -3,6 +3,7 @@
 import importlib
 import json
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.stats
 
 import psijax as pj
 from experiments._psijax import command, isolation, online, paired, stacks
-from experiments._psijax.benchmarks import arms
+from experiments._psijax.benchmarks import arms, calls, catalogue, compiling
 from experiments._psijax.plots import Line, Panel
 from psijax.datasets import synthetic_log
 from psijax.recommend import tuning
@@ -225,3 +226,22 @@ def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch
     rows = experiment("benchmark --parts arms --dataset set.npz", plots=0)["arms"]["rows"]
     assert len(rows) == 7
     assert max(row["score error"] for row in rows) < 1e-3
+
+
+def test_the_benchmark_sets_each_path_beside_its_yardstick(experiment, monkeypatch):
+    sizes = {"LONG": (3, 9, 2, 20), "MANY": (600, 6, 2, 900), "CONTEXTS": 9, "WAVE_ARMS": 5}
+    for name, size in sizes.items():
+        monkeypatch.setattr(catalogue, name, size)
+    monkeypatch.setattr(calls, "ROUNDS", 4)
+    monkeypatch.setattr(compiling, "REPEATS", 1)
+    job = partial(compiling._batches, 5, 2, [1, 70, 80])
+    monkeypatch.setattr(compiling, "JOBS", {"three lengths": (job, False)})
+    # Only the count of compilations needs a fresh process.
+    monkeypatch.setattr(calls, "isolated", lambda job, *log: (job(*log[:2], True), 0))
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    parts = "scoring ranking training calls compiling"
+    found = experiment(f"benchmark --parts {parts} --dataset set.npz", plots=0)
+    rows = {part: found[part]["rows"] for part in parts.split()}
+    assert [len(table) for table in rows.values()] == [8, 10, 6, 12, 1]
+    assert {row["same arms"] for row in rows["ranking"]} == {"100.0%"}
+    assert rows["compiling"][0]["compilations"] == 2

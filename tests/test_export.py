@@ -1,4 +1,4 @@
-"""Programs for GPU and TPU are lowered here, and never run."""
+"""Programs for GPU and TPU are lowered here, and their forms are run on the CPU."""
 
 import re
 
@@ -6,7 +6,7 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import pytest
-from support import DIM, make
+from support import DIM, assert_close, make
 
 import psijax as pj
 
@@ -30,6 +30,8 @@ FUNCTIONS = {
     "rollout": lambda state: rollout(state, 1.0),
     "vmapped rollout": lambda state: jax.vmap(rollout, (None, 0))(state, jnp.ones(2)),
     "stack": stack,
+    "pruned request": lambda state: pj.arms.top_k(pj.arms.init(state, 600), XS[:1], 2),
+    "pruned batch": lambda state: pj.arms.top_k(pj.arms.init(state, 600), XS, 2),
 }
 
 
@@ -44,3 +46,60 @@ def test_lowers_without_callbacks_and_at_highest_precision(function, name, platf
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+
+
+def count_tests(function, state, platform):
+    """Count the loops and branches that wait on data, each of which is a trip to a GPU's host."""
+    program = jax.export.export(jax.jit(function), platforms=[platform])(state).mlir_module()
+    counted = re.findall(r"cond \{\s*\S+ = stablehlo.compare +LT, %iterArg\S*, %c", program)
+    # The choice of a platform's form is a branch on a constant.
+    branches = len(re.findall(r"\}, \{", program)) - program.count('"stablehlo.case"(%c')
+    return program.count("stablehlo.while") - len(counted) + branches
+
+
+@pytest.mark.parametrize(
+    ("function", "name", "on_cpu", "on_gpu"),
+    [
+        ("ucb_scores", "psi", 1, 0),
+        # Whether to compress and, only then, whether by an SVD.
+        ("rank1_update", "psi", 2, 2),
+        ("rollout", "psi", 4, 2),
+        ("rollout", "diagonal", 1, 0),
+        ("batch_update", "psi", 5, 3),
+    ],
+)
+def test_a_gpu_tests_fewer_conditions(function, name, on_cpu, on_gpu):
+    assert count_tests(FUNCTIONS[function], make(name), "cpu") == on_cpu
+    assert count_tests(FUNCTIONS[function], make(name), "cuda") == on_gpu
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_trains_arms_side_by_side(platform):
+    def update(state):
+        return pj.arms.update(pj.arms.init(state, 5), jnp.arange(7), XS, XS[:, 0])
+
+    def has_waves(platform):
+        program = jax.export.export(jax.jit(update), platforms=[platform])(
+            make("psi")
+        ).mlir_module()
+        return bool(re.search(rf"dot_general.*batching_dims.*<5x8x{DIM}xf32>", program))
+
+    assert has_waves(platform)
+    assert not has_waves("cpu")
+
+
+@pytest.mark.parametrize("name", ["psi", "paper", "sherman-morrison"])
+def test_the_forms_for_accelerators_give_the_same_results(request, name):
+    def run(state):
+        played, record = rollout(state, 0.3)
+        learnt = pj.batch_update(pj.batch_update(played, XS, XS[:, 0], jnp.zeros(7)), XS, XS[:, 0])
+        return (
+            record.choice,
+            pj.ucb_scores(learnt, XS),
+            pj.arms.ucb_scores(pj.arms.init(learnt, 3), XS),
+        )
+
+    expected = jax.jit(run)(make(name))
+    request.getfixturevalue("accelerator_forms")
+    for found, each in zip(jax.jit(run)(make(name)), expected, strict=True):
+        assert_close(found, each, 1e-3)

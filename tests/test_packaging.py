@@ -30,6 +30,7 @@ PUBLIC = {
 # A module may import from its own package and from earlier layers.
 LAYERS = [
     "buffers replacing dispatch indexing",
+    "lanes",
     "control checks extras archives console compilations",
     "linalg padding container selection datasets",
     "lowrank subspace rows",

@@ -134,3 +134,9 @@ def test_triangles_of_all_sizes_are_inverted(x64, size):
     rows = np.random.default_rng(size).normal(size=(size, 2 * size))
     lower = np.linalg.cholesky(rows @ rows.T)
     assert_close(jax.jit(linalg.invert_lower)(lower), np.linalg.inv(lower), 1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 3), (3, 5), (4, 4)])
+def test_the_diagonal_of_any_matrix(shape):
+    matrix = jnp.arange(np.prod(shape)).reshape(shape)
+    np.testing.assert_array_equal(linalg.diagonal_of(matrix), np.diagonal(matrix))

@@ -15,7 +15,7 @@ from psijax import selection
 from psijax.arms import chunks
 from psijax.arms.chunks import Best
 from psijax.arms.stack import count_arms, gather_arms, slice_arms
-from psijax.control import in_any_lane
+from psijax.lanes import in_any_lane
 from psijax.linalg import matmul, project, squared_norms
 from psijax.state import State
 
@@ -88,7 +88,8 @@ def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
     eps = float(jnp.finfo(states.dtype).eps)
     slack = eps**0.6 + 16 * eps * states._conditioning()
     variance = jnp.where(alpha > 0, most * (1 + slack), jnp.maximum(least - slack * most, 0))
-    reach = doubt + slack * jnp.sqrt(states.reward_mass / states.ridge) + alpha * jnp.sqrt(variance)
+    longest = jnp.sqrt(states.reward_mass / states.ridge)  # at least 2‖θ‖
+    reach = doubt * (1 + slack) + 16 * eps * longest + alpha * jnp.sqrt(variance)
     norms = jnp.sqrt(squared_norms(xs))
     if chunks.is_request(states, xs):
         bounds = project(theta, xs).T + norms[:, None] * reach[None, :]

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from psijax.arms.stack import arm_floats, count_arms, gather_arms, read_arm
 from psijax.bandit import S
-from psijax.control import by_platform
+from psijax.dispatch import by_platform
 from psijax.indexing import row_of, scatter, scatter_in_a_loop, take_rows, write_rows
 from psijax.rows import FEW_ROWS, Rows
 from psijax.state import State

@@ -53,6 +53,11 @@ def update(
     return _update(states, *prepare_log(states, arm_ids, xs, rewards, weights))
 
 
+def update_in_place(states: S, *log: Any) -> S:
+    """Do `update` with all its arguments, using up the stack."""
+    return _update_in_place(states, *prepare_log(states, *log))
+
+
 def prepare_log(
     states: S, arm_ids: ArrayLike, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Any, ...]:
@@ -64,8 +69,7 @@ def prepare_log(
     return padded(ids, len(batch[0]), np.int32), *batch
 
 
-@entry_point(QUICK | SERIAL)
-def _update(states: S, arm_ids: Array, xs: Array, rewards: Array, weights: Array | None) -> S:
+def _learn(states: S, arm_ids: Array, xs: Array, rewards: Array, weights: Array | None) -> S:
     arms = count_arms(states)
     xs, rewards, weights = bandit.check_batch(states, xs, rewards, weights)
     checks.shape("arm_ids", arm_ids, rewards.shape)
@@ -84,6 +88,10 @@ def _update(states: S, arm_ids: Array, xs: Array, rewards: Array, weights: Array
         reward_mass=states.reward_mass.at[owners].add(verdict.reward_mass),
     )
     return schedule.learn(states, owners, xs, rewards, verdict.scale)
+
+
+_update = entry_point(QUICK | SERIAL)(_learn)
+_update_in_place = entry_point(QUICK | SERIAL, donate=True)(_learn)
 
 
 def _update_one(states: S, arm: Array, x: Array, reward: Array, weight: Array) -> S:

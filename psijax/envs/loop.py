@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from psijax import buffers, checks
 from psijax.bandit import S
-from psijax.control import one_lane_at_a_time_on_cpu
 from psijax.envs.play import Deal, check_round, play
 from psijax.envs.tasks import Environment
+from psijax.lanes import one_lane_at_a_time_on_cpu
 from psijax.state import require_state
 
 # Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.

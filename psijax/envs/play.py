@@ -90,7 +90,6 @@ def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, A
     rows picked before it, by conditioning a Gaussian, and the model learns the block at the end.
     """
     contexts, rewards, _, mask = deals.round
-    assert mask is not None
     size = contexts.shape[0]
     flat = contexts.reshape(-1, state.dim)
     means, solved = state._moments(flat)[0], jax.vmap(state._solve)(flat)
@@ -103,7 +102,7 @@ def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, A
         mean = means[t] + matmul(overlaps, surprises)
         variance = variances[t] - squared_norms(overlaps)
         scores = mean + alpha * safe_sqrt(variance)
-        choice = pick(deals.lot[t], scores, mask[t])
+        choice = pick(deals.lot[t], scores, None if mask is None else mask[t])
         scale = lax.rsqrt(1 + jnp.maximum(variance[choice], 0))
         gain = (solved[t, choice] - matmul(overlaps[choice], gains)) * scale
         surprise = (rewards[t, choice] - mean[choice]) * scale

@@ -24,6 +24,10 @@ class Features:
     strengths: np.ndarray  # Σ
     raw: bool
 
+    def __post_init__(self) -> None:
+        # SciPy would otherwise copy them all for each request.
+        object.__setattr__(self, "items", np.ascontiguousarray(self.items))
+
     @classmethod
     def fit(cls, history: History, count: int, raw: bool, seed: int) -> "Features":
         """Take the SVD. Features beyond the rank of the matrix are zero."""
@@ -45,8 +49,7 @@ class Features:
 
     def first(self, count: int) -> "Features":
         """Keep the strongest features."""
-        items = np.ascontiguousarray(self.items[:, :count])
-        return Features(items, self.strengths[:count], self.raw)
+        return Features(self.items[:, :count], self.strengths[:count], self.raw)
 
     def _matrix(self, history: History) -> sparse.csr_array:
         return history.ratings if self.raw else history.liked

@@ -15,6 +15,7 @@ from jax import Array
 
 from psijax import arms, registry
 from psijax.arms.stack import count_arms, map_arms
+from psijax.arms.training import update_in_place
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.settings import Settings
@@ -26,8 +27,6 @@ _SCORING_ROWS = (1, 128)
 
 # New rows weigh ever more. Past this many half-lives the ridge would lose its meaning.
 _HALF_LIVES_BEFORE_RETRAINING = 3
-
-_update_in_place = jax.jit(arms.update, donate_argnums=0)
 
 
 def room_for(items: int) -> int:
@@ -92,7 +91,7 @@ class Model:
             xs = self._contexts(history.users[rows], without=history.items[rows])
             parts = xs, rewards[rows].astype(np.float32), weights[rows].astype(np.float32)
             log = [_padded(part, _TRAINING_ROWS) for part in (history.items[rows], *parts)]
-            states = jax.block_until_ready(_update_in_place(states, *log))
+            states = jax.block_until_ready(update_in_place(states, *log))
         if skipped := int(states.skipped.sum()):
             raise ValueError(f"{skipped} rows overflow float32: scale the ratings down")
         return dataclasses.replace(self, states=states)

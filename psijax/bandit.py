@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from psijax import buffers, checks
 from psijax.control import chosen, once_if
 from psijax.dispatch import QUICK, by_platform, entry_point, is_traced
+from psijax.indexing import true_places
 from psijax.linalg import matmul, safe_sqrt
 from psijax.padding import padded_batch, worth_padding
 from psijax.rows import Rows, scaled, screen
@@ -135,8 +136,7 @@ def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) ->
     if xs.shape[0] == 0:
         return state
     verdict = screen(xs, rewards, weights, state.ridge)
-    order = jnp.argsort(~verdict.live, stable=True).astype(jnp.int32)
-    live = jnp.sum(verdict.live, dtype=jnp.int32)
+    order, live = true_places(verdict.live)
     rows = Rows(xs, rewards, verdict.scale, order, live * 0, live, len(order))
 
     def tested(state: S) -> S:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax.dispatch import by_platform, tracing_for_cpu
-from psijax.indexing import scatter, scatter_in_a_loop, take_rows
+from psijax.indexing import scatter, scatter_in_a_loop, take_rows, true_places
 from psijax.lanes import in_any_lane, map_with_axes, sharded_lanes, with_vmap
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """
 
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.zeros_like(carry[0]), change(carry[1])
+        return carry[0] & False, change(carry[1])
 
     return lax.while_loop(lambda carry: carry[0], turn, (condition, value))[1]
 
@@ -109,8 +109,7 @@ def _for_lanes_in_need(
     """Gather the lanes that are pending in groups of this size, and change them under `vmap`."""
 
     def visit(before: T) -> T:
-        order = jnp.argsort(~pending, stable=True).astype(jnp.int32)
-        count = jnp.sum(pending, dtype=jnp.int32)
+        order, count = true_places(pending)
 
         def step(carry: tuple[Array, T]) -> tuple[Array, T]:
             start, values = carry

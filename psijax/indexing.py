@@ -23,6 +23,13 @@ def take_rows(array: Array, index: Array) -> Array:
     return lax.gather(array, index[:, None], numbers, (1, *array.shape[1:]), mode="clip")
 
 
+def true_places(flags: Array) -> tuple[Array, Array]:
+    """Return places of which the first `count` are those that are true, in order, and `count`."""
+    # An argsort would be slow, and under `shard_map` older versions of XLA get it wrong.
+    places, ranks = lax.iota(jnp.int32, len(flags)), jnp.cumsum(flags, dtype=jnp.int32)
+    return scatter(places, jnp.where(flags, ranks - 1, len(flags)), places), ranks[-1]
+
+
 def write_rows(array: Array, rows: Array, start: Array) -> Array:
     """Overwrite rows from `start`, which must exist, dropping those that pass the end."""
     if len(rows) == 1:

@@ -113,7 +113,7 @@ def triangle_of(tall: Array) -> Array:
 @one_lane_at_a_time_on_cpu
 def right_singular(square: Array) -> tuple[Array, Array]:
     """Return the singular values, largest first, and their right vectors as rows."""
-    _, values, vectors = jnp.linalg.svd(square)
+    _, values, vectors = jnp.linalg.svd(square, full_matrices=False)
     return values, vectors
 
 

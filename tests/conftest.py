@@ -42,7 +42,7 @@ def x64():
 @pytest.fixture
 def accelerator_forms(monkeypatch):
     """Run on the CPU what is lowered for GPU and TPU. A plain call still takes the CPU's forms."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
     jax.clear_caches()
     yield
     jax.clear_caches()

@@ -51,7 +51,7 @@ def test_lowers_without_callbacks_and_at_highest_precision(function, name, platf
 def count_tests(function, state, platform):
     """Count the loops and branches that wait on data, each of which is a trip to a GPU's host."""
     program = jax.export.export(jax.jit(function), platforms=[platform])(state).mlir_module()
-    counted = re.findall(r"cond \{\s*\S+ = stablehlo.compare +LT, %iterArg\S*, %c", program)
+    counted = re.findall(r"cond \{\s*\S+ = stablehlo.compare +LT, %iterArg\S*, %(?!iter)", program)
     # The choice of a platform's form is a branch on a constant.
     branches = len(re.findall(r"\}, \{", program)) - program.count('"stablehlo.case"(%c')
     return program.count("stablehlo.while") - len(counted) + branches

@@ -16,6 +16,8 @@ from psijax import dispatch
 
 XS, REWARDS, QUERIES = (jnp.float32(part) for part in sample(0, 12))
 
+recent = pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older versions of JAX cannot")
+
 
 @pytest.mark.parametrize("convert", [np.asarray, jax.device_put])
 def test_batches_of_all_lengths_share_three_compilations(compilations, convert):
@@ -109,7 +111,7 @@ def test_only_the_arms_that_know_a_context_well_need_its_residue():
         np.testing.assert_allclose(widths[:, arm], truth, 2e-3)
 
 
-@pytest.mark.parametrize("name", ["psi", "paper", "linucb", "cbscfd"])
+@pytest.mark.parametrize("name", [pytest.param("psi", marks=recent), "paper", "linucb", "cbscfd"])
 def test_updates_have_forward_derivatives(x64, name):
     state = pj.batch_update(make(name, dtype=jnp.float64), XS[:2], REWARDS[:2])
 
@@ -129,6 +131,7 @@ def test_updates_run_in_a_vmapped_cond():
     assert_close(jax.vmap(learn)(jnp.array([True, False])), [learn(True), learn(False)], 1e-4)
 
 
+@recent
 def test_stacks_run_in_the_callers_own_shard_map():
     def local(states):
         states = pj.arms.update(states, jnp.arange(12) % 5, XS, REWARDS)
@@ -141,6 +144,7 @@ def test_stacks_run_in_the_callers_own_shard_map():
         assert_close(both, np.tile(one, 2), 1e-5)
 
 
+@recent
 def test_scores_are_vmapped_over_an_explicitly_sharded_axis():
     states = pj.arms.update(pj.arms.init(make("psi"), 4), np.arange(12) % 4, XS, REWARDS)
     mesh = jax.make_mesh((2,), ("arms",), axis_types=(AxisType.Explicit,))

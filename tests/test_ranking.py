@@ -117,6 +117,15 @@ def test_equals_sorting_all_scores(stack, seed, contexts, count, alpha, share, s
     check(states, xs, float(alpha), mask, pj.arms.top_k(states, xs, K, float(alpha), mask))
 
 
+@pytest.mark.parametrize("count", [1, 7])
+def test_a_tie_goes_to_the_lower_id_even_if_its_bound_is_lower(count):
+    axes, states = np.eye(DIM), pj.arms.init(make("psi", ridge=1.0), ARMS)
+    states = pj.arms.update(states, [70, 150, 150], axes[[0, 0, 1]], [1, 1, 50])
+    values, arms = pj.arms.top_k(states, axes[[0] * count], 2, alpha=0)
+    assert arms.tolist() == [[70, 150]] * count
+    assert (values == values[0, 0]).all()
+
+
 @cache
 def trained(name):
     return heavy_tailed(np.random.default_rng(0), name=name)

@@ -79,6 +79,9 @@ def test_only_candidates_are_exchanged():
 
     assert exchanged(lambda state: sharding.init(state, arms, line(4)), make("psi")) == set()
     assert exchanged(sharding.update, sharded, IDS, XS, REWARDS) == set()
+    in_waves = (np.resize(part, (2048, *part.shape[1:])) for part in (IDS, XS, REWARDS))
+    assert exchanged(sharding.update, sharded, *in_waves) == set()
+    assert exchanged(lambda *a: sharding.top_k(*a, k), sharded, QUERIES[:1]) == {k * 4}
     assert exchanged(sharding.ucb_scores, sharded, QUERIES) == set()
     assert exchanged(lambda *a: sharding.top_k(*a, k), sharded, QUERIES) == {len(QUERIES) * k * 4}
 

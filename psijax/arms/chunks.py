@@ -114,7 +114,7 @@ def filled(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
 def nothing(states: State, xs: Array, k: int, *inputs: Any) -> Best:
     """The best arms before any has been seen."""
     ids = filled((len(xs), k), jnp.int32(-1), states.ridge, xs, inputs)
-    return jnp.full_like(ids, -jnp.inf, states.dtype), ids
+    return ids.astype(states.dtype) * jnp.inf, ids
 
 
 def merged(best: Best, scores: Array, ids: Array, allowed: Array) -> Best:

@@ -156,4 +156,4 @@ def _sweep(
         return lax.while_loop(lambda carry: jnp.any(carry[1]), examine, start)[0]
 
     best = chunks.nothing(states, xs, k, alpha, mask)
-    return chunks.fold(arms, block, visit, (best, jnp.zeros_like(best[1][:, 0])))[0]
+    return chunks.fold(arms, block, visit, (best, best[1][:, 0] * 0))[0]

@@ -48,7 +48,9 @@ class _Queue(NamedTuple):
 
     def shortest_first(self) -> "_Queue":
         keys = jnp.where(self.lengths > 0, self.lengths, _LAST)
-        return _Queue(*lax.sort((keys, *self), num_keys=1)[1:])
+        # Under `shard_map`, older versions of XLA mix the shards in a sort with an unused result.
+        keys, arms, starts = lax.sort((keys, self.arms, self.starts), num_keys=1)
+        return _Queue(arms, starts, jnp.where(keys < _LAST, keys, 0))
 
 
 def learn(states: S, owners: Array, xs: Array, rewards: Array, scale: Array) -> S:

@@ -98,9 +98,9 @@ def _update_one(states: S, arm: Array, x: Array, reward: Array, weight: Array) -
     # The loop keeps the read of the arm apart from its write. XLA would otherwise protect the read
     # by copying the whole stack.
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
-        _, states, state = carry
+        live, states, state = carry
         state = bandit.rank1_update(state, x, reward, weight)._finish_batch()
-        return jnp.zeros((), bool), write_arm(states, arm, state), state
+        return live & False, write_arm(states, arm, state), state
 
     first = weight != 0, states, read_arm(states, arm)
     return lax.while_loop(lambda carry: carry[0], turn, first)[1]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax.control import when
+from psijax.control import once_if
 from psijax.indexing import write_rows
 from psijax.linalg import (
     column_sums,
@@ -170,11 +170,7 @@ class Sketch(State):
         level, stop = self._level(), self._stop()
         branches = [partial(type(self)._make_room, block=block) for block in self._blocks()]
         state = self._replace(count=self.count + count)
-
-        def make_room(state: Self, level: Array) -> Self:
-            return lax.switch(level, branches, state)
-
-        return when(state.count == stop, make_room, state, level)
+        return once_if(state.count == stop, partial(lax.switch, level, branches), state)
 
     def _make_room(self, block: Block) -> Self:
         """Shrink a full block, by an eigendecomposition of its Gram matrix, or freeze it."""

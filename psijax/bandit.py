@@ -69,7 +69,8 @@ def batch_update(
     """Learn many rows, in order and in time linear in their number.
 
     A += Σ weight · xxᵀ and b += Σ weight · reward · x. Bad rows and padding are treated as in
-    `rank1_update`, and the two can be mixed freely.
+    `rank1_update`, and the two can be mixed freely. Outside `jit`, all lengths up to 4,096 share
+    three compilations.
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.

@@ -48,6 +48,9 @@ def top_k(
 ) -> tuple[Array, Array]:
     """Return the k best arms of each context by `ucb_scores`, without holding all the scores.
 
+    In a large stack, bounds from the means rule out most arms, and only the others are scored. The
+    result is that of scoring them all.
+
     Args:
         states: A stack of arms, from `psijax.arms.init`.
         xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).

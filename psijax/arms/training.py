@@ -99,7 +99,9 @@ def _update_one(states: S, arm: Array, x: Array, reward: Array, weight: Array) -
     # by copying the whole stack.
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
         live, states, state = carry
-        state = bandit.rank1_update(state, x, reward, weight)._finish_batch()
+        state = bandit.rank1_update(state, x, reward, weight)
+        if state._outline() is not None:
+            state = state._finish_batch()  # which tightens the bounds that ranking relies on
         return live & False, write_arm(states, arm, state), state
 
     first = weight != 0, states, read_arm(states, arm)

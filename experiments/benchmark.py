@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from experiments._psijax import command
 from experiments._psijax.benchmarks import (
@@ -31,38 +31,18 @@ _PARTS = {
     "recommender": growth.recommender,
     "soak": soak.soak,
 }
-_Part = Literal[
-    "online",
-    "calls",
-    "compiling",
-    "sketch",
-    "arms",
-    "scoring",
-    "ranking",
-    "training",
-    "growth",
-    "one-row",
-    "recommender",
-    "soak",
-    "all",
-]
+_SLOW = ("sketch", "recommender", "soak")
+if TYPE_CHECKING:
+    _Part = str
+else:
+    _Part = Literal[*_PARTS, "all"]
 
 
 @dataclass(frozen=True)
 class Options:
     """The options of the benchmark."""
 
-    parts: tuple[_Part, ...] = (
-        "online",
-        "calls",
-        "compiling",
-        "arms",
-        "scoring",
-        "ranking",
-        "training",
-        "growth",
-        "one-row",
-    )
+    parts: tuple[_Part, ...] = tuple(name for name in _PARTS if name not in _SLOW)
     """What to measure. The parts that are not run by default take minutes each."""
     dataset: str = "mnist-5k"
     """The MNIST images: mnist-5k, mnist or a local path."""

@@ -49,7 +49,7 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands
 
 def is_traced() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    return not _trace_state() == _UNTRACED  # noqa: SIM201
+    return bool(_trace_state() != _UNTRACED)
 
 
 def _wanted(name: str) -> bool:

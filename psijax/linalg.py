@@ -21,6 +21,7 @@ from psijax.lanes import one_lane_at_a_time_on_cpu
 # by more than this is thrown away and computed again by orthogonal transformations.
 MAX_AMPLIFICATION = 300.0
 
+# Up to this many rows and contexts, loops that XLA fuses beat its library kernels.
 _TINY = 16
 
 

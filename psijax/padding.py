@@ -9,16 +9,18 @@ from jax.typing import DTypeLike
 from psijax import buffers, checks
 
 _LENGTHS = (64, 512, 4096)
+# Beyond this, padding costs more than the compilation that it saves.
+_MOST_ADDED_FLOATS = 2**26
 
 
 def worth_padding(batch: Array) -> bool:
-    """Whether a batch that JAX already holds is short and near enough to go through the host."""
-    return batch.ndim > 0 and len(batch) <= _LENGTHS[-1] and len(batch.sharding.device_set) == 1
+    """Whether a batch that JAX already holds is short, and was not placed on purpose."""
+    return batch.ndim > 0 and len(batch) <= _LENGTHS[-1] and not batch.committed
 
 
-def padded_length(rows: int) -> int:
-    """Return the next of a few lengths."""
-    return next((size for size in _LENGTHS if rows <= size), 1 << (rows - 1).bit_length())
+def _padded_length(rows: int, dim: int) -> int:
+    length = next((size for size in _LENGTHS if rows <= size), 1 << (rows - 1).bit_length())
+    return length if (length - rows) * dim <= _MOST_ADDED_FLOATS else rows
 
 
 def padded(values: Any, length: int, dtype: DTypeLike) -> np.ndarray:
@@ -41,7 +43,7 @@ def padded_batch(
     parts = {"xs": xs, "rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
     for name in ("rewards", "weights"):
         checks.shape(name, parts[name], (rows,))
-    length = rows if rows <= keep else padded_length(rows)
+    length = rows if rows <= keep else _padded_length(rows, dim)
     return tuple(
         padded(checks.borrowed(name, np.asarray(part)), length, dtype)
         for name, part in parts.items()

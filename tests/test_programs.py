@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, sample
 
 import psijax as pj
-from psijax import dispatch
+from psijax import dispatch, padding
 
 XS, REWARDS, QUERIES = (jnp.float32(part) for part in sample(0, 12))
 
@@ -52,6 +52,13 @@ def test_batches_of_all_lengths_share_three_compilations(compilations, convert):
     for rows, state in zip(lengths, states, strict=True):
         truth = ridge_regression(xs[:rows], rewards[:rows], queries, 1.0)
         assert_close(pj.predict(state, queries), truth, 1e-3)
+
+
+def test_a_batch_is_not_padded_out_of_memory_or_off_its_device():
+    assert [padding._padded_length(65, dim) for dim in (100, 2**20)] == [512, 65]
+    device = jax.devices()[2]
+    state = pj.batch_update(make("diagonal"), jax.device_put(XS, device), REWARDS)
+    assert state.mass.devices() == {device}
 
 
 def test_an_option_that_xla_does_not_know_is_dropped():

@@ -88,6 +88,7 @@ class PaperPSI(PSI):
         state = state._replace(
             v=write_rows(state.v, state._backward(right), self.count), count=self.count + count
         )
+        # Without b, so that scores stay differentiable in the rewards.
         factors = state.u, state.v, state.count, state.full_rank
         u, v, count, full_rank = when(state.count > self._most, self._compress, factors)
         rows = self._capacity

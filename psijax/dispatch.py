@@ -17,11 +17,9 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An update is a hundred tiny kernels around library calls, and runs no faster for being polished.
-QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
+QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
+if jax.__version_info__ < (0, 12):
+    QUICK["xla_cpu_use_fusion_emitters"] = False
 # For kernels that take less time than handing half of one to another thread.
 SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 

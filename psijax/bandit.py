@@ -70,7 +70,7 @@ def batch_update(
 
     A += Σ weight · xxᵀ and b += Σ weight · reward · x. Bad rows and padding are treated as in
     `rank1_update`, and the two can be mixed freely. Outside `jit`, all lengths up to 4,096 share
-    three compilations.
+    three compilations, unless contexts are so long that padding them would cost more.
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.

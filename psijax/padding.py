@@ -23,10 +23,12 @@ def _padded_length(rows: int, dim: int) -> int:
     return length if (length - rows) * dim <= _MOST_ADDED_FLOATS else rows
 
 
-def padded(values: Any, length: int, dtype: DTypeLike) -> np.ndarray:
+def padded(values: Any, length: int, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return a copy with rows of zeros added. A JAX operation would compile for each length."""
     values = np.asarray(values)
-    copy = buffers.aligned_zeros((length, *values.shape[1:]), dtype)
+    copy = buffers.aligned_zeros(
+        (length, *values.shape[1:]), values.dtype if dtype is None else dtype
+    )
     with np.errstate(over="ignore"):
         copy[: len(values)] = values
     return copy

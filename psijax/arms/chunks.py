@@ -17,6 +17,7 @@ Best = tuple[Array, Array]  # scores and arms, each (n, k) and best first
 
 # The products of one chunk should stay in cache, and still be large enough to run at full speed.
 CHUNK_FLOATS = 2**20
+# The most contexts that count as one request.
 _FEW = 8
 
 

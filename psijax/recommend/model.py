@@ -16,6 +16,7 @@ from jax import Array
 from psijax import arms, registry
 from psijax.arms.stack import count_arms, map_arms
 from psijax.arms.training import update_in_place
+from psijax.padding import padded
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.settings import Settings
@@ -90,7 +91,7 @@ class Model:
             rows = order[first : first + _TRAINING_ROWS]
             xs = self._contexts(history.users[rows], without=history.items[rows])
             parts = xs, rewards[rows].astype(np.float32), weights[rows].astype(np.float32)
-            log = [_padded(part, _TRAINING_ROWS) for part in (history.items[rows], *parts)]
+            log = [padded(part, _TRAINING_ROWS) for part in (history.items[rows], *parts)]
             states = jax.block_until_ready(update_in_place(states, *log))
         if skipped := int(states.skipped.sum()):
             raise ValueError(f"{skipped} rows overflow float32: scale the ratings down")
@@ -109,7 +110,7 @@ class Model:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the scores and the numbers of each user's k best items, padded with −1."""
         offered = np.ones(self.history.shape[1], bool) if allowed is None else allowed
-        offered = _padded(offered, count_arms(self.states))
+        offered = padded(offered, count_arms(self.states))
         size = _SCORING_ROWS[len(users) > 4]
         scores, items = np.zeros((len(users), k), np.float32), np.zeros((len(users), k), np.int32)
         for first in range(0, len(users), size):
@@ -117,15 +118,11 @@ class Model:
             mask = np.tile(offered, (size, 1))
             if exclude_seen:
                 mask[self.history.seen(batch)] = False
-            xs = _padded(self._contexts(batch), size)
+            xs = padded(self._contexts(batch), size)
             best = arms.top_k(self.states, xs, k, self.settings._number("alpha"), mask)
             for table, part in zip((scores, items), best, strict=True):
                 table[first : first + size] = np.asarray(part)[: len(batch)]
         return scores, items
-
-
-def _padded(array: np.ndarray, rows: int) -> np.ndarray:
-    return np.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
 
 
 def _ridges(features: Features, settings: Settings, arm_count: int) -> np.ndarray:

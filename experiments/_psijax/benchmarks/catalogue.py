@@ -1,7 +1,7 @@
 """Scoring, ranking and training a large catalogue, each beside its yardstick."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +24,6 @@ def _heavy_log(arms: int, dim: int, rows: int) -> tuple[np.ndarray, ...]:
     return np.random.default_rng(1).permutation(arms).astype(np.int32)[arm_ids], xs, rewards
 
 
-@cache
 def _trained(arms: int, dim: int, rank: int, rows: int, buffer: int) -> tuple[Any, np.ndarray]:
     """Return a trained stack, and contexts that it has not seen."""
     log = _heavy_log(arms, dim, rows + CONTEXTS)

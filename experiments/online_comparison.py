@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online
+from experiments._psijax import command, online, tuning
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
@@ -37,6 +37,8 @@ class Options:
     """Runs for each point of the grid."""
     full: bool = False
     """Use the paper's grids and its 20 runs, with 4,000 rounds. This takes many hours."""
+    resume: bool = False
+    """Go on from the sizes that earlier runs with the same options and --out have tuned."""
     seed: int = 0
     """The same seed gives the same mistakes."""
     out: Path = Path("results/online_comparison")
@@ -63,15 +65,15 @@ def main(options: Options) -> None:
     )
     names, ranks = command.algorithm_names(options.algorithms), sorted(set(options.ranks))
     task = online.image_task(options.dataset, options.rounds, options.seed)
+    grid = options.ridges, options.alphas, options.validation_runs
+    journal = options.out / "tuning.jsonl", options.resume
+    sizes = {name: ranks if name in registry.SIZED else ranks[:1] for name in names}
+    tuned = {name: tuning.tune_sizes(task, name, sizes[name], *grid, *journal) for name in names}
     outcomes: dict[str, list[online.Outcome]] = {}
     best: dict[str, online.Outcome] = {}
-    for name in names:
-        tuned = [
-            online.tune(task, name, rank, options.ridges, options.alphas, options.validation_runs)
-            for rank in (ranks if name in registry.SIZED else ranks[:1])
-        ]
-        outcomes[name] = [online.measure(task, setting, options.runs) for setting, _ in tuned]
-        best[name] = outcomes[name][int(np.argmin([regret for _, regret in tuned]))]
+    for name, choices in tuned.items():
+        outcomes[name] = [online.measure(task, setting, options.runs) for setting, _ in choices]
+        best[name] = outcomes[name][int(np.argmin([regret for _, regret in choices]))]
     reference = Reference.among(names)
     base = best[reference.name]
 

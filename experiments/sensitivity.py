@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online
+from experiments._psijax import command, online, tuning
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
@@ -64,7 +64,7 @@ def main(options: Options) -> None:
     task = online.image_task(options.dataset, options.rounds, options.seed)
 
     def tuned(name: str, rank: int) -> np.ndarray:
-        setting, _ = online.tune(task, name, rank, ridges, [options.alpha], options.validation_runs)
+        setting, _ = tuning.tune(task, name, rank, ridges, [options.alpha], options.validation_runs)
         return online.measure(task, setting, options.runs).totals
 
     by_rank, by_ridge = {}, {}
@@ -72,7 +72,7 @@ def main(options: Options) -> None:
         columns = [tuned(name, rank) for rank in (ranks if name in registry.SIZED else ranks[:1])]
         by_rank[name] = np.broadcast_to(np.transpose(columns), (options.runs, len(ranks)))
         grid = [(ridge, options.alpha) for ridge in ridges]
-        by_ridge[name] = online.grid_regret(task, name, options.rank, grid, options.runs, test=True)
+        by_ridge[name] = online.grid_regret(task, name, options.rank, grid, options.runs)
 
     panels, reference = [], Reference.among(names)
     for title, label, values, table in (

@@ -1,6 +1,5 @@
-"""Timed runs and tuning for the online experiments."""
+"""Timed runs for the online experiments."""
 
-import itertools
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -39,6 +38,11 @@ class Task(NamedTuple):
     seed: int
     env: Callable[[Array, int], Environment]
     thompson: bool = False
+
+    @property
+    def stretch(self) -> int:
+        """The rounds in each of up to 20 equal parts of a run."""
+        return self.rounds // max(count for count in range(1, 21) if self.rounds % count == 0)
 
     def deal(self, stream: int, run: int) -> tuple[Array, Array, Environment]:
         """Return the model's key, the rollout's key and the environment. Streams share no key."""
@@ -130,17 +134,28 @@ def cumulative_line(curves: np.ndarray) -> Line:
     return Line(rounds, curves[:, rounds - 1])
 
 
-def measure(task: Task, setting: Setting, runs: int) -> Outcome:
-    """Play and time the test runs, in equal stretches so that time can be drawn against rounds."""
-    stops = max(count for count in range(1, 21) if task.rounds % count == 0)
-    stretch = task.rounds // stops
+def stretch_player(task: Task) -> Any:
+    """Return the jitted function that plays one stretch of a run, and uses up the state."""
 
-    def play(key: Array, state: pj.State, env: Environment, start: int) -> tuple[pj.State, Array]:
+    def play(
+        key: Array, state: pj.State, env: Environment, alpha: float, start: int
+    ) -> tuple[pj.State, Array]:
         state, record = pj.envs.rollout(
-            key, state, env, stretch, setting.alpha, thompson=task.thompson, start=start
+            key, state, env, task.stretch, alpha, thompson=task.thompson, start=start
         )
         return state, record.regret
 
+    return jax.jit(play, donate_argnums=1)
+
+
+def free_programs() -> None:
+    """Programs hold memory maps, of which a long sweep would otherwise reach the system's limit."""
+    jax.clear_caches()
+
+
+def measure(task: Task, setting: Setting, runs: int) -> Outcome:
+    """Play and time the test runs, in equal stretches so that time can be drawn against rounds."""
+    stretch, stops = task.stretch, task.rounds // task.stretch
     regret, elapsed = np.zeros((runs, stops, stretch)), np.zeros((runs, stops))
     compiled, compile_seconds = None, 0.0
     with progress(setting.label, runs) as advance:
@@ -149,25 +164,24 @@ def measure(task: Task, setting: Setting, runs: int) -> Outcome:
             state = registry.build(setting.name, model_key, task.dim, setting.rank, setting.ridge)
             if compiled is None:
                 began = time.perf_counter()
-                compiled = jax.jit(play, donate_argnums=1).lower(key, state, env, 0).compile()
+                compiled = stretch_player(task).lower(key, state, env, setting.alpha, 0).compile()
                 compile_seconds = time.perf_counter() - began
             jax.block_until_ready((state, env))
             began = time.perf_counter()
             for stop in range(stops):
-                state, regret[run, stop] = compiled(key, state, env, stop * stretch)
+                state, regret[run, stop] = compiled(key, state, env, setting.alpha, stop * stretch)
                 elapsed[run, stop] = time.perf_counter() - began
             advance()
-    # Programs hold memory maps, of which a long sweep would otherwise reach the system's limit.
-    jax.clear_caches()
+    free_programs()
     live = int(getattr(state, "live_nbytes", state.nbytes))
     curves = regret.reshape(runs, -1).cumsum(axis=1)
     return Outcome(setting, curves, elapsed, compile_seconds, state.nbytes, live)
 
 
 def grid_regret(
-    task: Task, name: str, rank: int, grid: Sequence[tuple[float, float]], runs: int, *, test: bool
+    task: Task, name: str, rank: int, grid: Sequence[tuple[float, float]], runs: int
 ) -> np.ndarray:
-    """Return the total regret of each run at each (ridge, alpha), from one vmapped program."""
+    """Return the total regret of each test run at each (ridge, alpha), from one vmapped program."""
     for ridge, alpha in grid:
         check_setting(Setting(name, rank, ridge, alpha))
 
@@ -184,24 +198,11 @@ def grid_regret(
 
     totals = np.zeros((runs, len(grid)))
     label = Setting(name, rank, 0, 0).label
-    with progress(
-        f"{label}: {'testing' if test else 'tuning'} {len(grid)} settings", runs
-    ) as advance:
+    with progress(f"{label}: testing {len(grid)} settings", runs) as advance:
         for run in range(runs):
-            totals[run] = play(*task.deal(TEST if test else VALIDATION, run), jnp.array(grid))
+            totals[run] = play(*task.deal(TEST, run), jnp.array(grid))
             advance()
     return totals
-
-
-def tune(
-    task: Task, name: str, rank: int, ridges: Sequence[float], alphas: Sequence[float], runs: int
-) -> tuple[Setting, float]:
-    """Return the setting with the least mean regret on validation seeds, and that regret."""
-    grid = list(itertools.product(ridges, alphas))
-    if not grid:
-        raise ValueError("--ridges and --alphas each need at least one value")
-    means = grid_regret(task, name, rank, grid, runs, test=False).mean(axis=0)
-    return Setting(name, rank, *grid[int(means.argmin())]), float(means.min())
 
 
 def check_setting(setting: Setting) -> None:

@@ -11,6 +11,7 @@ from jax import Array
 
 import psijax as pj
 from experiments._psijax import online as runs
+from experiments._psijax import tuning
 from experiments._psijax.benchmarks.machine import Host, Report, one_thread, race
 from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
 from psijax import registry
@@ -118,8 +119,8 @@ def against_cbscfd(host: Host) -> Report:
     task = runs.image_task(host.dataset, 4000, seed=0)
 
     def tuned(name: str, size: int) -> tuple[runs.Setting, float]:
-        setting, _ = runs.tune(task, name, size, (0.02, 0.2), (ALPHA,), runs=10)
-        return setting, runs.grid_regret(task, name, size, [setting[2:]], 20, test=True).mean()
+        setting, _ = tuning.tune(task, name, size, (0.02, 0.2), (ALPHA,), runs=10)
+        return setting, runs.grid_regret(task, name, size, [setting[2:]], 20).mean()
 
     found = [tuned("sherman-morrison", 1)]
     for name in ("psi", "cbscfd"):

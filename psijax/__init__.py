@@ -5,21 +5,25 @@ import types as _types
 
 from psijax import arms, baselines, envs, hybrid
 from psijax.bandit import batch_update, diagnose, predict, rank1_update, thompson_scores, ucb_scores
+from psijax.forgetting import forget
 from psijax.lowrank import psi_step
 from psijax.psi import init
 from psijax.selection import select, top_k
+from psijax.sparse import Sparse
 from psijax.state import State
 from psijax.storage import load, save
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Sparse",
     "State",
     "arms",
     "baselines",
     "batch_update",
     "diagnose",
     "envs",
+    "forget",
     "hybrid",
     "init",
     "load",

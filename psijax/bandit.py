@@ -12,19 +12,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks
+from psijax import buffers, checks, contexts, coordinates, matrices
+from psijax.contexts import ContextsLike
 from psijax.control import chosen, once_if
 from psijax.dispatch import QUICK, by_platform, entry_point, is_traced
+from psijax.entries import Contexts, Entries, dense, flattened
 from psijax.indexing import true_places
 from psijax.linalg import matmul, safe_sqrt
 from psijax.padding import padded_batch, worth_padding
 from psijax.rows import Rows, scaled, screen
+from psijax.sparse import Sparse
 from psijax.state import State, require_single, require_state
 
 S = TypeVar("S", bound=State)
 
+# A gather reads a cache line for each entry, so shorter contexts are scored faster as dense ones.
+_LINE_FLOATS = 16
 
-def rank1_update(state: S, x: ArrayLike, reward: ArrayLike, weight: ArrayLike = 1.0) -> S:
+
+def rank1_update(state: S, x: ContextsLike, reward: ArrayLike, weight: ArrayLike = 1.0) -> S:
     """Learn one observation: A += weight · xxᵀ and b += weight · reward · x.
 
     A row with a non-finite value or a negative weight is left out and counted in
@@ -32,7 +38,7 @@ def rank1_update(state: S, x: ArrayLike, reward: ArrayLike, weight: ArrayLike = 
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.
-        x: The context, (dim,).
+        x: The context, (dim,), or a `Sparse`.
         reward: What it earned, a scalar.
         weight: How many rows it counts as, a scalar.
 
@@ -45,26 +51,29 @@ def rank1_update(state: S, x: ArrayLike, reward: ArrayLike, weight: ArrayLike = 
         >>> round(float(pj.predict(state, [1, 0])[0]), 6)
         0.2
     """
-    return _rank1_update(
-        state,
-        checks.numeric("x", x),
-        checks.numeric("reward", reward),
-        checks.numeric("weight", weight),
-    )
+    row = contexts.given("x", x)
+    if isinstance(row, Entries) and row.shape[:-1] == (1,):
+        row = row[0]  # as SciPy gives a row of a matrix
+    reward, weight = checks.numeric("reward", reward), checks.numeric("weight", weight)
+    return _rank1_update(state, row, reward, weight)
 
 
 @entry_point(QUICK)
-def _rank1_update(state: S, x: Array, reward: Array, weight: Array) -> S:
+def _rank1_update(state: S, x: Contexts, reward: Array, weight: Array) -> S:
     require_single(state)
-    x = checks.floats("x", x, state.dtype, (state.dim,))
+    x = contexts.checked("x", x, state.dtype, (state.dim,))
     reward = checks.floats("reward", reward, state.dtype, ())
     weight = checks.floats("weight", weight, state.dtype, ())
     verdict = screen(x, reward, weight, state.ridge)
-    return state._tally(verdict)._learn_row(scaled(x, verdict.scale), scaled(reward, verdict.scale))
+    state, scale = state._tally(verdict), verdict.scale
+    if coordinates.apply_to(state, x):
+        return coordinates.learn(state, x[None], reward[None], scale[None])
+    return state._learn_row(scaled(dense(x), scale), scaled(reward, scale))
 
 
+@matrices.in_pieces("rewards", "weights", learns=True)
 def batch_update(
-    state: S, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None = None
+    state: S, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | None = None
 ) -> S:
     """Learn many rows, in order and in time linear in their number.
 
@@ -74,7 +83,7 @@ def batch_update(
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.
-        xs: One context a row, (n, dim).
+        xs: One context a row, (n, dim), or a `Sparse`.
         rewards: The reward of each row, (n,).
         weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
 
@@ -88,13 +97,14 @@ def batch_update(
         (1, 0.5)
     """
     require_single(state)
-    if isinstance(xs, Array) and not is_traced() and not worth_padding(xs):
+    held = xs.values if isinstance(xs, Sparse) else xs
+    if isinstance(held, Array) and not is_traced() and not worth_padding(held):
         return _batch_update(state, *as_arrays(xs, rewards, weights))
     return _batch_update(state, *prepare_batch(state, xs, rewards, weights))
 
 
 def prepare_batch(
-    state: State, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None, keep: int = -1
+    state: State, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | None, keep: int = -1
 ) -> tuple[Any, ...]:
     """Turn a batch into arrays. In a plain call, pad one of more than `keep` rows."""
     if is_traced():
@@ -105,25 +115,25 @@ def prepare_batch(
 
 
 def as_arrays(
-    xs: ArrayLike,
+    xs: ContextsLike,
     rewards: ArrayLike,
     weights: ArrayLike | None,
     convert: Callable[[str, ArrayLike], Array] = checks.numeric,
-) -> tuple[Array, Array, Array | None]:
+) -> tuple[Contexts, Array, Array | None]:
     """Turn the parts of a batch into arrays."""
     return (
-        convert("xs", xs),
+        contexts.given("xs", xs, convert),
         convert("rewards", rewards),
         None if weights is None else convert("weights", weights),
     )
 
 
 def check_batch(
-    state: State, xs: Array, rewards: Array, weights: Array | None
-) -> tuple[Array, Array, Array]:
+    state: State, xs: Contexts, rewards: Array, weights: Array | None
+) -> tuple[Contexts, Array, Array]:
     """Check the shapes of a batch and cast it to the state's dtype."""
-    xs = xs.reshape(0, state.dim) if jnp.shape(xs) == (0,) else xs
-    xs = checks.floats("xs", xs, state.dtype, ("n", state.dim))
+    xs = xs.reshape(0, state.dim) if isinstance(xs, Array) and xs.shape == (0,) else xs
+    xs = contexts.checked("xs", xs, state.dtype, ("n", state.dim))
     rewards = checks.floats("rewards", rewards, state.dtype, xs.shape[:1])
     if weights is None:
         return xs, rewards, jnp.ones_like(rewards)
@@ -131,12 +141,14 @@ def check_batch(
 
 
 @entry_point(QUICK)
-def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) -> S:
+def _batch_update(state: S, xs: Contexts, rewards: Array, weights: Array | None) -> S:
     require_single(state)
     xs, rewards, weights = check_batch(state, xs, rewards, weights)
     if xs.shape[0] == 0:
         return state
     verdict = screen(xs, rewards, weights, state.ridge)
+    if coordinates.apply_to(state, xs):
+        return coordinates.learn(state._tally(verdict), xs, rewards, verdict.scale)
     order, live = true_places(verdict.live)
     rows = Rows(xs, rewards, verdict.scale, order, live * 0, live, len(order))
 
@@ -149,12 +161,13 @@ def _batch_update(state: S, xs: Array, rewards: Array, weights: Array | None) ->
     return by_platform(tested, untested, state._tally(verdict))
 
 
-def predict(state: State, xs: ArrayLike) -> tuple[Array, Array]:
+@matrices.in_pieces()
+def predict(state: State, xs: ContextsLike) -> tuple[Array, Array]:
     """Return the mean xᵀθ and the width √(xᵀA⁻¹x) of each context, where θ = A⁻¹b.
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.
-        xs: Contexts, (..., dim).
+        xs: Contexts, (..., dim), or a `Sparse`.
 
     Returns:
         The means and the widths, each of shape (...).
@@ -165,27 +178,38 @@ def predict(state: State, xs: ArrayLike) -> tuple[Array, Array]:
         >>> mean.tolist(), width.tolist()
         ([0.0], [3.0])
     """
-    return _predict(state, checks.numeric("xs", xs))
+    return _predict(state, contexts.given("xs", xs))
 
 
-def _check_contexts(state: State, xs: Array) -> Array:
+def _check_contexts(state: State, xs: Contexts) -> Contexts:
     require_single(state)
-    return checks.floats("xs", xs, state.dtype, (*jnp.shape(xs)[:-1], state.dim))
+    return contexts.checked("xs", xs, state.dtype, (*contexts.leading_axes(xs), state.dim))
+
+
+def gathers(state: State, xs: Contexts) -> bool:
+    """Whether these contexts are scored from their own columns of the model alone."""
+    return isinstance(xs, Entries) and state._gathers and xs.dim > _LINE_FLOATS * xs.width
+
+
+def moments(state: State, xs: Contexts) -> tuple[Array, Array]:
+    """Return xᵀθ and xᵀA⁻¹x for rows of either kind."""
+    return contexts.in_windows(state._moments, xs, state._breadth() if gathers(state, xs) else None)
 
 
 @jax.jit
-def _predict(state: State, xs: Array) -> tuple[Array, Array]:
+def _predict(state: State, xs: Contexts) -> tuple[Array, Array]:
     xs = _check_contexts(state, xs)
-    mean, variance = state._moments(xs.reshape(-1, state.dim))
+    mean, variance = moments(state, flattened(xs))
     return mean.reshape(xs.shape[:-1]), safe_sqrt(variance).reshape(xs.shape[:-1])
 
 
-def ucb_scores(state: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
+@matrices.in_pieces()
+def ucb_scores(state: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return the upper confidence bound xᵀθ + alpha · √(xᵀA⁻¹x) of each context.
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.
-        xs: Contexts, (..., dim).
+        xs: Contexts, (..., dim), or a `Sparse`.
         alpha: Weight of the width. A negative one is pessimistic. May be traced.
 
     Returns:
@@ -200,22 +224,23 @@ def ucb_scores(state: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
         Li, Chu, Langford and Schapire, "A Contextual-Bandit Approach to Personalized News Article
         Recommendation", 2010.
     """
-    return _ucb_scores(state, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
+    return _ucb_scores(state, contexts.given("xs", xs), checks.numeric("alpha", alpha))
 
 
 @jax.jit
-def _ucb_scores(state: State, xs: Array, alpha: Array) -> Array:
+def _ucb_scores(state: State, xs: Contexts, alpha: Array) -> Array:
     mean, width = _predict(state, xs)
     return mean + checks.floats("alpha", alpha, state.dtype, ()) * width
 
 
-def thompson_scores(key: Array, state: State, xs: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+@matrices.in_pieces()
+def thompson_scores(key: Array, state: State, xs: ContextsLike, scale: ArrayLike = 1.0) -> Array:
     """Score all contexts with one draw from N(θ, scale² A⁻¹), which PSI makes in O(dim · rank).
 
     Args:
         key: A JAX random key.
         state: One model, from `psijax.init` or `psijax.baselines`.
-        xs: Contexts, (..., dim).
+        xs: Contexts, (..., dim), or a `Sparse`.
         scale: How far draws stray from θ. 0 gives the means.
 
     Returns:
@@ -228,15 +253,17 @@ def thompson_scores(key: Array, state: State, xs: ArrayLike, scale: ArrayLike = 
         >>> bool(scores[1] == 2 * scores[0])
         True
     """
-    xs, scale = checks.numeric("xs", xs), checks.numeric("scale", scale)
+    xs, scale = contexts.given("xs", xs), checks.numeric("scale", scale)
     return _thompson_scores(buffers.private(key), state, xs, scale)
 
 
 @jax.jit
-def _thompson_scores(key: Array, state: State, xs: Array, scale: Array) -> Array:
+def _thompson_scores(key: Array, state: State, xs: Contexts, scale: Array) -> Array:
     xs = _check_contexts(state, xs)
     scale = checks.floats("scale", scale, state.dtype, ())
-    return _predict(state, xs)[0] + scale * matmul(xs, state._noise(key))
+    noise = state._noise(key)
+    drawn = xs.times(noise) if isinstance(xs, Entries) else matmul(xs, noise)
+    return _predict(state, xs)[0] + scale * drawn
 
 
 class Diagnostics(NamedTuple):
@@ -259,7 +286,8 @@ def diagnose(state: State) -> Diagnostics:
     Returns:
         `skipped`, the number of bad rows; `condition`, an upper bound on the condition number of A;
         and `precision_lost`, which is true once that is too large for the algorithm and the dtype.
-        For a stack, each has one value an arm.
+        For the adaptive variant, `condition` leaves out the scales of the columns once it has
+        compressed. For a stack, each has one value an arm.
 
     Examples:
         >>> import psijax as pj

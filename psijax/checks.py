@@ -81,6 +81,28 @@ def borrowed(name: str, value: Any) -> Any:
     return array
 
 
+def indices(name: str, value: Any) -> Array:
+    """Turn integers into an int32 array. Missing ones become −1, as do those that would wrap."""
+    if not isinstance(value, Array):
+        whole = buffers.has_integer_dtype(value)
+        try:
+            value = buffers.to_numpy(value)
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of integers: {error}") from None
+        if whole and value.dtype.kind == "f":
+            value = np.where(np.abs(value) < 2**31, value, -1).astype(np.int32)
+    if value.dtype.kind not in "iu" and value.size:
+        raise ValueError(f"{name} must be integers, got dtype {value.dtype}")
+    if value.dtype == np.int32:
+        return buffers.private(value)
+    numpy = jnp if isinstance(value, Tracer) else np
+    wide = numpy.asarray(value)
+    narrow = wide.astype(np.int32)
+    return numpy.where(narrow.astype(wide.dtype) == wide, narrow, -1)
+
+
 def shape(name: str, value: Any, *allowed: tuple[int | str, ...]) -> None:
     """Require one of the allowed shapes, in which a string stands for any length."""
     found = np.shape(value)

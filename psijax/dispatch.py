@@ -56,9 +56,11 @@ def _wanted(name: str) -> bool:
     return not (unoptimised or name in _refused or name in os.environ.get("XLA_FLAGS", ""))
 
 
-def entry_point(options: Mapping[str, Any], donate: bool = False) -> Callable[[F], F]:
+def entry_point(
+    options: Mapping[str, Any], donate: bool = False, static: tuple[int, ...] = ()
+) -> Callable[[F], F]:
     """Return a `jit` for functions of positional arguments, with these options for a plain call."""
-    jit = functools.partial(jax.jit, donate_argnums=(0,) if donate else ())
+    jit = functools.partial(jax.jit, donate_argnums=(0,) if donate else (), static_argnums=static)
 
     def decorate(function: F) -> F:
         portable = jit(function)

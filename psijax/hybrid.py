@@ -12,9 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from psijax import arms as stacks
-from psijax import bandit, checks
-from psijax.arms.stack import as_arm_ids, count_arms, read_arm, write_arm
-from psijax.linalg import matmul, safe_sqrt, squared_norms
+from psijax import bandit, checks, contexts, matrices
+from psijax.arms.stack import count_arms, read_arm, write_arm
+from psijax.contexts import ContextsLike
+from psijax.entries import Contexts, dense
+from psijax.linalg import matmul, right_multiplied, safe_sqrt, squared_norms
 from psijax.state import Pytree, State, require_single
 
 __all__ = ["Hybrid", "init", "predict", "ucb_scores", "update"]
@@ -93,15 +95,18 @@ def _require_hybrid(state: Hybrid) -> None:
         raise ValueError(f"state must come from psijax.hybrid.init, got {type(state).__name__}")
 
 
+@matrices.in_pieces("arm_ids", "zs", "rewards", "weights", learns=True)
 def update(
     state: Hybrid,
     arm_ids: ArrayLike,
-    zs: ArrayLike,
-    xs: ArrayLike,
+    zs: ContextsLike,
+    xs: ContextsLike,
     rewards: ArrayLike,
     weights: ArrayLike | None = None,
 ) -> Hybrid:
     """Learn a log row by row. Bad rows and unknown arms are counted in `state.skipped`.
+
+    Here and in scoring, `zs` and `xs` may each be a `Sparse`.
 
     Args:
         state: A model from `psijax.hybrid.init`.
@@ -122,16 +127,16 @@ def update(
         [[1.0, 2.0]]
     """
     batch = bandit.as_arrays(xs, rewards, weights)
-    return _update(state, as_arm_ids(arm_ids), checks.numeric("zs", zs), *batch)
+    return _update(state, checks.indices("arm_ids", arm_ids), contexts.given("zs", zs), *batch)
 
 
 @jax.jit
 def _update(
-    state: Hybrid, arm_ids: Array, zs: Array, xs: Array, rewards: Array, weights: Array | None
+    state: Hybrid, arm_ids: Array, zs: Contexts, xs: Contexts, rewards: Array, weights: Array | None
 ) -> Hybrid:
     _require_hybrid(state)
     xs, rewards, weights = bandit.check_batch(state.arms, xs, rewards, weights)
-    zs = checks.floats("zs", zs, xs.dtype, (xs.shape[0], state.shared.dim))
+    zs = contexts.checked("zs", zs, rewards.dtype, (xs.shape[0], state.shared.dim))
     checks.shape("arm_ids", arm_ids, rewards.shape)
     if xs.shape[0] == 0:
         return state
@@ -147,6 +152,7 @@ def _update(
     def step(carry: _Carry, row: tuple[Array, ...]) -> tuple[_Carry, None]:
         state, (arm, coupling) = carry
         following, index, z, x, reward, weight = row
+        z, x = dense(z), dense(x)
         mean, variance = (moment[0] for moment in arm._moments(x[None]))
         own = z - matmul(x, coupling)
         share = weight / (1 + weight * jnp.maximum(variance, 0))
@@ -161,11 +167,12 @@ def _update(
     def clean(column: Array) -> Array:
         return jnp.where(good[:, None] if column.ndim == 2 else good, column, 0)
 
-    ids, *rest = map(clean, (arm_ids, zs, xs, rewards, weights))
+    ids, *rest = jax.tree.map(clean, (arm_ids, zs, xs, rewards, weights))
     return lax.scan(step, (state, read(state, ids[0])), (jnp.roll(ids, -1), ids, *rest))[0][0]
 
 
-def predict(state: Hybrid, zs: ArrayLike, xs: ArrayLike) -> tuple[Array, Array]:
+@matrices.in_pieces("zs")
+def predict(state: Hybrid, zs: ContextsLike, xs: ContextsLike) -> tuple[Array, Array]:
     """Return the mean zᵀβ + xᵀθ_a of every arm, and its width.
 
     With w = z − W_aᵀx and A₀ the shared model's matrix, the squared width is xᵀA_a⁻¹x + wᵀA₀⁻¹w.
@@ -185,27 +192,27 @@ def predict(state: Hybrid, zs: ArrayLike, xs: ArrayLike) -> tuple[Array, Array]:
         >>> mean.tolist(), width.tolist()
         ([[0.0, 0.0]], [[5.0, 5.0]])
     """
-    return _predict(state, checks.numeric("zs", zs), checks.numeric("xs", xs))
+    return _predict(state, contexts.given("zs", zs), contexts.given("xs", xs))
 
 
 @jax.jit
-def _predict(state: Hybrid, zs: Array, xs: Array) -> tuple[Array, Array]:
+def _predict(state: Hybrid, zs: Contexts, xs: Contexts) -> tuple[Array, Array]:
     _require_hybrid(state)
     arms, dim, dtype = count_arms(state.arms), state.arms.dim, state.arms.dtype
-    xs = checks.floats("xs", xs, dtype, ("n", dim), ("n", arms, dim))
+    xs = contexts.checked("xs", xs, dtype, ("n", dim), ("n", arms, dim))
     rows, shared = xs.shape[0], state.shared
-    zs = checks.floats("zs", zs, dtype, (rows, shared.dim), (rows, arms, shared.dim))
+    zs = contexts.checked("zs", zs, dtype, (rows, shared.dim), (rows, arms, shared.dim))
 
-    def one(arm: State, coupling: Array, zs: Array, xs: Array) -> tuple[Array, Array]:
-        mean, variance = arm._moments(xs)
-        shared_mean, shared_variance = shared._moments(zs - matmul(xs, coupling))
+    def one(arm: State, coupling: Array, zs: Contexts, xs: Contexts) -> tuple[Array, Array]:
+        mean, variance = bandit.moments(arm, xs)
+        shared_mean, shared_variance = shared._moments(dense(zs) - right_multiplied(xs, coupling))
         return mean + shared_mean, safe_sqrt(variance + shared_variance)
 
     axes = (state.arms._arm_axes(), 0, *(1 if part.ndim == 3 else None for part in (zs, xs)))
     return jax.vmap(one, axes, out_axes=1)(state.arms, state.coupling, zs, xs)
 
 
-def ucb_scores(state: Hybrid, zs: ArrayLike, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
+def ucb_scores(state: Hybrid, zs: ContextsLike, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return mean + alpha · width for every arm, from `predict`.
 
     Args:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from psijax.control import when
 from psijax.dispatch import by_platform
+from psijax.entries import Contexts, Entries
 from psijax.lanes import one_lane_at_a_time_on_cpu
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
@@ -30,20 +31,31 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def products(xs: Float[Array, "n dim"], rows: Float[Array, "*rows dim"]) -> Float[Array, "n *rows"]:
+def core_product(a: Float[Array, "n k"], b: Float[Array, "k m"]) -> Float[Array, "n m"]:
+    """Do `matmul` for matrices with no long axis. Tiny ones are spelt out, for XLA to fuse."""
+    if max(*a.shape, *b.shape) > _TINY:
+        return matmul(a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def products(xs: Contexts, rows: Float[Array, "*rows dim"]) -> Float[Array, "n *rows"]:
     """Multiply contexts by a model's rows.
 
     Scoring does its long products with this or `project`. Under `vmap` over arms they are then one
-    flat product, which streams the stack once.
+    flat product, which streams the stack once. Sparse contexts read only their own columns.
     """
+    if isinstance(xs, Entries):
+        return xs.times(rows).T
     if len(xs) == 1:
         # Without the barrier, XLA folds the product into a loop that is several times slower.
         return lax.optimization_barrier(matmul(rows, xs[0]))[None]
     return matmul(xs, rows.T)
 
 
-def project(rows: Float[Array, "*rows dim"], xs: Float[Array, "n dim"]) -> Float[Array, "*rows n"]:
+def project(rows: Float[Array, "*rows dim"], xs: Contexts) -> Float[Array, "*rows n"]:
     """Do `products` with a column for each context, which suits further work on a few numbers."""
+    if isinstance(xs, Entries):
+        return xs.times(rows)
     count, dim = xs.shape
     if rows.shape == (dim, dim) and max(dim, count) <= _TINY:
         # A batch of tiny products is slow, so they are spelt out.
@@ -51,6 +63,13 @@ def project(rows: Float[Array, "*rows dim"], xs: Float[Array, "n dim"]) -> Float
     if count == 1:
         return products(xs, rows)[0][..., None]
     return jnp.inner(rows, xs, precision=lax.Precision.HIGHEST)
+
+
+def right_multiplied(xs: Contexts, matrix: Float[Array, "dim m"]) -> Float[Array, "n m"]:
+    """Return xs · matrix. Sparse contexts read only their own rows of it."""
+    if isinstance(xs, Entries):
+        return jnp.sum(matrix.at[xs.indices].get(mode="clip") * xs.values[..., None], axis=-2)
+    return matmul(xs, matrix)
 
 
 def column_sums(*terms: Float[Array, "rows n"]) -> tuple[Float[Array, " n"], ...]:
@@ -66,8 +85,9 @@ def column_norms(columns: Float[Array, "dim n"]) -> Float[Array, " n"]:
     return jnp.sum(columns * columns, axis=0)
 
 
-def squared_norms(rows: Float[Array, "*batch dim"]) -> Float[Array, "*batch"]:
+def squared_norms(rows: Contexts) -> Float[Array, "*batch"]:
     """Return ‖row‖² along the last axis."""
+    rows = rows.values if isinstance(rows, Entries) else rows
     return jnp.sum(rows * rows, axis=-1)
 
 
@@ -190,6 +210,13 @@ def regraded(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Arra
     """
     passed = (mass > MAX_AMPLIFICATION) & (jnp.exp2(jnp.floor(jnp.log2(mass))) > mass - added)
     return when(passed, triangle_of, root)
+
+
+def faded(root: Float[Array, "n n"], share: Array) -> Float[Array, "n n"]:
+    """Given an inverse root of I + M, return one of I + share · M. `share` must not be tiny."""
+    eye = identity_like(root)
+    mixed = eye - (1 - share) * (eye - matmul(root, root.T))
+    return matmul(invert_lower(cholesky(mixed)), root)
 
 
 def safe_sqrt(squares: Array) -> Array:

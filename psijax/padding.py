@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from psijax import buffers, checks
+from psijax.entries import Entries
+from psijax.sparse import Sparse
 
 _LENGTHS = (64, 512, 4096)
 # Beyond this, padding costs more than the compilation that it saves.
@@ -23,6 +26,11 @@ def _padded_length(rows: int, dim: int) -> int:
     return length if (length - rows) * dim <= _MOST_ADDED_FLOATS else rows
 
 
+def padded_width(entries: int) -> int:
+    """Return the width of sparse rows that hold this many entries."""
+    return max(1 << (int(entries) - 1).bit_length(), 8)
+
+
 def padded(values: Any, length: int, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return a copy with rows of zeros added. A JAX operation would compile for each length."""
     values = np.asarray(values)
@@ -36,17 +44,23 @@ def padded(values: Any, length: int, dtype: DTypeLike | None = None) -> np.ndarr
 
 def padded_batch(
     dim: int, dtype: DTypeLike, xs: Any, rewards: Any, weights: Any, keep: int
-) -> tuple[np.ndarray, ...]:
+) -> tuple[Any, ...]:
     """Check a batch, and pad it with weight 0 unless it has at most `keep` rows."""
-    xs = np.asarray(xs)
-    xs = xs.reshape(0, dim) if xs.shape == (0,) else xs
-    checks.shape("xs", xs, ("n", dim))
-    rows = len(xs)
-    parts = {"xs": xs, "rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
-    for name in ("rewards", "weights"):
-        checks.shape(name, parts[name], (rows,))
-    length = rows if rows <= keep else _padded_length(rows, dim)
-    return tuple(
+    if not isinstance(xs, Sparse | Entries):
+        xs = checks.borrowed("xs", np.asarray(xs))
+        xs = xs.reshape(0, dim) if xs.shape == (0,) else xs
+    sparse = isinstance(xs, Sparse)
+    checks.shape("xs", xs.values if sparse else xs, ("n", "nnz" if sparse else dim))
+    rows, width = jax.tree.leaves(xs)[0].shape
+    parts = {"rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
+    for name, part in parts.items():
+        checks.shape(name, part, (rows,))
+    length = rows if rows <= keep else _padded_length(rows, width)
+    if isinstance(xs, np.ndarray):
+        xs = padded(xs, length, dtype)
+    else:
+        xs = jax.tree.map(lambda part: padded(part, length), xs)
+    return xs, *(
         padded(checks.borrowed(name, np.asarray(part)), length, dtype)
         for name, part in parts.items()
     )

@@ -17,6 +17,9 @@ _DBSL_BUDGET = 10.0
 
 SIZED: dict[str, _Builder] = {
     "psi": lambda _key, dim, size, ridge, buffer: init(dim, size, ridge, "stable", buffer),
+    "psi-adaptive": lambda _key, dim, size, ridge, buffer: init(
+        dim, size, ridge, "adaptive", buffer
+    ),
     "psi-paper": lambda _key, dim, size, ridge, buffer: init(dim, size, ridge, "paper", buffer),
     "cbscfd": lambda _key, dim, size, ridge, _buffer: baselines.cbscfd(dim, size, ridge),
     "soful": lambda _key, dim, size, ridge, _buffer: baselines.soful(dim, size, ridge),
@@ -39,6 +42,11 @@ def canonical(name: str) -> str:
     if listed not in NAMES:
         raise ValueError(f"unknown algorithm {name!r}: choose from {', '.join(NAMES)}")
     return listed
+
+
+def least_size(name: str) -> int:
+    """Return the smallest size that an algorithm takes."""
+    return 0 if name == "psi-adaptive" else 1
 
 
 def build(

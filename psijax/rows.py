@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from psijax.entries import Contexts, dense
 from psijax.indexing import take_rows
 from psijax.linalg import squared_norms
 
@@ -26,7 +28,7 @@ class Screening(NamedTuple):
         return self.mass > 0
 
 
-def screen(xs: Array, rewards: Array, weights: Array, ridge: Array) -> Screening:
+def screen(xs: Contexts, rewards: Array, weights: Array, ridge: Array) -> Screening:
     """Judge one row or a batch. A row so large that its square overflows counts as non-finite."""
     mass = weights * squared_norms(xs)
     reward_mass = weights * rewards * rewards
@@ -49,7 +51,7 @@ def scaled(values: Array, scale: Array) -> Array:
 class Rows(NamedTuple):
     """The live rows `order[start:stop]` of a batch, which is never copied whole."""
 
-    xs: Array
+    xs: Contexts
     rewards: Array
     scale: Array
     order: Array
@@ -63,9 +65,9 @@ class Rows(NamedTuple):
         return self.stop - self.start
 
     def window(self, size: int, count: Array) -> tuple[Array, Array]:
-        """Return the next `count` weighted contexts and rewards, padded with zeros to `size`."""
+        """Return the next `count` weighted rows, dense and padded with zeros to `size`."""
         offsets = jnp.arange(size, dtype=jnp.int32)
         index = take_rows(self.order, self.start + offsets)
         scale = jnp.where(offsets < count, take_rows(self.scale, index), 0)
-        xs, rewards = (scaled(take_rows(part, index), scale) for part in (self.xs, self.rewards))
-        return xs, rewards
+        xs = dense(jax.tree.map(lambda part: take_rows(part, index), self.xs))
+        return scaled(xs, scale), scaled(take_rows(self.rewards, index), scale)

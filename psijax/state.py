@@ -18,6 +18,12 @@ from psijax.rows import Rows, Screening
 STATIC = {"static": True}
 SHARED = {"shared": True}
 
+
+def per_coordinate() -> Any:
+    """Mark a (dim,) field of an algorithm in which a row changes only its own coordinates."""
+    return dataclasses.field(metadata={"coordinate": True})
+
+
 KINDS: dict[str, type["State"]] = {}
 
 
@@ -26,6 +32,10 @@ class Pytree:
     """Subclasses are frozen dataclasses and JAX pytrees."""
 
     def __init_subclass__(cls) -> None:
+        # Newer versions of JAX take two dataclasses of one layout for the same pytree, and now and
+        # then run the program of one for the other. So the class's name is a static field.
+        cls.__annotations__ = {**cls.__annotations__, "_class": str}
+        cls._class = dataclasses.field(default=cls.__qualname__, metadata=STATIC)  # type: ignore[attr-defined]
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
         jax.tree_util.register_dataclass(cls)
 
@@ -35,7 +45,7 @@ class Pytree:
     @classmethod
     def _fields(cls, mark: str) -> list[str]:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        return [field.name for field in fields if field.metadata.get(mark)]
+        return [field.name for field in fields if field.metadata.get(mark) and field.name[0] != "_"]
 
     @property
     def nbytes(self) -> int:
@@ -50,6 +60,7 @@ class Outline(NamedTuple):
     doubt: Array  # the mean is within doubt · ‖x‖ of xᵀ`theta`
     least: Array  # xᵀA⁻¹x is at least least · ‖x‖²
     most: Array  # and at most most · ‖x‖²
+    scales: Array | None = None  # with these, ‖x‖² stands for Σ scales · x²
 
     @classmethod
     def of(cls, theta: Array, floor: Array, mass: Array) -> "Outline":
@@ -78,6 +89,7 @@ class State(Pytree, abc.ABC):
     """
 
     _kind: ClassVar[str]  # the algorithm's name in model files
+    _gathers: ClassVar[bool] = False  # whether `_moments` also takes sparse `Entries`
 
     dim: int = dataclasses.field(metadata=STATIC)
     ridge: Array
@@ -132,6 +144,10 @@ class State(Pytree, abc.ABC):
     @abc.abstractmethod
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
         """Learn the first `count` rows; the others are zero."""
+
+    def _forget(self, factor: Array) -> Self:
+        """Scale A − λI and b by a factor of 1/16 or more. The two masses are already scaled."""
+        raise NotImplementedError
 
     def _window_size(self) -> int:
         """The most rows that one window should hold."""
@@ -196,14 +212,18 @@ class State(Pytree, abc.ABC):
             reward_mass=self.reward_mass + jnp.sum(screening.reward_mass),
         )
 
-    def _bounded(self, theta: Array) -> Array:
-        """Clip θ at twice the largest norm that ridge regression can give it.
+    def _bounded(self, theta: Array, times: Array | float = 1.0) -> Array:
+        """Clip θ at twice the largest norm that ridge regression can give it, or a multiple.
 
         The clip is idle while arithmetic is sound. Once precision has run out, it stops an
         update by residuals from diverging to infinity.
         """
-        bound = jnp.sqrt(self.reward_mass) * lax.rsqrt(self.ridge)
+        bound = jnp.sqrt(self.reward_mass) * lax.rsqrt(self.ridge) * times
         return jnp.clip(theta, -bound, bound)
+
+    def _nearer_the_prior(self, theta: Array, factor: Array) -> Array:
+        """Return θ for b scaled by this factor, once A − λI has been: θ − (1 − γ)λA⁻¹θ."""
+        return self._bounded(theta - ((1 - factor) * self.ridge) * self._solve(theta))
 
 
 def common_fields(dim: int, ridge: ArrayLike, dtype: DTypeLike) -> dict[str, Any]:

@@ -1,10 +1,14 @@
 """An orthonormal basis, held as rows, that grows with the data and is cut back to a fixed rank.
 
 Rows of a basis from `count` on are zero, and a core matrix is the identity there.
+
+Given `scales` s, it is the rows times 1/√s that are orthonormal, and the contexts times √s that
+they span. Held like that, a basis multiplies contexts as they come.
 """
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from psijax.control import when
@@ -27,8 +31,31 @@ from psijax.linalg import (
 SMALL = 4096
 
 
+Scales = Float[Array, " dim"] | None
+
+
+def times(rows: Array, scales: Scales) -> Array:
+    """Multiply each coordinate by its scale, if there are any."""
+    return rows if scales is None else rows * jnp.broadcast_to(scales, rows.shape)
+
+
+def over(rows: Array, scales: Scales) -> Array:
+    """Divide each coordinate by its scale, if there are any."""
+    return rows if scales is None else rows / jnp.broadcast_to(scales, rows.shape)
+
+
+def lengths(rows: Array, scales: Scales) -> Array:
+    """Return the squared length of rows that are held as those of the basis are."""
+    return jnp.sum(over(rows, scales) * rows, axis=-1)
+
+
+def rounding(dtype: DTypeLike) -> float:
+    """Return the share of a row's squared length below which its rest is no new direction."""
+    return (16 * float(jnp.finfo(dtype).eps)) ** 2
+
+
 def add_row(
-    basis: Float[Array, "rows dim"], count: Int[Array, ""], x: Float[Array, " dim"]
+    basis: Float[Array, "rows dim"], count: Int[Array, ""], x: Float[Array, " dim"], scales: Scales
 ) -> tuple[Float[Array, "rows dim"], Int[Array, ""], Float[Array, " rows"]]:
     """Extend the basis to span `x`. Return it, the new count and the coordinates of `x`.
 
@@ -36,11 +63,11 @@ def add_row(
     Only a small basis may be full.
     """
     first = matmul(basis, x)
-    rest = x - matmul(first, basis)
-    second = matmul(basis, rest)
+    rest = times(x, scales) - matmul(first, basis)
+    second = matmul(basis, over(rest, scales))
     rest = rest - matmul(second, basis)
-    size = squared_norms(rest)
-    new = size > squared_norms(first) * (16 * float(jnp.finfo(x.dtype).eps)) ** 2
+    size = lengths(rest, scales)
+    new = size > squared_norms(first) * rounding(x.dtype)
     row = jnp.where(new, rest * lax.rsqrt(size), 0)
     slot = new & (jnp.arange(basis.shape[0], dtype=count.dtype) == count)
     if basis.size <= SMALL:
@@ -56,15 +83,16 @@ def add_rows(
     xs: Float[Array, "n dim"],
     live: Int[Array, ""],
     rows: int,
+    scales: Scales,
 ) -> tuple[Float[Array, "rows dim"], Int[Array, ""], Float[Array, "n rows"]]:
     """Do `add_row` for the first `live` of `xs`, the rest being zero, in a basis of `rows` rows.
 
     Rows that are clearly independent take one Cholesky factorisation. Others go one by one.
     """
     inside = matmul(xs, basis.T)
-    rest = xs - matmul(inside, basis)
+    rest = times(xs, scales) - matmul(inside, basis)
     positions = jnp.arange(xs.shape[0], dtype=count.dtype)
-    gram = matmul(rest, rest.T)
+    gram = matmul(over(rest, scales), rest.T)
     factor = cholesky(jnp.where((positions >= live)[None], identity_like(gram), gram))
     inverse = invert_lower(factor)
     sound = amplification(squared_norms(inside) + diagonal_of(gram), inverse) < MAX_AMPLIFICATION
@@ -77,7 +105,7 @@ def add_rows(
     )
 
     def one(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, count, own = add_row(carry[0], carry[1], row_of(xs, row))
+        basis, count, own = add_row(carry[0], carry[1], row_of(xs, row), scales)
         return basis, count, write_rows(carry[2], own[None], row)
 
     done = jnp.where(sound, live, 0)

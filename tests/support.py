@@ -28,6 +28,10 @@ EXACT_AT_LOW_RANK = {
     "psi": lambda d, ridge, dtype: pj.init(d, RANK, ridge, dtype=dtype),
     "psi-unbuffered": lambda d, ridge, dtype: pj.init(d, RANK, ridge, buffer=0, dtype=dtype),
     "psi-dense": lambda d, ridge, dtype: pj.init(d, 99, ridge, dtype=dtype),
+    "psi-adaptive": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "adaptive", dtype=dtype),
+    "psi-adaptive-unbuffered": lambda d, ridge, dtype: pj.init(
+        d, RANK, ridge, "adaptive", 0, dtype
+    ),
     "paper": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "paper", dtype=dtype),
     "paper-unbuffered": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "paper", 0, dtype),
     "sherman-morrison": pj.baselines.sherman_morrison,
@@ -40,6 +44,7 @@ EXACT_AT_LOW_RANK = {
 ALGORITHMS = {
     **{name: make for name, make in EXACT_AT_LOW_RANK.items() if name != "cbrap-identity"},
     "cbrap": lambda d, ridge, dtype: pj.baselines.cbrap(jax.random.key(0), d, RANK, ridge, dtype),
+    "rank-zero": lambda d, ridge, dtype: pj.init(d, 0, ridge, "adaptive", dtype=dtype),
     "diagonal": pj.baselines.diagonal,
 }
 
@@ -68,6 +73,13 @@ def one_by_one(state, xs, rewards, weights=None):
     for index, (x, reward) in enumerate(zip(xs, rewards, strict=True)):
         state = pj.rank1_update(state, x, reward, 1.0 if weights is None else weights[index])
     return state
+
+
+@jax.jit
+def scan_rows(state, xs, rewards):
+    return jax.lax.scan(
+        lambda state, row: (pj.rank1_update(state, *row), None), state, (xs, rewards)
+    )[0]
 
 
 def dense_inverse(state):

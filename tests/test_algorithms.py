@@ -1,5 +1,7 @@
 """The suite that every algorithm must pass."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -88,6 +90,13 @@ def test_shapes_dtypes_and_arguments_survive_updates(name):
     np.testing.assert_array_equal(pj.ucb_scores(fresh, queries), before)
 
 
+def test_no_two_algorithms_are_the_same_pytree():
+    """If they were, `jit` could take the program of one for the other."""
+    states = {type(state): state for state in map(make, ALGORITHMS)}
+    for one, other in itertools.combinations(states.values(), 2):
+        assert jax.tree.structure(one) != jax.tree.structure(other)
+
+
 @every
 def test_bad_rows_are_counted_and_padding_is_not(name):
     xs, rewards, queries = sample(3, ROWS)
@@ -173,7 +182,9 @@ def test_solve_agrees_with_the_widths(x64, name):
     assert_close(state._solve(jnp.asarray(queries[0])), dense_inverse(state) @ queries[0], 1e-9)
 
 
-@pytest.mark.parametrize("name", ["psi", "paper", "cbscfd", "soful", "dbsl", "cbrap", "diagonal"])
+@pytest.mark.parametrize(
+    "name", [name for name in ALGORITHMS if name not in ("psi-dense", "sherman-morrison", "linucb")]
+)
 def test_approximations_never_form_a_dense_matrix(name):
     dim = 5003
 

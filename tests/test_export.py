@@ -36,16 +36,33 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", ["psi", "paper"])
+@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "paper"])
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_lowers_without_callbacks_and_at_highest_precision(function, name, platform):
-    exported = jax.export.export(jax.jit(FUNCTIONS[function]), platforms=[platform])(make(name))
-    program = exported.mlir_module()
+    assert lowered_products(FUNCTIONS[function], make(name), platform)
+
+
+def lowered_products(function, state, platform):
+    """Check a lowered program, and return its matrix products."""
+    program = jax.export.export(jax.jit(function), platforms=[platform])(state).mlir_module()
     targets = re.findall(r"custom_call @(\w+)", program)
     assert not [target for target in targets if "callback" in target or "lapack" in target]
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-    assert products
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+    return products
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "linucb", "sherman-morrison"])
+def test_sparse_rows_and_forgetting_lower_too(name, platform):
+    xs = pj.Sparse(jnp.ones((7, 3), jnp.int32), XS[:, :3])
+
+    def run(state):
+        state = pj.batch_update(pj.rank1_update(state, xs[0], 1.0), xs, XS[:, 0])
+        states = pj.arms.update(pj.arms.init(pj.forget(state, 0.5), 3), jnp.arange(7), xs, XS[:, 0])
+        return pj.ucb_scores(state, xs), pj.arms.top_k(pj.forget(states, 0.5), xs, 2)
+
+    assert lowered_products(run, make(name, dim=60), platform)
 
 
 def count_tests(function, state, platform):
@@ -63,7 +80,10 @@ def count_tests(function, state, platform):
         ("ucb_scores", "psi", 1, 0),
         # Whether to compress and, only then, whether by an SVD.
         ("rank1_update", "psi", 2, 2),
+        # The adaptive variant also asks whether its basis needs a QR.
+        ("rank1_update", "psi-adaptive", 3, 3),
         ("rollout", "psi", 4, 2),
+        ("rollout", "rank-zero", 1, 0),
         ("rollout", "diagonal", 1, 0),
         ("batch_update", "psi", 5, 3),
     ],
@@ -88,7 +108,7 @@ def test_an_accelerator_trains_arms_side_by_side(platform):
     assert not has_waves("cpu")
 
 
-@pytest.mark.parametrize("name", ["psi", "paper", "sherman-morrison"])
+@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "paper", "sherman-morrison"])
 def test_the_forms_for_accelerators_give_the_same_results(request, name):
     def run(state):
         played, record = rollout(state, 0.3)

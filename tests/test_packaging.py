@@ -16,26 +16,26 @@ from support import run_python
 ROOT = Path(__file__).parent.parent
 
 PUBLIC = {
-    "psijax": "State arms baselines batch_update diagnose envs hybrid init load predict psi_step "
-    "rank1_update save select thompson_scores top_k ucb_scores",
+    "psijax": "Sparse State arms baselines batch_update diagnose envs forget hybrid init load "
+    "predict psi_step rank1_update save select thompson_scores top_k ucb_scores",
     "psijax.arms": "add init take thompson_scores top_k ucb_scores update",
     "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
     "psijax.datasets": "Images Log load_images read_log synthetic_log",
     "psijax.envs": "Record Round classification labelling linear rollout",
     "psijax.hybrid": "Hybrid init predict ucb_scores update",
     "psijax.recommend": "Recommender Settings evaluate",
-    "psijax.sharding": "Sharded gather init load place save top_k ucb_scores update",
+    "psijax.sharding": "Sharded forget gather init load place save top_k ucb_scores update",
 }
 
 # A module may import from its own package and from earlier layers.
 LAYERS = [
     "buffers replacing dispatch indexing",
-    "lanes",
+    "lanes entries",
     "control checks extras archives console compilations",
-    "linalg padding container selection datasets",
-    "lowrank subspace rows",
-    "state",
-    "psi baselines",
+    "linalg sparse container selection datasets",
+    "padding lowrank subspace rows",
+    "matrices state",
+    "contexts coordinates forgetting psi baselines",
     "bandit registry",
     "arms",
     "envs hybrid",

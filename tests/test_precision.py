@@ -4,18 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ALGORITHMS, DIM, assert_close, make, ridge_regression
+from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, scan_rows
 
 import psijax as pj
 from psijax import registry
-
-
-@jax.jit
-def scan_rows(state, xs, rewards):
-    return jax.lax.scan(
-        lambda state, row: (pj.rank1_update(state, *row), None), state, (xs, rewards)
-    )[0]
-
 
 updates = pytest.mark.parametrize("update", [scan_rows, pj.batch_update])
 
@@ -27,7 +19,9 @@ def collinear(rows=20_000):
 
 
 @updates
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "diagonal"])
+@pytest.mark.parametrize(
+    "name", [name for name in ALGORITHMS if name not in ("diagonal", "rank-zero")]
+)
 def test_float32_stays_finite_and_says_that_precision_ran_out(name, update):
     xs, rewards = collinear()
     fresh = make(name, 1.0, dim=9)
@@ -110,7 +104,7 @@ def test_float64_is_right_on_the_same_rows(x64, variant, update):
 
 
 @updates
-@pytest.mark.parametrize("name", ["psi", "psi-unbuffered", "paper", "linucb"])
+@pytest.mark.parametrize("name", ["psi", "psi-unbuffered", "psi-adaptive", "paper", "linucb"])
 def test_the_same_row_ten_thousand_times(name, update):
     x = np.linspace(-0.5, 0.5, DIM)
     xs, queries = np.tile(x, (10_000, 1)), np.vstack([x, np.ones(DIM), np.zeros(DIM)])
@@ -122,7 +116,7 @@ def test_the_same_row_ten_thousand_times(name, update):
 
 
 @updates
-@pytest.mark.parametrize("variant", ["stable", "paper"])
+@pytest.mark.parametrize("variant", ["stable", "adaptive", "paper"])
 def test_a_constant_column(variant, update):
     rng = np.random.default_rng(1)
     xs, rewards = (
@@ -134,7 +128,9 @@ def test_a_constant_column(variant, update):
 
 
 @pytest.mark.parametrize("scale", [1e-15, 1e-6, 1e6, 1e12])
-@pytest.mark.parametrize("name", ["psi", "psi-unbuffered", "paper"])
+@pytest.mark.parametrize(
+    "name", [name for name in ALGORITHMS if name.startswith(("psi", "paper", "rank"))]
+)
 def test_scores_are_finite_at_any_scale(name, scale):
     xs = np.random.default_rng(2).normal(size=(10_000, DIM)) * scale
     for update in (scan_rows, pj.batch_update):

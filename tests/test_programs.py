@@ -93,7 +93,7 @@ def test_a_request_is_scored_by_flat_products_of_the_whole_stack(name, count):
 
 
 @pytest.mark.parametrize(
-    "name", ["psi", "psi-dense", "paper", "linucb", "sherman-morrison", "dbsl"]
+    "name", ["psi", "psi-dense", "psi-adaptive", "paper", "linucb", "sherman-morrison", "dbsl"]
 )
 def test_no_batch_of_factorisations_is_left_to_deadlock_on_a_cpu(name):
     def learn(state):

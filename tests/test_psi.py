@@ -12,7 +12,7 @@ import psijax as pj
 from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
 from psijax import linalg, lowrank
 
-variants = pytest.mark.parametrize("variant", ["stable", "paper"])
+variants = pytest.mark.parametrize("variant", ["stable", "adaptive", "paper"])
 
 
 def printed_psi_step(u, v, delta):

@@ -53,6 +53,14 @@ def row_by_row(rng):
     return jax.vmap(pj.rank1_update)(pj.arms.init(make("psi"), ARMS), *rows)
 
 
+def late_direction(rng):
+    """The integrator is blind to a large new direction, which lifts the floor above those kept."""
+    axes = np.eye(DIM)[[*range(8), 8, 9, 10, 7]] * np.repeat([1, 0.5, 100], 4)[:, None]
+    arms = rng.permutation(ARMS)[:50]
+    log = np.repeat(arms, 12), np.tile(axes, (50, 1)), 0.1 * rng.normal(size=600)
+    return pj.arms.update(pj.arms.init(make("psi"), ARMS), *log)
+
+
 def own_ridges(rng):
     ridges = rng.choice(np.float32([0.1, 1, 10]), ARMS)
     return jax.vmap(lambda ridge: make("psi", ridge))(ridges)
@@ -67,6 +75,11 @@ STACKS = {
     ),
     "large and collinear": lambda rng: heavy_tailed(rng, scale=300, rank=2),
     "tiny": lambda rng: heavy_tailed(rng, scale=1e-4),
+    "adaptive": lambda rng: heavy_tailed(rng, np.logspace(-1, 3, DIM), name="psi-adaptive"),
+    "forgotten": lambda rng: pj.forget(
+        heavy_tailed(rng, name="psi-adaptive"), rng.choice([1, 0.3, 1e-4, 1e-30], ARMS)
+    ),
+    "late direction": late_direction,
     "rising": rising,
     "one-hot": one_hot,
     "row by row": row_by_row,
@@ -115,6 +128,15 @@ def test_equals_sorting_all_scores(stack, seed, contexts, count, alpha, share, s
     assert pruning.pays(states, xs, K)
     mask = None if share is None else rng.random(ARMS if shared else (count, ARMS)) < share
     check(states, xs, float(alpha), mask, pj.arms.top_k(states, xs, K, float(alpha), mask))
+
+
+@pytest.mark.parametrize("stack", STACKS)
+def test_no_score_is_above_its_bound(stack):
+    states = STACKS[stack](np.random.default_rng(0))
+    xs = jnp.float32(np.vstack([np.eye(DIM), sample(0, 8)[0]]))
+    for alpha in (0.0, 1.0, -1.0):
+        bounds = jax.jit(pruning._bounds)(states, xs, jnp.float32(alpha))[0]
+        assert not (pj.arms.ucb_scores(states, xs, alpha) > bounds).any()
 
 
 @pytest.mark.parametrize("count", [1, 7])

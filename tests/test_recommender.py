@@ -247,7 +247,16 @@ def test_rows_rated_zero_are_seen_but_not_liked():
     assert "y" not in recommender.recommend("b")["item"]
 
 
-@pytest.mark.parametrize("algorithm", ["cbrap", "dbsl", "linucb", "diagonal"])
+def test_the_adaptive_variant_may_have_rank_zero(tmp_path):
+    settings = dataclasses.replace(FIXED, algorithm="psi-adaptive", rank=0)
+    fitted = Recommender.fit(LOG[:150], settings).update(LOG[150:])
+    fitted.save(tmp_path / "model")
+    assert Recommender.load(tmp_path / "model").recommend().equals(fitted.recommend())
+    with pytest.raises(ValueError, match="rank must be an integer of at least 1"):
+        Settings(rank=0)
+
+
+@pytest.mark.parametrize("algorithm", ["psi-adaptive", "cbrap", "dbsl", "linucb", "diagonal"])
 def test_a_baseline_can_stand_in_and_be_saved(tmp_path, algorithm):
     recommender = Recommender.fit(
         LOG[:150], dataclasses.replace(FIXED, algorithm=algorithm, half_life=math.inf)

@@ -66,7 +66,7 @@ def test_training_goes_on_bit_for_bit_in_a_new_process(tmp_path):
     program = (
         "import sys, numpy as np, psijax as pj\n"
         "low, high, source, target = sys.argv[1:]; rows = np.load('rows.npz')\n"
-        "for variant in ('stable', 'paper'):\n"
+        "for variant in ('stable', 'adaptive', 'paper'):\n"
         "    state = pj.load(variant + source) if source else pj.init(11, 3, variant=variant)\n"
         "    for i in range(int(low), int(high)):\n"
         "        state = pj.rank1_update(state, rows['xs'][i], rows['rewards'][i])\n"
@@ -75,7 +75,7 @@ def test_training_goes_on_bit_for_bit_in_a_new_process(tmp_path):
     for arguments in ((0, 14, "", "-whole-"), (7, 14, "-whole-7", "-resumed-")):
         result = run_python("-c", program, *arguments, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
-    for variant in ("stable", "paper"):
+    for variant in ("stable", "adaptive", "paper"):
         assert pj.load(tmp_path / f"{variant}-whole-7").count == 4  # a part-full buffer
         assert (tmp_path / f"{variant}-whole-14").read_bytes() == (
             tmp_path / f"{variant}-resumed-14"
@@ -94,6 +94,10 @@ def test_version_1_files_open_and_go_on_learning(kind):
     state = pj.arms.take(pj.load(FIXTURES / f"v1-{kind}.npz"), 1)
     if kind == "diagonal":
         assert_close(pj.predict(state, np.eye(5))[0], xs.T @ rewards / (0.7 + (xs**2).sum(0)), 1e-5)
+        return
+    if kind == "psi-adaptive-0":
+        fresh = one_by_one(pj.init(5, 0, 0.7, "adaptive"), xs, rewards)
+        chex.assert_trees_all_close(state, fresh, rtol=1e-5)
         return
     features = np.asarray(state.projection) if kind == "cbrap" else np.eye(5)
     for copies in (1, 2):

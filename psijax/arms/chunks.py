@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from psijax import bandit, selection
 from psijax.arms.stack import arm_floats, count_arms, slice_arms
+from psijax.entries import Contexts
 from psijax.state import State
 
 T = TypeVar("T")
@@ -21,7 +22,7 @@ CHUNK_FLOATS = 2**20
 _FEW = 8
 
 
-def score(states: State, xs: Array, alpha: Array) -> Array:
+def score(states: State, xs: Contexts, alpha: Array) -> Array:
     """Score all these arms at once, giving (n, arms)."""
     axes = (states._arm_axes(), None if xs.ndim == 2 else 1, None)
     return jax.vmap(bandit.ucb_scores, axes, out_axes=1)(states, xs, alpha)

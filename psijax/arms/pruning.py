@@ -16,7 +16,7 @@ from psijax.arms import chunks
 from psijax.arms.chunks import Best
 from psijax.arms.stack import count_arms, gather_arms, slice_arms
 from psijax.lanes import in_any_lane
-from psijax.linalg import matmul, project, squared_norms
+from psijax.linalg import matmul, products, project, squared_norms
 from psijax.state import State
 
 # Contexts that search together. They share the reading of the stack, but also each other's arms.
@@ -83,20 +83,25 @@ def _score_own(states: State, xs: Array, alpha: Array, ids: Array) -> Array:
 
 def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
     """Return an upper bound of each score, (n, arms), and which arms score as untrained ones."""
-    theta, doubt, least, most = _outlines(states)
+    theta, doubt, least, most, scales = _outlines(states)
     # The bound must hold for the scores as they are rounded.
     eps = float(jnp.finfo(states.dtype).eps)
-    slack = eps**0.6 + 16 * eps * states._conditioning()
+    slack = eps**0.6 + 16 * eps * most / least
     variance = jnp.where(alpha > 0, most * (1 + slack), jnp.maximum(least - slack * most, 0))
     longest = jnp.sqrt(states.reward_mass / states.ridge)  # at least 2‖θ‖
-    reach = doubt * (1 + slack) + 16 * eps * longest + alpha * jnp.sqrt(variance)
+    rounding, reach = 16 * eps * longest, doubt * (1 + slack) + alpha * jnp.sqrt(variance)
     norms = jnp.sqrt(squared_norms(xs))
-    if chunks.is_request(states, xs):
-        bounds = project(theta, xs).T + norms[:, None] * reach[None, :]
+    if scales is not None:
+        spans = jnp.sqrt(products(xs * xs, scales))
+        bounds = products(xs, theta) + norms[:, None] * rounding[None, :] + spans * reach[None, :]
+    elif chunks.is_request(states, xs):
+        bounds = project(theta, xs).T + norms[:, None] * (rounding + reach)[None, :]
     else:
         # Copying θ costs less than a second pass over the bounds.
-        bounds = matmul(jnp.column_stack([xs, norms]), jnp.column_stack([theta, reach]).T)
-    return bounds, (squared_norms(theta) + doubt == 0) & (least == most)
+        extended = jnp.column_stack([theta, rounding + reach])
+        bounds = matmul(jnp.column_stack([xs, norms]), extended.T)
+    unmoved = (squared_norms(theta) + doubt == 0) & (states.ridge + states.mass == states.ridge)
+    return bounds, unmoved
 
 
 def _shortlist(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:

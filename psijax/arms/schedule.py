@@ -16,6 +16,7 @@ from jax import Array, lax
 from psijax.arms.stack import arm_floats, count_arms, gather_arms, read_arm
 from psijax.bandit import S
 from psijax.dispatch import by_platform
+from psijax.entries import Contexts
 from psijax.indexing import row_of, scatter, scatter_in_a_loop, take_rows, write_rows
 from psijax.rows import FEW_ROWS, Rows
 from psijax.state import State
@@ -33,7 +34,7 @@ _CPU_ARM_FLOATS = 4096
 _WAVE_FLOATS = 2**24
 _WAVE_COST = 4
 
-_Log = tuple[Array, Array, Array, Array]  # the first fields of `Rows`
+_Log = tuple[Contexts, Array, Array, Array]  # the first fields of `Rows`
 
 
 class _Queue(NamedTuple):
@@ -53,7 +54,7 @@ class _Queue(NamedTuple):
         return _Queue(arms, starts, jnp.where(keys < _LAST, keys, 0))
 
 
-def learn(states: S, owners: Array, xs: Array, rewards: Array, scale: Array) -> S:
+def learn(states: S, owners: Array, xs: Contexts, rewards: Array, scale: Array) -> S:
     """Give each arm its rows, in order. Those of scale 0 are left out."""
     order, queue = _group(owners, scale > 0, count_arms(states))
     log, count = (xs, rewards, scale, order), jnp.sum(queue.lengths > 0, dtype=jnp.int32)

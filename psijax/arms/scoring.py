@@ -1,29 +1,58 @@
 """Scoring and ranking the arms of a stack."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import bandit, buffers, checks, selection
+from psijax import bandit, buffers, checks, contexts, matrices, selection
 from psijax.arms import chunks, pruning
 from psijax.arms.stack import count_arms
+from psijax.contexts import ContextsLike
+from psijax.dispatch import SERIAL, entry_point
+from psijax.entries import Contexts, Entries
+from psijax.sparse import Sparse
 from psijax.state import State
 
+# What gathering one number costs, in numbers of a dense product. Contexts that share a dense
+# product share its reading of the stack, so it gains on gathering until arithmetic is the limit.
+_GATHER_COST = 8
+_MOST_GATHER_COST = 128
+_FEW_GATHERS = 2**14
 
-def _check(states: State, xs: Array) -> Array:
+
+def _check(states: State, xs: Contexts) -> Contexts:
     arms = count_arms(states)
-    return checks.floats("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
+    return contexts.checked("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
 
 
-def ucb_scores(states: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
+def _gathered(states: State, xs: Contexts) -> int | None:
+    """The numbers that scoring gathers for each entry, or None if dense windows are faster."""
+    if not isinstance(xs, Entries) or not bandit.gathers(states, xs):
+        return None
+    sharing = len(xs) if xs.ndim == 2 else 1
+    if xs.dim <= xs.width * min(_GATHER_COST * sharing, _MOST_GATHER_COST):
+        return None
+    return count_arms(states) * states._breadth()
+
+
+def _gathers_few(states: State, xs: Any) -> bool:
+    """Whether these are sparse contexts that take less time than waking a thread does."""
+    if not isinstance(xs, Sparse | Entries):
+        return False
+    return count_arms(states) * states._breadth() * xs.values.size <= _FEW_GATHERS
+
+
+@matrices.in_pieces()
+def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return xᵀθ_a + alpha · √(xᵀA_a⁻¹x) for each context x and each arm a.
 
     Args:
         states: A stack of arms, from `psijax.arms.init`.
-        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim). Or a `Sparse`.
         alpha: Weight of the width. A negative one is pessimistic. May be traced.
 
     Returns:
@@ -35,16 +64,25 @@ def ucb_scores(states: State, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
         >>> pj.arms.ucb_scores(states, [[6, 0]]).tolist()
         [[3.0, 3.0, 3.0]]
     """
-    return _ucb_scores(states, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
+    xs, alpha = contexts.given("xs", xs), checks.numeric("alpha", alpha)
+    return (_few_ucb_scores if _gathers_few(states, xs) else _ucb_scores)(states, xs, alpha)
 
 
 @jax.jit
-def _ucb_scores(states: State, xs: Array, alpha: Array) -> Array:
-    return chunks.all_scores(states, _check(states, xs), alpha)
+def _ucb_scores(states: State, xs: Contexts, alpha: Array) -> Array:
+    xs = _check(states, xs)
+
+    def score(xs: Contexts) -> Array:
+        if isinstance(xs, Entries):
+            return chunks.score(states, xs, alpha)
+        return chunks.all_scores(states, xs, alpha)
+
+    return contexts.in_windows(score, xs, _gathered(states, xs))
 
 
+@matrices.in_pieces()
 def top_k(
-    states: State, xs: ArrayLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
+    states: State, xs: ContextsLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
 ) -> tuple[Array, Array]:
     """Return the k best arms of each context by `ucb_scores`, without holding all the scores.
 
@@ -53,7 +91,7 @@ def top_k(
 
     Args:
         states: A stack of arms, from `psijax.arms.init`.
-        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim). Or a `Sparse`.
         k: How many to return. Static.
         alpha: Weight of the width. A negative one is pessimistic. May be traced.
         mask: True where an arm is allowed, (arms,) or (n, arms).
@@ -68,13 +106,14 @@ def top_k(
         >>> pj.arms.top_k(states, [[1, 0]], k=3, mask=[False, True, True])[1].tolist()
         [[1, 2, -1]]
     """
-    xs, alpha = checks.numeric("xs", xs), checks.numeric("alpha", alpha)
-    return _top_k(states, xs, checks.integer("k", k, minimum=0), alpha, selection.as_mask(mask))
+    xs, alpha = contexts.given("xs", xs), checks.numeric("alpha", alpha)
+    search = _few_top_k if _gathers_few(states, xs) else _top_k
+    return search(states, xs, checks.integer("k", k, minimum=0), alpha, selection.as_mask(mask))
 
 
 @partial(jax.jit, static_argnums=2)
 def _top_k(
-    states: State, xs: Array, k: int, alpha: Array, mask: Array | None
+    states: State, xs: Contexts, k: int, alpha: Array, mask: Array | None
 ) -> tuple[Array, Array]:
     xs = _check(states, xs)
     rows, arms = xs.shape[0], count_arms(states)
@@ -82,17 +121,31 @@ def _top_k(
     if mask is not None:
         checks.shape("mask", mask, (arms,), (rows, arms))
         mask = jnp.atleast_2d(mask.astype(bool))
-    search = pruning.pruned_top_k if pruning.pays(states, xs, k) else chunks.scanned_top_k
-    return search(states, xs, k, alpha, mask)
+
+    def search(xs: Contexts, mask: Array | None = mask) -> tuple[Array, Array]:
+        if isinstance(xs, Entries):
+            # Bounds would save little, since the arms that they leave would be copied whole.
+            allowed = None if mask is None else jnp.broadcast_to(mask, (len(xs), arms))
+            return selection.top_k(chunks.score(states, xs, alpha), k, allowed)
+        find = pruning.pruned_top_k if pruning.pays(states, xs, k) else chunks.scanned_top_k
+        return find(states, xs, k, alpha, mask)
+
+    own = () if mask is None or len(mask) == 1 else (mask,)
+    return contexts.in_windows(search, xs, _gathered(states, xs), *own)
 
 
-def thompson_scores(key: Array, states: State, xs: ArrayLike, scale: ArrayLike = 1.0) -> Array:
+_few_ucb_scores = entry_point(SERIAL)(_ucb_scores)
+_few_top_k = entry_point(SERIAL, static=(2,))(_top_k)
+
+
+@matrices.in_pieces()
+def thompson_scores(key: Array, states: State, xs: ContextsLike, scale: ArrayLike = 1.0) -> Array:
     """Score with one independent draw from N(θ_a, scale² A_a⁻¹) for each arm a.
 
     Args:
         key: A JAX random key.
         states: A stack of arms, from `psijax.arms.init`.
-        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim). Or a `Sparse`.
         scale: How far draws stray from θ. 0 gives the means.
 
     Returns:
@@ -105,12 +158,12 @@ def thompson_scores(key: Array, states: State, xs: ArrayLike, scale: ArrayLike =
         >>> pj.arms.thompson_scores(jax.random.key(0), states, [[1, 0]]).shape
         (1, 3)
     """
-    xs, scale = checks.numeric("xs", xs), checks.numeric("scale", scale)
+    xs, scale = contexts.given("xs", xs), checks.numeric("scale", scale)
     return _thompson_scores(buffers.private(key), states, xs, scale)
 
 
 @jax.jit
-def _thompson_scores(key: Array, states: State, xs: Array, scale: Array) -> Array:
+def _thompson_scores(key: Array, states: State, xs: Contexts, scale: Array) -> Array:
     xs = _check(states, xs)
     axes = (0, states._arm_axes(), None if xs.ndim == 2 else 1, None)
     keys = jax.random.split(key, count_arms(states))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks
+from psijax import checks
 from psijax.bandit import S
 from psijax.indexing import row_of, take_rows, write_rows
 from psijax.state import State, require_single
@@ -63,26 +63,6 @@ def gather_arms(states: S, ids: Array) -> S:
 def write_arm(states: S, index: Array, state: S) -> S:
     """Replace one arm."""
     return map_arms(lambda all_, one: write_rows(all_, one[None], index), states, state)
-
-
-def as_arm_ids(arm_ids: ArrayLike) -> Array:
-    """Turn ids into an int32 array. Missing ones become −1, as do those that JAX would wrap."""
-    if not isinstance(arm_ids, Array):
-        whole = buffers.has_integer_dtype(arm_ids)
-        try:
-            arm_ids = buffers.to_numpy(arm_ids)
-        except jax.errors.TracerArrayConversionError:
-            arm_ids = jnp.asarray(arm_ids)
-        if whole and arm_ids.dtype.kind == "f":
-            arm_ids = np.where(np.abs(arm_ids) < 2**31, arm_ids, -1).astype(np.int32)
-    if arm_ids.dtype.kind not in "iu" and arm_ids.size:
-        raise ValueError(f"arm_ids must be integers, got dtype {arm_ids.dtype}")
-    if arm_ids.dtype == np.int32:
-        return buffers.private(arm_ids)
-    numpy = jnp if isinstance(arm_ids, Tracer) else np
-    ids = numpy.asarray(arm_ids)
-    narrow = ids.astype(np.int32)
-    return numpy.where(narrow.astype(ids.dtype) == ids, narrow, -1)
 
 
 def init(state: S, num_arms: int) -> S:
@@ -163,7 +143,7 @@ def take(states: S, arm_ids: ArrayLike) -> S:
         StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
     """
     arms = count_arms(states)
-    ids = as_arm_ids(arm_ids)
+    ids = checks.indices("arm_ids", arm_ids)
     checks.shape("arm_ids", ids, (), ("n",))
     inside = (ids >= 0) & (ids < arms)
     if not isinstance(inside, Tracer) and not np.all(inside):

@@ -7,19 +7,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax import bandit, checks
+from psijax import bandit, checks, coordinates, matrices
 from psijax.arms import schedule
-from psijax.arms.stack import as_arm_ids, count_arms, read_arm, write_arm
+from psijax.arms.stack import count_arms, read_arm, write_arm
 from psijax.bandit import S
+from psijax.contexts import ContextsLike
 from psijax.dispatch import QUICK, SERIAL, entry_point, is_traced
+from psijax.entries import Contexts
 from psijax.padding import padded
 from psijax.rows import screen
 
 
+@matrices.in_pieces("arm_ids", "rewards", "weights", learns=True)
 def update(
     states: S,
     arm_ids: ArrayLike,
-    xs: ArrayLike,
+    xs: ContextsLike,
     rewards: ArrayLike,
     weights: ArrayLike | None = None,
 ) -> S:
@@ -33,7 +36,7 @@ def update(
     Args:
         states: A stack of arms, from `psijax.arms.init`.
         arm_ids: The arm of each row, (n,) integers.
-        xs: One context a row, (n, dim).
+        xs: One context a row, (n, dim), or a `Sparse`.
         rewards: The reward of each row, (n,).
         weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
 
@@ -59,17 +62,18 @@ def update_in_place(states: S, *log: Any) -> S:
 
 
 def prepare_log(
-    states: S, arm_ids: ArrayLike, xs: ArrayLike, rewards: ArrayLike, weights: ArrayLike | None
+    states: S, arm_ids: ArrayLike, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | None
 ) -> tuple[Any, ...]:
     """Turn a log into arrays and, unless it is being traced, pad it to one of a few lengths."""
-    ids, batch = as_arm_ids(arm_ids), bandit.prepare_batch(states, xs, rewards, weights, keep=1)
+    ids = checks.indices("arm_ids", arm_ids)
+    batch = bandit.prepare_batch(states, xs, rewards, weights, keep=1)
     if is_traced():
         return ids, *batch
     checks.shape("arm_ids", ids, np.shape(rewards))
-    return padded(ids, len(batch[0]), np.int32), *batch
+    return padded(ids, len(batch[1]), np.int32), *batch
 
 
-def _learn(states: S, arm_ids: Array, xs: Array, rewards: Array, weights: Array | None) -> S:
+def _learn(states: S, arm_ids: Array, xs: Contexts, rewards: Array, weights: Array | None) -> S:
     arms = count_arms(states)
     xs, rewards, weights = bandit.check_batch(states, xs, rewards, weights)
     checks.shape("arm_ids", arm_ids, rewards.shape)
@@ -79,7 +83,8 @@ def _learn(states: S, arm_ids: Array, xs: Array, rewards: Array, weights: Array 
     owners = jnp.where(known, arm_ids, 0)
     # A row for an unknown arm is made a bad row, unless it is padding.
     weights = jnp.where(known | (weights == 0), weights, -1)
-    if rewards.shape[0] == 1:
+    by_coordinates = coordinates.apply_to(states, xs)
+    if rewards.shape[0] == 1 and not by_coordinates:
         return _update_one(states, owners[0], xs[0], rewards[0], weights[0])
     verdict = screen(xs, rewards, weights, states.ridge[owners])
     states = states._replace(
@@ -87,6 +92,8 @@ def _learn(states: S, arm_ids: Array, xs: Array, rewards: Array, weights: Array 
         mass=states.mass.at[owners].add(verdict.mass),
         reward_mass=states.reward_mass.at[owners].add(verdict.reward_mass),
     )
+    if by_coordinates:
+        return coordinates.learn(states, xs, rewards, verdict.scale, owners)
     return schedule.learn(states, owners, xs, rewards, verdict.scale)
 
 
@@ -94,7 +101,7 @@ _update = entry_point(QUICK | SERIAL)(_learn)
 _update_in_place = entry_point(QUICK | SERIAL, donate=True)(_learn)
 
 
-def _update_one(states: S, arm: Array, x: Array, reward: Array, weight: Array) -> S:
+def _update_one(states: S, arm: Array, x: Contexts, reward: Array, weight: Array) -> S:
     # The loop keeps the read of the arm apart from its write. XLA would otherwise protect the read
     # by copying the whole stack.
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:

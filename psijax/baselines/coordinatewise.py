@@ -7,17 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from psijax.entries import Contexts, Entries
 from psijax.linalg import matmul
-from psijax.state import State, common_fields
+from psijax.state import State, common_fields, per_coordinate
 
 
 class Diagonal(State):
     """Keeps D = λ + Σx² and b, coordinate by coordinate."""
 
     _kind = "diagonal"
+    _gathers = True
 
-    design: Array
-    moment: Array
+    design: Array = per_coordinate()
+    moment: Array = per_coordinate()
 
     @classmethod
     def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
@@ -32,7 +34,10 @@ class Diagonal(State):
         # Coordinates never mix, so nothing cancels.
         return jnp.ones_like(self.ridge)
 
-    def _moments(self, xs: Array) -> tuple[Array, Array]:
+    def _moments(self, xs: Contexts) -> tuple[Array, Array]:
+        if isinstance(xs, Entries):
+            solved = xs.values / xs.picked(self.design)
+            return xs.holding(solved).times(self.moment), jnp.sum(solved * xs.values, axis=-1)
         return matmul(xs, self.moment / self.design), matmul(xs * xs, 1 / self.design)
 
     def _solve(self, x: Array) -> Array:
@@ -48,6 +53,10 @@ class Diagonal(State):
         return self._replace(
             design=self.design + jnp.sum(xs * xs, axis=0), moment=self.moment + matmul(rewards, xs)
         )
+
+    def _forget(self, factor: Array) -> Self:
+        design = self.ridge + factor * (self.design - self.ridge)
+        return self._replace(design=design, moment=factor * self.moment)
 
 
 def diagonal(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:

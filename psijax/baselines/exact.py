@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from psijax.entries import Contexts, Entries
 from psijax.linalg import (
     column_norms,
+    faded,
     identity_like,
     invert_lower,
     matmul,
@@ -31,6 +33,7 @@ class ShermanMorrison(State):
     """Keeps A⁻¹ and θ."""
 
     _kind = "sherman-morrison"
+    _gathers = True
 
     inverse: Array
     theta: Array
@@ -56,7 +59,11 @@ class ShermanMorrison(State):
         trace = jnp.sum(jnp.where(diagonal > 0, diagonal, jnp.inf), axis=-1)
         return 1 + 1024 * unexplored(self.ridge * trace)
 
-    def _moments(self, xs: Array) -> tuple[Array, Array]:
+    def _moments(self, xs: Contexts) -> tuple[Array, Array]:
+        if isinstance(xs, Entries):
+            block = self.inverse.at[xs.indices[:, :, None], xs.indices[:, None, :]].get(mode="clip")
+            pairs = xs.values[:, :, None] * xs.values[:, None, :]
+            return xs.times(self.theta), jnp.sum(block * pairs, axis=(1, 2))
         return products(xs, self.theta), jnp.sum(products(xs, self.inverse) * xs, axis=-1)
 
     def _solve(self, x: Array) -> Array:
@@ -96,6 +103,16 @@ class ShermanMorrison(State):
             inverse=self.inverse - matmul(gains.T, gains), theta=self._bounded(self.theta + step)
         )
 
+    def _forget(self, factor: Array) -> Self:
+        # With P = λA⁻¹, the new P is (P − (1 − γ)PN⁻¹P)/γ for N = γI + (1 − γ)P.
+        old = self.ridge * self.inverse
+        mixed = factor * identity_like(old) + (1 - factor) * old
+        gains = matmul(invert_lower(safe_cholesky(mixed)), old)
+        new = (old - (1 - factor) * matmul(gains.T, gains)) / factor
+        # Each call would amplify any asymmetry, and any negative part once precision has run out.
+        state = self._replace(inverse=jnp.clip((new + new.T) / 2, -1, 1) / self.ridge)
+        return state._replace(theta=state._nearer_the_prior(self.theta, factor))
+
 
 class LinUCB(State):
     """Keeps A and b, and scores by an inverse root that each batch multiplies by a factorisation.
@@ -105,6 +122,7 @@ class LinUCB(State):
     """
 
     _kind = "linucb"
+    _gathers = True
 
     design: Array  # A
     moment: Array  # b
@@ -129,7 +147,7 @@ class LinUCB(State):
     def _fragility(self) -> Array:
         return 1 + 16 * unexplored(self.ridge * jnp.sum(self.root**2, axis=(-2, -1)))
 
-    def _moments(self, xs: Array) -> tuple[Array, Array]:
+    def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         return project(self.theta, xs), column_norms(project(self.root, xs))
 
     def _solve(self, x: Array) -> Array:
@@ -151,6 +169,15 @@ class LinUCB(State):
             root=regraded(root, self.mass / self.ridge, squared_norms(x) / self.ridge),
             theta=self._bounded(self.theta + step),
         )
+
+    def _forget(self, factor: Array) -> Self:
+        scale, prior = jnp.sqrt(self.ridge), self.ridge * identity_like(self.design)
+        state = self._replace(
+            design=prior + factor * (self.design - prior),
+            moment=factor * self.moment,
+            root=faded(scale * self.root, factor) / scale,
+        )
+        return state._replace(theta=state._nearer_the_prior(self.theta, factor))
 
     def _window_size(self) -> int:
         return 128

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from psijax import buffers, checks
 from psijax.baselines.exact import ShermanMorrison
-from psijax.linalg import matmul
+from psijax.entries import Contexts
+from psijax.linalg import matmul, right_multiplied
 from psijax.state import SHARED, STATIC, State, common_fields
 
 
@@ -18,6 +19,7 @@ class CBRAP(ShermanMorrison):
     """Sherman–Morrison on Mx. A stack of arms holds M once."""
 
     _kind = "cbrap"
+    _forget = State._forget
 
     size: int = dataclasses.field(metadata=STATIC)
     projection: Array = dataclasses.field(metadata=SHARED)  # Mᵀ, (dim, size)
@@ -39,8 +41,8 @@ class CBRAP(ShermanMorrison):
     def _gains_from_lookahead(self) -> bool:
         return False
 
-    def _moments(self, xs: Array) -> tuple[Array, Array]:
-        return super()._moments(matmul(xs, self.projection))
+    def _moments(self, xs: Contexts) -> tuple[Array, Array]:
+        return super()._moments(right_multiplied(xs, self.projection))
 
     def _solve(self, x: Array) -> Array:
         return matmul(self.projection, super()._solve(matmul(x, self.projection)))

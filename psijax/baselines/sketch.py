@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax.control import once_if
+from psijax.entries import Contexts
 from psijax.indexing import write_rows
 from psijax.linalg import (
     column_sums,
@@ -43,6 +44,7 @@ class Sketch(State):
     H = CᵀC, which cannot turn indefinite. Rows from `count` on are zero in both Z and C.
     """
 
+    _gathers = True
     _compensates: ClassVar[bool]  # whether μ rises by what a shrink takes
 
     size: int = dataclasses.field(metadata=STATIC)
@@ -95,7 +97,7 @@ class Sketch(State):
         # Means and widths are small differences between large products.
         return 256.0
 
-    def _moments(self, xs: Array) -> tuple[Array, Array]:
+    def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         def explained(rows: int) -> tuple[Array, ...]:
             root = self.root[:rows, :rows]
             whitened = project(root, project(self.sketch[:rows], xs).T)

@@ -104,7 +104,8 @@ def _rollout(
     traced, shapes = jax.make_jaxpr(
         lambda key, t: check_round(state, env(key, t)), return_shape=True
     )(key, start)
-    block = max(min(_BLOCK_ROUNDS, rounds, _BLOCK_FLOATS // math.prod(shapes.contexts.shape)), 1)
+    floats = sum(math.prod(part.shape) for part in jax.tree.leaves(shapes.contexts))
+    block = max(min(_BLOCK_ROUNDS, rounds, _BLOCK_FLOATS // floats), 1)
 
     def run(data: list[Any], key: Array, state: S, alpha: Array, start: Array) -> tuple[S, Record]:
         def draw(t: Array) -> tuple[Array, ...]:

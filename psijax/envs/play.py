@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from psijax import arms, bandit, checks
 from psijax.bandit import S
+from psijax.contexts import checked
 from psijax.control import repeat
+from psijax.entries import Entries
 from psijax.envs.tasks import Round
 from psijax.indexing import row_of
 from psijax.linalg import matmul, safe_sqrt, squared_norms
@@ -30,7 +32,7 @@ def check_round(state: State, dealt: Any) -> Round:
         raise ValueError(f"env must return a psijax.envs.Round, got {type(dealt).__name__}")
     contexts, rewards, means, mask = Round(*dealt)
     shapes = [(*state.ridge.shape, state.dim), (state.dim,)]
-    contexts = checks.floats(
+    contexts = checked(
         "env's contexts", contexts, state.dtype, *shapes if state.ridge.ndim else [("n", state.dim)]
     )
     each = state.ridge.shape or contexts.shape[:1]
@@ -50,7 +52,8 @@ def play(state: S, deals: Deal, count: Array, alpha: Array, thompson: bool) -> t
     mask = deals.round.mask
     mask = jnp.broadcast_to(allowed, deals.round.rewards.shape) if mask is None else mask & allowed
     deals = deals._replace(round=deals.round._replace(mask=mask))
-    if state._gains_from_lookahead() and not stacked and not thompson:
+    sparse = isinstance(deals.round.contexts, Entries)
+    if state._gains_from_lookahead() and not (stacked or thompson or sparse):
         return _play_ahead(state, deals, count, alpha)
 
     def step(t: Array, carry: tuple[S, Array]) -> tuple[S, Array]:

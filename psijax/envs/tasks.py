@@ -1,7 +1,7 @@
 """Environments: pure functions `(key, t) -> Round`, with their data as pytree leaves."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from psijax import buffers, checks
+from psijax.contexts import ContextsLike, given, leading_axes
 from psijax.linalg import matmul
 
 
@@ -20,6 +21,7 @@ class Round(NamedTuple):
 
     Attributes:
         contexts: One row a candidate, (n, dim). For a stack of n arms, (dim,) is shared by all.
+            They may be a `Sparse`.
         rewards: The reward of each candidate, (n,).
         means: Their expected rewards, from which regret is counted. By default, `rewards`.
         mask: True for the candidates that may be picked. By default, all.
@@ -34,7 +36,7 @@ class Round(NamedTuple):
         (5,)
     """
 
-    contexts: Array
+    contexts: Any
     rewards: Array
     means: Array | None = None
     mask: Array | None = None
@@ -43,25 +45,25 @@ class Round(NamedTuple):
 Environment = Callable[[Array, Array], Round]
 
 
-def _check_examples(features: ArrayLike, labels: ArrayLike) -> tuple[Array, np.ndarray]:
+def _check_examples(features: ContextsLike, labels: ArrayLike) -> tuple[Any, np.ndarray]:
     if isinstance(labels, Tracer):
         raise ValueError("labels fix the number of candidates, so they cannot be traced")
-    features, labels = checks.numeric("features", features), buffers.to_numpy(labels)
-    checks.shape("features", features, ("n", "dim"))
-    checks.shape("labels", labels, np.shape(features)[:1])
+    rows, labels = given("features", features), buffers.to_numpy(labels)
+    checks.shape("features", jax.tree.leaves(rows)[0], ("n", "dim"))
+    checks.shape("labels", labels, leading_axes(rows))
     if labels.size == 0 or labels.dtype.kind not in "iub":
         raise ValueError(f"labels must be one or more integers, got {labels.size} {labels.dtype}")
-    return jnp.asarray(features), labels.astype(np.int32)
+    return jax.tree.map(jnp.asarray, rows), labels.astype(np.int32)
 
 
-def classification(features: ArrayLike, labels: ArrayLike, target: ArrayLike) -> Environment:
+def classification(features: ContextsLike, labels: ArrayLike, target: ArrayLike) -> Environment:
     """The paper's online classification: pick the example of the target class.
 
     Each round deals one random example of each class, in random order. The target's pays 1, so
     regret counts mistakes.
 
     Args:
-        features: One example a row, (n, dim).
+        features: One example a row, (n, dim), or a `Sparse`.
         labels: Their integer classes, (n,). They fix the shapes, so they cannot be traced.
         target: The class that pays. May be traced.
 
@@ -106,13 +108,13 @@ def _deal_classes(
     return Round(rows[order[starts[classes] + within]], pays[classes].astype(jnp.float32))
 
 
-def labelling(features: ArrayLike, labels: ArrayLike) -> Environment:
+def labelling(features: ContextsLike, labels: ArrayLike) -> Environment:
     """A task for a stack of arms: the context is a random example, and its label's arm pays 1.
 
     There is one arm for each distinct label, in increasing order.
 
     Args:
-        features: One example a row, (n, dim).
+        features: One example a row, (n, dim), or a `Sparse`.
         labels: Their integer classes, (n,). They fix the shapes, so they cannot be traced.
 
     Returns:
@@ -132,7 +134,7 @@ def labelling(features: ArrayLike, labels: ArrayLike) -> Environment:
 
 
 def _deal_example(rows: Array, labels: Array, classes: Array, key: Array, _t: Array) -> Round:
-    index = jax.random.randint(key, (), 0, rows.shape[0], jnp.int32)
+    index = jax.random.randint(key, (), 0, len(rows), jnp.int32)
     return Round(rows[index], (classes == labels[index]).astype(jnp.float32))
 
 

@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
+from psijax import checks
+from psijax.psi.adaptive import AdaptivePSI
 from psijax.psi.base import PSI
 from psijax.psi.paper import PaperPSI
+from psijax.psi.rank_zero import RankZeroPSI
 from psijax.psi.stable import StablePSI
 from psijax.state import State
 
@@ -23,9 +26,11 @@ def init(
 
     Args:
         dim: Length of a context.
-        rank: Number of directions kept. A rank above `dim` means `dim`.
+        rank: Number of directions kept. A rank above `dim` means `dim`. The adaptive variant
+            also takes 0, and then has no buffer.
         ridge: λ in A = λI + Σxxᵀ. May be traced.
-        variant: "stable", or "paper" for the method as printed.
+        variant: "stable"; "adaptive", with a floor for each coordinate, for categories, words and
+            unscaled numbers; or "paper" for the method as printed.
         buffer: Spare directions filled between compressions: `rank` by default. 0 halves the
             memory of a model that learns from batches only.
         dtype: float32, or float64 in JAX's 64-bit mode.
@@ -40,9 +45,15 @@ def init(
 
     References:
         Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
-        for Recommenders with Large Action Spaces". The stable variant is our own addition.
+        for Recommenders with Large Action Spaces". The stable and adaptive variants are our own
+        additions. The floor for each coordinate is that of LoFi: Chang and others, 2023.
     """
-    variants: dict[str, type[PSI]] = {"stable": StablePSI, "paper": PaperPSI}
+    variants: dict[str, type[PSI]] = {
+        each.variant: each for each in (StablePSI, AdaptivePSI, PaperPSI)
+    }
     if not isinstance(variant, str) or variant not in variants:
-        raise ValueError(f"variant must be 'stable' or 'paper', got {variant!r}")
+        raise ValueError(f"variant must be 'stable', 'adaptive' or 'paper', got {variant!r}")
+    if variant == "adaptive" and checks.integer("rank", rank, minimum=0) == 0:
+        checks.integer("buffer", 0 if buffer is None else buffer, minimum=0)
+        return RankZeroPSI._blank(ridge, dtype, dim=dim)
     return variants[variant]._blank(ridge, dtype, dim=dim, rank=rank, buffer=buffer)

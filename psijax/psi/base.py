@@ -1,4 +1,4 @@
-"""The sizes and the rhythm of compression that both PSI variants share."""
+"""The sizes and the rhythm of compression that the PSI variants share."""
 
 import abc
 import dataclasses

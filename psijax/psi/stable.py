@@ -12,11 +12,13 @@ from jax import Array, lax
 
 from psijax import subspace
 from psijax.control import repeat, when
+from psijax.entries import Contexts
 from psijax.indexing import row_of
 from psijax.linalg import (
     column_norms,
     column_sums,
     diagonal_of,
+    faded,
     identity,
     identity_like,
     invert_lower,
@@ -29,11 +31,9 @@ from psijax.linalg import (
     triangle_of,
 )
 from psijax.psi.base import PSI
+from psijax.psi.residue import outside_lengths
 from psijax.rows import FEW_ROWS
 from psijax.state import Outline, unexplored
-
-# An accelerator does about this many multiply-adds in the time of a trip to the host.
-_CHEAP_PRODUCTS = 2**22
 
 
 class StablePSI(PSI):
@@ -44,6 +44,7 @@ class StablePSI(PSI):
     """
 
     _kind = "psi"
+    _gathers = True
     variant = "stable"
 
     basis: Array  # Vᵀ
@@ -66,6 +67,11 @@ class StablePSI(PSI):
     def _dense(self) -> bool:
         return self.basis.shape[-2] == 0
 
+    @property
+    def _scales(self) -> subspace.Scales:
+        """For a floor that differs between coordinates: `floor` over each one's own."""
+        return None
+
     def _window_size(self) -> int:
         return max(self.dim, 32) if self._dense else super()._window_size()
 
@@ -81,19 +87,24 @@ class StablePSI(PSI):
     def _outline(self) -> Outline:
         # Adding `shift` to θ would read the basis. A batch leaves none.
         doubt = jnp.sqrt(squared_norms(self.shift))
-        return Outline.of(self.theta, self.floor, self.mass)._replace(doubt=doubt)
+        outline = Outline.of(self.theta, self.floor, self.mass)._replace(doubt=doubt)
+        if self._dense or self._scales is not None:
+            return outline
+        # The floor can rise above a direction that was kept, whose width is then the largest.
+        used = squared_norms(self.root.ravel()) - (len(self.root) - self.count).astype(self.dtype)
+        return outline._replace(most=jnp.clip(used / self.floor, outline.most, 1 / self.ridge))
 
     def _fragility(self) -> Array:
         return 1 + 16 * unexplored(jnp.sum(self.root**2, axis=(-2, -1)))
 
-    def _moments(self, xs: Array) -> tuple[Array, Array]:
+    def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         mean = project(self.theta, xs)
         if self._dense:
             return mean, column_norms(project(self.root, xs)) / self.floor
         inside = project(self.basis, xs)
         whitened = project(self.root, inside.T)
         moved, spanned, known = column_sums(self.shift[:, None] * inside, inside**2, whitened**2)
-        outside = _outside(self.basis, xs, inside, spanned, known)
+        outside = outside_lengths(self.basis, self._scales, xs, inside, spanned, known)
         return mean + moved, (outside + known) / self.floor
 
     def _apply(self, core: Array, x: Array) -> Array:
@@ -101,13 +112,16 @@ class StablePSI(PSI):
         if self._dense:
             return matmul(core, x)
         inside = matmul(self.basis, x)
-        return (x - matmul(inside, self.basis)) + matmul(matmul(core, inside), self.basis)
+        outside = subspace.times(x, self._scales) - matmul(inside, self.basis)
+        return outside + matmul(matmul(core, inside), self.basis)
 
     def _solve(self, x: Array) -> Array:
         return self._apply(matmul(self.root.T, self.root), x) / self.floor
 
     def _noise(self, key: Array) -> Array:
         normal = jax.random.normal(key, (self.dim,), self.dtype)
+        if self._scales is not None:
+            normal *= lax.rsqrt(self._scales)
         return self._apply(self.root.T, normal) * lax.rsqrt(self.floor)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
@@ -115,20 +129,21 @@ class StablePSI(PSI):
 
     def _widened(self, size: int) -> Self:
         """Make room for this many more rows."""
-        if self._dense:
-            return self
-        rows = self._workspace(size)
+        return self if self._dense else self._resized(self._workspace(size))
+
+    def _resized(self, rows: int) -> Self:
+        """Add rows that are not in use, or drop them."""
         return self._replace(
-            basis=pad_rows(self.basis, rows),
-            root=pad_identity(self.root, rows),
-            shift=pad_rows(self.shift, rows),
+            basis=pad_rows(self.basis[:rows], rows),
+            root=pad_identity(self.root[:rows, :rows], rows),
+            shift=pad_rows(self.shift[:rows], rows),
         )
 
     def _absorb(self, x: Array, reward: Array) -> Self:
         """Learn a row for which there is room."""
         basis, count, own = self.basis, self.count, x
         if not self._dense:
-            basis, count, own = subspace.add_row(basis, count, x)
+            basis, count, own = subspace.add_row(basis, count, x, self._scales)
         z = matmul(self.root, own) * lax.rsqrt(self.floor)
         q = jnp.sqrt(1 + squared_norms(z))
         pulled = matmul(z, self.root)
@@ -153,7 +168,7 @@ class StablePSI(PSI):
         basis, used, own = self.basis, self.count, xs
         if not self._dense:
             rows = self._workspace(xs.shape[0])
-            basis, used, own = subspace.add_rows(basis, used, xs, count, rows)
+            basis, used, own = subspace.add_rows(basis, used, xs, count, rows, self._scales)
         root = pad_identity(self.root, own.shape[1])
         zs = matmul(own, root.T) * lax.rsqrt(self.floor)
         # A QR of [I, 0; Z, residuals] gives G, with GGᵀ = I + ZᵀZ, and G⁻¹Zᵀ residuals.
@@ -182,18 +197,19 @@ class StablePSI(PSI):
         step = step * lax.rsqrt(self.floor)
         if self._dense:
             return self._replace(root=root, theta=self._bounded(self.theta + step))
-        shift = self._bounded(pad_rows(self.shift, len(step)) + step)
-        return self._replace(basis=basis, count=count, root=root, shift=shift)
+        return self._replace(basis=basis, count=count, root=root)._shifted(step)
+
+    def _shifted(self, step: Array) -> Self:
+        return self._replace(shift=self._bounded(pad_rows(self.shift, len(step)) + step))
 
     def _settled(self) -> Self:
         """Compress if the buffer is full, and give up the room that was made."""
         if self._dense:
             return self
-        rows = self._capacity
-        state = when(self.count > self._most, type(self)._compress, self)
-        return state._replace(
-            basis=state.basis[:rows], root=state.root[:rows, :rows], shift=state.shift[:rows]
-        )
+        return when(self._is_full(), type(self)._compress, self)._resized(self._capacity)
+
+    def _is_full(self) -> Array:
+        return self.count > self._most
 
     def _compress(self) -> Self:
         """Keep `rank` directions as they are, and spread the others' mass over the floor."""
@@ -216,22 +232,11 @@ class StablePSI(PSI):
             count=jnp.full_like(self.count, rank),
         )
 
+    def _forget(self, factor: Array) -> Self:
+        state = self._finish_batch()._faded(factor)
+        return state._replace(theta=state._nearer_the_prior(state.theta, factor))
 
-def _outside(basis: Array, xs: Array, inside: Array, spanned: Array, known: Array) -> Array:
-    """Return the squared length of each row outside the basis, given its coordinates as a column.
-
-    Taking it as ‖x‖² − `spanned` is off by about eps · ‖x‖². That matters only for a context that
-    the model knows very well, which has a small `known` and gets the explicit residue instead.
-    """
-    total = squared_norms(xs)
-    outside = total - spanned
-    coarse = outside + known < total * float(jnp.finfo(xs.dtype).eps) ** 0.4
-
-    def residue(_: Array, basis: Array, xs: Array, inside: Array) -> Array:
-        return squared_norms(xs - matmul(inside.T, basis))
-
-    # The two forms have the same derivative, so the cheap one supplies it.
-    fixed, *parts = lax.stop_gradient((outside, basis, xs, inside))
-    cheap = _CHEAP_PRODUCTS // max(basis.size * len(xs), 1)
-    precise = when(jnp.any(coarse), residue, fixed, *parts, cheap=cheap)
-    return jnp.where(coarse, precise + (outside - fixed), outside)
+    def _faded(self, factor: Array) -> Self:
+        """Scale A − λI."""
+        floor = self.ridge + factor * (self.floor - self.ridge)
+        return self._replace(root=faded(self.root, factor * self.floor / floor), floor=floor)

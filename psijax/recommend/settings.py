@@ -12,9 +12,9 @@ class Settings:
     """How to model a log. What is left as None is chosen on the end of the training data.
 
     Attributes:
-        algorithm: psi (the default), psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, linucb or
-            sherman-morrison.
-        rank: Rank of PSI, or size of the sketch.
+        algorithm: psi (the default), psi-adaptive, psi-paper, cbscfd, soful, cbrap, dbsl,
+            diagonal, linucb or sherman-morrison.
+        rank: Rank of PSI, or size of the sketch. psi-adaptive also takes 0.
         buffer: Spare directions of PSI. 0 takes the least memory.
         features: Number of SVD features of a user.
         ridge: Regularisation. A large one favours popular items.
@@ -47,9 +47,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         default = "psi-paper" if self.paper else "psi"
+        algorithm = registry.canonical(str(self.algorithm or default))
         checked: dict[str, object] = {
-            "algorithm": registry.canonical(str(self.algorithm or default)),
-            "rank": checks.integer("rank", self.rank),
+            "algorithm": algorithm,
+            "rank": checks.integer("rank", self.rank, registry.least_size(algorithm)),
             "buffer": checks.integer("buffer", self.buffer, minimum=0),
             "seed": checks.integer("seed", self.seed, minimum=0),
             "paper": bool(self.paper),

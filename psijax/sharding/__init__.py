@@ -2,6 +2,17 @@
 
 from psijax.sharding.checkpoints import load, save
 from psijax.sharding.layout import Sharded, gather, init, place
-from psijax.sharding.operations import top_k, ucb_scores, update
+from psijax.sharding.operations import forget, top_k, ucb_scores, update
 
-__all__ = ["Sharded", "gather", "init", "load", "place", "save", "top_k", "ucb_scores", "update"]
+__all__ = [
+    "Sharded",
+    "forget",
+    "gather",
+    "init",
+    "load",
+    "place",
+    "save",
+    "top_k",
+    "ucb_scores",
+    "update",
+]

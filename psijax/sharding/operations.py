@@ -8,9 +8,11 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from psijax import arms, bandit, checks
+from psijax import arms, bandit, checks, contexts, forgetting, matrices
 from psijax.arms.chunks import best_of
 from psijax.arms.training import prepare_log
+from psijax.contexts import ContextsLike
+from psijax.entries import C, Contexts
 from psijax.selection import as_mask
 from psijax.sharding.layout import Layout, Sharded, require_sharded
 from psijax.state import State
@@ -18,10 +20,11 @@ from psijax.state import State
 _EVERYWHERE = PartitionSpec()
 
 
+@matrices.in_pieces("arm_ids", "rewards", "weights", learns=True)
 def update(
     sharded: Sharded,
     arm_ids: ArrayLike,
-    xs: ArrayLike,
+    xs: ContextsLike,
     rewards: ArrayLike,
     weights: ArrayLike | None = None,
 ) -> Sharded:
@@ -30,7 +33,7 @@ def update(
     Args:
         sharded: A stack on a mesh.
         arm_ids: The arm of each row, (n,) integers.
-        xs: One context a row, (n, dim).
+        xs: One context a row, (n, dim), or a `Sparse`.
         rewards: The reward of each row, (n,).
         weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
 
@@ -52,13 +55,13 @@ def update(
 
 @jax.jit
 def _update(
-    sharded: Sharded, arm_ids: Array, xs: Array, rewards: Array, weights: Array | None
+    sharded: Sharded, arm_ids: Array, xs: Contexts, rewards: Array, weights: Array | None
 ) -> Sharded:
     layout, specs = sharded.layout, sharded.layout.specs(sharded.states)
     batch = bandit.check_batch(sharded.states, xs, rewards, weights)
     checks.shape("arm_ids", arm_ids, batch[1].shape)
 
-    def local(states: State, arm_ids: Array, xs: Array, rewards: Array, weights: Array) -> State:
+    def local(states: State, arm_ids: Array, xs: Contexts, rewards: Array, weights: Array) -> State:
         known = (arm_ids >= 0) & (arm_ids < layout.num_arms)
         own = jnp.where(known, arm_ids - layout.first(), -1)
         # The first shard counts the rows of unknown arms. To the others they are padding.
@@ -69,26 +72,67 @@ def _update(
     return sharded._replace(states=run(sharded.states, arm_ids, *batch))
 
 
-def _per_arm(layout: Layout, values: Array, axis: int) -> Array:
-    """Inside `shard_map`: this block's part of an array that has an axis of arms."""
-    padding = [
-        (0, (layout.padded - layout.num_arms) * (each == axis)) for each in range(values.ndim)
-    ]
-    return lax.dynamic_slice_in_dim(jnp.pad(values, padding), layout.first(), layout.block, axis)
+def forget(sharded: Sharded, factor: ArrayLike) -> Sharded:
+    """Do `psijax.forget` where the arms live.
+
+    Args:
+        sharded: A stack on a mesh, of an algorithm that can forget.
+        factor: Above 0 and at most 1: a scalar, or one for each arm.
+
+    Returns:
+        The new sharded stack.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("arms",))
+        >>> sharded = pj.sharding.init(pj.init(dim=2, rank=1), 2, mesh)
+        >>> sharded = pj.sharding.forget(pj.sharding.update(sharded, [1], [[2, 0]], [2.0]), 0.25)
+        >>> pj.sharding.ucb_scores(sharded, [[1, 0]], alpha=0).round(3).tolist()
+        [[0.0, 0.5]]
+    """
+    require_sharded(sharded)
+    return _forget(sharded, forgetting.checked_factor(factor, sharded.states.dtype))
 
 
-def _check(sharded: Sharded, xs: Array, alpha: Array) -> tuple[Array, Array]:
+@jax.jit
+def _forget(sharded: Sharded, factor: Array) -> Sharded:
+    layout, specs = sharded.layout, sharded.layout.specs(sharded.states)
+    factor = checks.floats("factor", factor, sharded.states.dtype, (), (layout.num_arms,))
+
+    def local(states: State, factor: Array) -> State:
+        real = layout.first() + jnp.arange(layout.block, dtype=jnp.int32) < layout.num_arms
+        faded = forgetting.forget(states, _per_arm(layout, factor, 0) if factor.ndim else factor)
+        return faded._replace(skipped=jnp.where(real, faded.skipped, states.skipped))
+
+    run = layout.map(local, (specs, _EVERYWHERE), specs)
+    return sharded._replace(states=run(sharded.states, factor))
+
+
+def _per_arm(layout: Layout, values: C, axis: int) -> C:
+    """Inside `shard_map`: this block's part of arrays that have an axis of arms."""
+
+    def own(part: Array) -> Array:
+        added = layout.padded - layout.num_arms
+        part = jnp.pad(part, [(0, added * (each == axis)) for each in range(part.ndim)])
+        return lax.dynamic_slice_in_dim(part, layout.first(), layout.block, axis)
+
+    return jax.tree.map(own, values)
+
+
+def _check(sharded: Sharded, xs: Contexts, alpha: Array) -> tuple[Contexts, Array]:
     states, count = sharded.states, require_sharded(sharded).num_arms
-    xs = checks.floats("xs", xs, states.dtype, ("n", states.dim), ("n", count, states.dim))
+    xs = contexts.checked("xs", xs, states.dtype, ("n", states.dim), ("n", count, states.dim))
     return xs, checks.floats("alpha", alpha, states.dtype, ())
 
 
-def ucb_scores(sharded: Sharded, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array:
+@matrices.in_pieces()
+def ucb_scores(sharded: Sharded, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Do `arms.ucb_scores` where the arms live.
 
     Args:
         sharded: A stack on a mesh.
-        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim). Or a `Sparse`.
         alpha: Weight of the width. A negative one is pessimistic. May be traced.
 
     Returns:
@@ -104,15 +148,15 @@ def ucb_scores(sharded: Sharded, xs: ArrayLike, alpha: ArrayLike = 1.0) -> Array
         [[3.0, 3.0, 3.0]]
     """
     require_sharded(sharded)
-    return _ucb_scores(sharded, checks.numeric("xs", xs), checks.numeric("alpha", alpha))
+    return _ucb_scores(sharded, contexts.given("xs", xs), checks.numeric("alpha", alpha))
 
 
 @jax.jit
-def _ucb_scores(sharded: Sharded, xs: Array, alpha: Array) -> Array:
+def _ucb_scores(sharded: Sharded, xs: Contexts, alpha: Array) -> Array:
     layout = sharded.layout
     even = layout.padded == layout.num_arms
 
-    def local(states: State, xs: Array, alpha: Array) -> Array:
+    def local(states: State, xs: Contexts, alpha: Array) -> Array:
         scores = arms.ucb_scores(states, xs if xs.ndim == 2 else _per_arm(layout, xs, 1), alpha)
         if even:
             return scores
@@ -123,14 +167,19 @@ def _ucb_scores(sharded: Sharded, xs: Array, alpha: Array) -> Array:
     return run(sharded.states, *_check(sharded, xs, alpha))
 
 
+@matrices.in_pieces()
 def top_k(
-    sharded: Sharded, xs: ArrayLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
+    sharded: Sharded,
+    xs: ContextsLike,
+    k: int,
+    alpha: ArrayLike = 1.0,
+    mask: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Do `arms.top_k`. Only each shard's k candidates are exchanged.
 
     Args:
         sharded: A stack on a mesh.
-        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim).
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim). Or a `Sparse`.
         k: How many to return. Static.
         alpha: Weight of the width. A negative one is pessimistic. May be traced.
         mask: True where an arm is allowed, (arms,) or (n, arms).
@@ -147,20 +196,20 @@ def top_k(
         [[1, 2]]
     """
     require_sharded(sharded)
-    xs, alpha = checks.numeric("xs", xs), checks.numeric("alpha", alpha)
+    xs, alpha = contexts.given("xs", xs), checks.numeric("alpha", alpha)
     return _top_k(sharded, xs, checks.integer("k", k, minimum=0), alpha, as_mask(mask))
 
 
 @partial(jax.jit, static_argnums=2)
 def _top_k(
-    sharded: Sharded, xs: Array, k: int, alpha: Array, mask: Array | None
+    sharded: Sharded, xs: Contexts, k: int, alpha: Array, mask: Array | None
 ) -> tuple[Array, Array]:
     layout = sharded.layout
     xs, alpha = _check(sharded, xs, alpha)
     if mask is not None:
         checks.shape("mask", mask, (layout.num_arms,), (xs.shape[0], layout.num_arms))
 
-    def local(states: State, xs: Array, alpha: Array, mask: Array | None) -> tuple[Array, Array]:
+    def local(states: State, xs: Contexts, alpha: Array, mask: Array | None) -> tuple[Array, Array]:
         if mask is None:
             allowed = layout.first() + jnp.arange(layout.block, dtype=jnp.int32) < layout.num_arms
         else:

@@ -1,0 +1,50 @@
+"""Sparse rows for algorithms that keep each coordinate apart, learnt in time free of `dim`.
+
+The coordinates of a row are gathered into a tiny model, which learns it as a dense row.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from psijax.control import repeat
+from psijax.entries import Contexts, Entries
+from psijax.indexing import on_one_thread, row_of
+from psijax.rows import scaled
+from psijax.state import State
+
+S = TypeVar("S", bound=State)
+
+
+def apply_to(state: State, xs: Contexts) -> bool:
+    """Whether these rows can be learnt here."""
+    return isinstance(xs, Entries) and bool(state._fields("coordinate"))
+
+
+def learn(state: S, xs: Any, rewards: Array, scale: Array, owners: Array | None = None) -> S:
+    """Learn rows in order. In a stack, `owners` holds the arm of each."""
+    parts = {name: getattr(state, name) for name in state._fields("coordinate")}
+    others = state._replace(**dict.fromkeys(parts))
+
+    def step(row: Array, parts: dict[str, Array]) -> dict[str, Array]:
+        x, reward, weight = jax.tree.map(lambda leaf: row_of(leaf, row), (xs, rewards, scale))
+        arm = () if owners is None else (row_of(owners, row),)
+        places = (*arm, x.indices)
+        own = {
+            name: on_one_thread(part.at[places].get(mode="clip"), x.indices)
+            for name, part in parts.items()
+        }
+        tiny = jax.tree.map(lambda leaf: leaf[arm], others)._replace(dim=x.width, **own)
+        tiny = tiny._learn_row(scaled(x.values, weight), scaled(reward, weight))
+        # All reads come before the first write, so XLA need not copy an array to protect one.
+        learnt = jax.lax.optimization_barrier({name: getattr(tiny, name) for name in parts})
+        return {
+            name: part.at[places].set(learnt[name], mode="drop") for name, part in parts.items()
+        }
+
+    if len(xs) == 1:
+        return state._replace(**step(jnp.int32(0), parts))
+    last = jnp.max(jnp.where(scale > 0, jnp.arange(len(xs), dtype=jnp.int32), -1))
+    return state._replace(**repeat(last + 1, len(xs), step, parts))

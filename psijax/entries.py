@@ -1,0 +1,84 @@
+"""Sparse contexts inside traced code, and what can be done with them in time free of `dim`."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psijax.indexing import on_one_thread
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """Contexts whose indices are distinct within a row. An entry not in use has the index `dim`.
+
+    It has the shape of the dense array that it stands for. A bad row has a value that is NaN.
+    """
+
+    indices: Array
+    values: Array
+    dim: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the dense array."""
+        return (*self.values.shape[:-1], self.dim)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return self.values.ndim
+
+    @property
+    def width(self) -> int:
+        """The number of entries in a row."""
+        return self.values.shape[-1]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Entries":
+        return Entries(self.indices[rows], self.values[rows], self.dim)
+
+    def holding(self, values: Array) -> "Entries":
+        """Return other values at the same indices."""
+        return Entries(self.indices, values, self.dim)
+
+    def picked(self, rows: Array) -> Array:
+        """Gather the columns of (..., dim) that the entries point to."""
+        return jnp.take(rows, self.indices, axis=-1, mode="clip")
+
+    def times(self, rows: Array) -> Array:
+        """Multiply (..., dim) by each context. The axes of the contexts come last."""
+        picked = self.picked(rows)
+        sums = jnp.sum(picked * jnp.broadcast_to(self.values, picked.shape), axis=-1)
+        return on_one_thread(sums, self.indices)
+
+
+Contexts = Array | Entries
+C = TypeVar("C", bound=Contexts)
+
+
+def dense(xs: Contexts) -> Array:
+    """Return contexts as an array."""
+    if not isinstance(xs, Entries):
+        return xs
+    flat = flattened(xs)
+    numbers = lax.ScatterDimensionNumbers((), (1,), (1,), (0,), (0,))
+    blank = jnp.zeros(flat.shape, xs.values.dtype)
+    # Clipping keeps the NaN of a bad row, and adds the zeros of padding to the last coordinate.
+    rows = lax.scatter_add(blank, flat.indices[..., None], flat.values, numbers, mode="clip")
+    return rows.reshape(xs.shape)
+
+
+def flattened(xs: C) -> C:
+    """Return contexts as the rows of a matrix."""
+    return jax.tree.map(lambda part: part.reshape(-1, part.shape[-1]), xs)
+
+
+def squares(xs: C) -> C:
+    """Square each coordinate."""
+    return xs.holding(xs.values**2) if isinstance(xs, Entries) else xs * xs  # type: ignore[return-value]

@@ -9,6 +9,7 @@ from experiments._psijax.benchmarks import (
     arms,
     calls,
     catalogue,
+    columns,
     compiling,
     growth,
     machine,
@@ -19,6 +20,8 @@ from psijax.console import note, print_table
 
 _PARTS = {
     "online": rounds.online,
+    "adaptive": columns.variants,
+    "sparse": columns.sparse,
     "calls": calls.from_python,
     "compiling": compiling.first_calls,
     "sketch": rounds.against_cbscfd,
@@ -30,8 +33,9 @@ _PARTS = {
     "one-row": growth.one_row,
     "recommender": growth.recommender,
     "soak": soak.soak,
+    "soak-forgetting": soak.with_forgetting,
 }
-_SLOW = ("sketch", "recommender", "soak")
+_SLOW = ("sketch", "recommender", "soak", "soak-forgetting")
 if TYPE_CHECKING:
     _Part = str
 else:

@@ -22,9 +22,9 @@ class Options:
 
     dataset: str = "mnist-5k"
     """mnist-5k (offline), mnist or cifar10 (downloaded once), or a local file or folder."""
-    algorithms: tuple[str, ...] = ("psi", "psi-paper", "sherman-morrison")
-    """Any of psi, psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, and the exact linucb and
-    sherman-morrison; or all."""
+    algorithms: tuple[str, ...] = ("psi", "psi-adaptive", "psi-paper", "sherman-morrison")
+    """Any of psi, psi-adaptive, psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, and the exact
+    linucb and sherman-morrison; or all."""
     rank: int = 10
     """Rank of PSI, and size of the sketches."""
     ridge: float | None = None
@@ -47,9 +47,10 @@ class Options:
 
 def main(options: Options) -> None:
     """Run the algorithms, print the table and write the files."""
-    command.require_counts(rank=options.rank, rounds=options.rounds, runs=options.runs)
-    settings = []
-    for name in command.algorithm_names(options.algorithms):
+    command.require_counts(rounds=options.rounds, runs=options.runs)
+    names, settings = command.algorithm_names(options.algorithms), []
+    command.require_rank(options.rank, names)
+    for name in names:
         ridge = OWN_RIDGES.get(name, DEFAULT_RIDGE) if options.ridge is None else options.ridge
         settings.append(online.Setting(name, options.rank, ridge, options.alpha))
         online.check_setting(settings[-1])

@@ -14,7 +14,14 @@ from psijax.console import print_table
 class Options:
     """The options of the experiment."""
 
-    algorithms: tuple[str, ...] = ("psi", "psi-paper", "cbscfd", "diagonal", "sherman-morrison")
+    algorithms: tuple[str, ...] = (
+        "psi",
+        "psi-adaptive",
+        "psi-paper",
+        "cbscfd",
+        "diagonal",
+        "sherman-morrison",
+    )
     """The methods to compare."""
     contexts: tuple[str, ...] = ("isotropic", "power-law", "one-hot")
     """The kinds of context."""
@@ -53,12 +60,12 @@ def main(options: Options) -> None:
     command.require_counts(
         contexts=len(options.contexts),
         dim=options.dim,
-        rank=options.rank,
         rounds=options.rounds,
         runs=options.runs,
         validation_runs=options.validation_runs,
     )
     names = command.algorithm_names(options.algorithms)
+    command.require_rank(options.rank, names)
 
     def compare(kind: str) -> dict[str, online.Outcome]:
         task = online.Task(

@@ -11,8 +11,9 @@ import pytest
 import scipy.stats
 
 import psijax as pj
-from experiments._psijax import command, isolation, online, paired, stacks
-from experiments._psijax.benchmarks import arms, calls, catalogue, compiling
+from experiments._psijax import command, isolation, online, paired, stacks, tables
+from experiments._psijax import tuning as online_tuning
+from experiments._psijax.benchmarks import arms, calls, catalogue, columns, compiling, soak
 from experiments._psijax.plots import Line, Panel
 from psijax.datasets import synthetic_log
 from psijax.recommend import tuning
@@ -113,6 +114,77 @@ def test_tuning_picks_the_best_setting_on_seeds_of_its_own(experiment):
         for run in range(20)
     }
     assert len(keys) == 40
+
+
+def test_dropping_beaten_settings_changes_no_choice(experiment):
+    task = online.image_task("set.npz", 60, seed=0)
+    grid = [(ridge, alpha) for ridge in (0.01, 30.0) for alpha in (5.0, 0.1, 0.0)]
+
+    def regret(ridge, alpha, run):
+        _, key, env = task.deal(online.VALIDATION, run)
+        state = pj.baselines.diagonal(11, ridge)
+        return float(pj.envs.rollout(key, state, env, 60, alpha)[1].regret.sum())
+
+    means = [np.mean([regret(*pair, run) for run in range(3)]) for pair in grid]
+    assert len(set(means)) > 2
+    for likely in (None, online.Setting("diagonal", 1, 30.0, 0.0)):
+        best, mean = online_tuning.tune(
+            task, "diagonal", 1, (0.01, 30.0), (5.0, 0.1, 0.0), 3, likely
+        )
+        assert (best[2:], mean) == (grid[np.argmin(means)], pytest.approx(min(means)))
+
+
+def test_a_comparison_resumes_only_what_was_tuned_alike(experiment, capsys, tmp_path):
+    line = "online_comparison --dataset set.npz --algorithms diagonal --rounds 60 --runs 2"
+    first = experiment(line)["algorithms"]["diagonal"]["mistakes"]
+    with (tmp_path / "out/tuning.jsonl").open("a") as journal:
+        journal.write('\n["cut sho')
+    capsys.readouterr()
+    assert experiment(f"{line} --resume")["algorithms"]["diagonal"]["mistakes"] == first
+    assert "tuning" not in capsys.readouterr().err
+    for options in ("--resume --seed 1", ""):
+        experiment(f"{line} {options}")
+        assert "tuning" in capsys.readouterr().err
+
+
+def write_table(path, rows=300):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(3, size=rows)
+    lines = [f"{'xyz'[label]},{1e4 * (label + rng.random()):.1f},c{label}" for label in labels]
+    path.write_text("\n".join(["colour,price,label", *lines]))
+
+
+def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
+    (tmp_path / "t.csv").write_text("city,age,label\nOslo,10,no\nRome,?,yes\nOslo,30,no\n")
+    table = tables.read_table(tmp_path / "t.csv", standardise=False)
+    assert table.dense(np.arange(3)).tolist() == [[1, 1, 0, 10], [1, 0, 1, 20], [1, 1, 0, 30]]
+    assert table.labels.tolist() == [0, 1, 0]
+    ages = tables.read_table(tmp_path / "t.csv", standardise=True).dense(np.arange(3))[:, 3]
+    np.testing.assert_allclose(ages, [-(1.5**0.5), 0, 1.5**0.5])
+    (tmp_path / "t.csv").write_text("age,label,\n" + "10,a,\n" * 5 + "ten,b,\n")
+    with pytest.raises(ValueError, match=r"line 7, column 1 \(age\): cannot read 'ten'"):
+        tables.read_table(tmp_path / "t.csv", standardise=False)
+
+
+def test_real_columns(experiment, tmp_path):
+    write_table(tmp_path / "shop.csv")
+    ratios = experiment("real_columns --tables shop.csv --rank 4 --rows 4000 --runs 1")["ratios"]
+    last = {
+        kind: {name: runs[0][-1] for name, runs in each.items()} for kind, each in ratios.items()
+    }
+    assert last["shop"]["psi-adaptive"] == pytest.approx(1, abs=0.02)
+    for kind in ("categories", "unscaled"):
+        assert last[kind]["psi-adaptive"] < 1.3 < min(last[kind]["psi"], last[kind]["diagonal"])
+
+
+def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):
+    write_table(tmp_path / "shop.csv")
+    line = "drift --tables shop.csv --rank 0 --half-lives 50 --rounds 2000 --runs 2"
+    kept, forgot = experiment(line)["mistakes"]["shop"].values()
+    assert 0 < 2 * max(forgot["after"]) < min(kept["after"])
+    assert max(forgot["before"]) < 50
+    with pytest.raises(SystemExit, match="forget takes a model or a stack of the stable"):
+        experiment(f"{line} --algorithm cbrap --rank 2")
 
 
 def test_sensitivity(experiment):
@@ -226,6 +298,21 @@ def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch
     rows = experiment("benchmark --parts arms --dataset set.npz", plots=0)["arms"]["rows"]
     assert len(rows) == 7
     assert max(row["score error"] for row in rows) < 1e-3
+
+
+def test_the_benchmark_of_real_columns(experiment, monkeypatch):
+    sizes = {"SIZES": [(9, 2)], "ROUNDS": 9, "DIMS": (50, 600), "REQUESTS": 2, "UPDATES": 70}
+    for name, size in sizes.items():
+        monkeypatch.setattr(columns, name, size)
+    monkeypatch.setattr(soak, "_UPDATES", 4000)
+    monkeypatch.setattr(soak, "_STRETCH", 2000)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    found = experiment(
+        "benchmark --parts adaptive sparse soak-forgetting --dataset set.npz", plots=0
+    )
+    assert [len(found[part]["rows"]) for part in ("adaptive", "sparse")] == [1, 8]
+    rows = {row["model"]: row for row in found["soak-forgetting"]["rows"]}
+    assert rows["linucb"]["error over exact's"] == pytest.approx(1, abs=0.01)
 
 
 def test_the_benchmark_sets_each_path_beside_its_yardstick(experiment, monkeypatch):

@@ -59,6 +59,12 @@ def require_counts(**counts: int | Iterable[int]) -> None:
             checks.integer(flag, value)
 
 
+def require_rank(rank: int, names: Iterable[str]) -> None:
+    """Check --rank, which may be 0 if all the algorithms that have one allow it."""
+    least = [registry.least_size(name) for name in names if name in registry.SIZED]
+    checks.integer("--rank", rank, max(least, default=1))
+
+
 def hardware() -> str:
     """Describe the processor and the JAX device."""
     info = Path("/proc/cpuinfo")

@@ -10,6 +10,9 @@ from psijax.console import note
 
 _COLOURS = {
     "psi": "#0072B2",
+    "psi-adaptive": "#7B2D8E",
+    "psi-adaptive, rank 0": "#DDAA33",
+    "no forgetting": "#555555",
     "psi-paper": "#56B4E9",
     "cbscfd": "#D55E00",
     "soful": "#E69F00",

@@ -36,7 +36,9 @@ def numpy_loop(contexts: np.ndarray, rewards: np.ndarray) -> None:
 
 
 @jax.jit
-def _own_scan(state: pj.State, contexts: Array, rewards: Array) -> pj.State:
+def own_scan(state: pj.State, contexts: Array, rewards: Array) -> pj.State:
+    """Play the rounds as a user would write them."""
+
     def step(state: pj.State, dealt: tuple[Array, Array]) -> tuple[pj.State, None]:
         xs, paid = dealt
         choice = jnp.argmax(pj.ucb_scores(state, xs, ALPHA))
@@ -68,8 +70,8 @@ def _online_rows(
             0.75 * theirs,
             0,
         ),
-        "own scan, stable": (partial(_own_scan, stable, contexts, rewards), rounds, ours, 0),
-        "own scan, paper": (partial(_own_scan, paper, contexts, rewards), rounds, theirs, 0),
+        "own scan, stable": (partial(own_scan, stable, contexts, rewards), rounds, ours, 0),
+        "own scan, paper": (partial(own_scan, paper, contexts, rewards), rounds, theirs, 0),
         "rollout, stable": (partial(play, key, stable, rounds=rounds), rounds, ours, 0),
         f"rollout, stable, {_LANES} runs vmapped": (
             partial(lanes, jax.random.split(key, _LANES), env),
@@ -78,7 +80,7 @@ def _online_rows(
             0,
         ),
         "own scan, Sherman–Morrison": (
-            partial(_own_scan, exact, *short),
+            partial(own_scan, exact, *short),
             exact_rounds,
             dim**2 * (n + 2),
             4 * exact.nbytes,

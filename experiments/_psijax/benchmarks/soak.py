@@ -1,5 +1,6 @@
 """A million float32 updates."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ from jax import Array
 import psijax as pj
 from experiments._psijax.benchmarks.machine import Host, Report
 from experiments._psijax.isolation import isolated
+from psijax import registry
 
 _UPDATES, _STRETCH, _RANK, _RIDGE, _NOISE = 1_000_000, 10_000, 32, 1.0, 0.1
+_HALF_LIFE = 5000
 
 
 @jax.jit
@@ -63,3 +66,66 @@ def _soak(features: np.ndarray) -> Report:
 def soak(host: Host) -> Report:
     """Run the soak in a fresh process, so that its memory is its own."""
     return isolated(_soak, host.features)[0]
+
+
+@partial(jax.jit, static_argnums=3)
+def _learn_and_forget(state: pj.State, xs: Array, rewards: Array, every: int) -> pj.State:
+    def step(state: pj.State, row: tuple[Array, Array]) -> tuple[pj.State, None]:
+        return pj.rank1_update(state, *row), None
+
+    def stretch(state: pj.State, rows: tuple[Array, Array]) -> tuple[pj.State, None]:
+        return pj.forget(jax.lax.scan(step, state, rows)[0], 0.5 ** (every / _HALF_LIFE)), None
+
+    rows = xs.reshape(-1, every, state.dim), rewards.reshape(-1, every)
+    return jax.lax.scan(stretch, state, rows)[0]
+
+
+def with_forgetting(_host: Host) -> Report:
+    """Learn unscaled columns, of which one is never seen, and predict new rows."""
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    scales = np.append(np.logspace(-1, 2, 100), 0)
+    dim, theta = len(scales), rng.normal(size=len(scales)) / np.maximum(scales, 1)
+    # An exact model forgets in O(dim³), so it does that less often.
+    states = {
+        (name, rank, every): registry.build(name, key, dim, rank, _RIDGE)
+        for name, rank, every in (
+            ("psi-adaptive", 8, 1),
+            ("psi-adaptive", 8, 100),
+            ("psi-adaptive", 0, 1),
+            ("psi", 8, 1),
+            ("diagonal", 0, 1),
+            ("linucb", 0, 100),
+            ("sherman-morrison", 0, 100),
+        )
+    }
+    queries, finite = rng.normal(size=(2000, dim)) * scales, dict.fromkeys(states, True)
+    design, moment = np.zeros((dim, dim)), np.zeros(dim)
+    weights, decay = (
+        0.5 ** (np.arange(_STRETCH, 0, -1) / _HALF_LIFE),
+        0.5 ** (_STRETCH / _HALF_LIFE),
+    )
+    for _ in range(_UPDATES // _STRETCH):
+        xs = rng.normal(size=(_STRETCH, dim)) * scales
+        rewards = xs @ theta + rng.normal(size=_STRETCH)
+        design, moment = (
+            decay * design + xs.T * weights @ xs,
+            decay * moment + weights * rewards @ xs,
+        )
+        for job, state in states.items():
+            states[job] = _learn_and_forget(state, xs, rewards, job[2])
+            finite[job] &= bool(np.isfinite(pj.ucb_scores(states[job], queries)).all())
+    exact = np.linalg.solve(design + _RIDGE * np.eye(dim), moment)
+    table = [
+        {
+            "model": name + f", rank {rank}" * (name in registry.SIZED),
+            "rows between calls": every,
+            "always finite": finite[name, rank, every],
+            "error over exact's": float(
+                np.linalg.norm(pj.predict(state, queries)[0] - queries @ theta)
+                / np.linalg.norm(queries @ (exact - theta))
+            ),
+            "width of the unseen column": float(pj.predict(state, np.eye(dim)[-1])[1]),
+        }
+        for (name, rank, every), state in states.items()
+    ]
+    return f"Soak: {_UPDATES:,} rows of unscaled columns, with a half-life of {_HALF_LIFE:,}", table

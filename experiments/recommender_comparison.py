@@ -19,7 +19,15 @@ from psijax.recommend.protocol import BASELINES
 class Options(offline.QualityOptions):
     """The options of the comparison."""
 
-    algorithms: tuple[str, ...] = ("psi", "psi-paper", "cbscfd", "cbrap", "dbsl", "linucb")
+    algorithms: tuple[str, ...] = (
+        "psi",
+        "psi-adaptive",
+        "psi-paper",
+        "cbscfd",
+        "cbrap",
+        "dbsl",
+        "linucb",
+    )
     """The methods to compare."""
     rank: int = 8
     """Rank of PSI, and size of the sketches."""

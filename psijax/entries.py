@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from psijax.indexing import on_one_thread
 
+# So few numbers are gathered in less time than it takes to wake a thread.
+FEW_GATHERS = 2**13
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Entries:
     indices: Array
     values: Array
     dim: int = dataclasses.field(metadata={"static": True})
+    readers: int = dataclasses.field(default=1, metadata={"static": True})  # the arms under `vmap`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,11 +45,11 @@ class Entries:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Entries":
-        return Entries(self.indices[rows], self.values[rows], self.dim)
+        return jax.tree.map(lambda part: part[rows], self)
 
     def holding(self, values: Array) -> "Entries":
         """Return other values at the same indices."""
-        return Entries(self.indices, values, self.dim)
+        return dataclasses.replace(self, values=values)
 
     def picked(self, rows: Array) -> Array:
         """Gather the columns of (..., dim) that the entries point to."""
@@ -54,6 +58,12 @@ class Entries:
     def times(self, rows: Array) -> Array:
         """Multiply (..., dim) by each context. The axes of the contexts come last."""
         picked = self.picked(rows)
+        if picked.size * self.readers > FEW_GATHERS:
+            # A product runs a long gather at twice the speed of a loop that also sums.
+            axes = "abcdefgh"[: self.ndim - 1]
+            return jnp.einsum(
+                f"...{axes}k,{axes}k->...{axes}", picked, self.values, precision="highest"
+            )
         sums = jnp.sum(picked * jnp.broadcast_to(self.values, picked.shape), axis=-1)
         return on_one_thread(sums, self.indices)
 

@@ -11,9 +11,6 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-# So few results are gathered in less time than it takes to wake a thread.
-_FEW_GATHERED = 256
-
 
 def row_of(array: Array, index: Array) -> Array:
     """Return a row. An index past the end gives the last one."""
@@ -27,12 +24,12 @@ def take_rows(array: Array, index: Array) -> Array:
 
 
 def on_one_thread(gathered: Array, indices: Array) -> Array:
-    """Return what a gather led to as it is. If it is small, that is by way of a write in place.
+    """Return what a small gather led to as it is, by way of a write in place.
 
     On a CPU, XLA judges a gather by the size of its source, and would wake a thread for half of it.
     It never splits a write in place. The indices hide from it that the write starts at 0.
     """
-    if not 0 < gathered.size <= _FEW_GATHERED:
+    if gathered.size == 0:
         return gathered
     start = lax.min(indices.ravel()[0], jnp.int32(0))
     room = jnp.zeros(gathered.size + 1, gathered.dtype)

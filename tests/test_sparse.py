@@ -13,11 +13,22 @@ from support import ALGORITHMS, assert_close, make, ridge_regression
 
 import psijax as pj
 from psijax import contexts, matrices
+from psijax.arms import scoring
 from psijax.sparse import entries_of
 
 # Long enough for one context to be gathered. A stack takes several as dense windows.
 DIM = 150
 KEY = jax.random.key(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def small_gathers():
+    """Let small stacks gather too, and in both forms."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scoring, "_GATHER_COST", 8)
+        patch.setattr(scoring, "_MOST_GATHER_COST", 128)
+        patch.setattr("psijax.entries.FEW_GATHERS", 200)
+        yield
 
 
 def draw(seed, *shape, width=5, dim=DIM):

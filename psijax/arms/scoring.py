@@ -1,5 +1,6 @@
 """Scoring and ranking the arms of a stack."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -13,20 +14,20 @@ from psijax.arms import chunks, pruning
 from psijax.arms.stack import count_arms
 from psijax.contexts import ContextsLike
 from psijax.dispatch import SERIAL, entry_point
-from psijax.entries import Contexts, Entries
+from psijax.entries import FEW_GATHERS, Contexts, Entries
 from psijax.sparse import Sparse
 from psijax.state import State
 
 # What gathering one number costs, in numbers of a dense product. Contexts that share a dense
 # product share its reading of the stack, so it gains on gathering until arithmetic is the limit.
-_GATHER_COST = 8
-_MOST_GATHER_COST = 128
-_FEW_GATHERS = 2**14
+_GATHER_COST = 40
+_MOST_GATHER_COST = 512
 
 
 def _check(states: State, xs: Contexts) -> Contexts:
     arms = count_arms(states)
-    return contexts.checked("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
+    xs = contexts.checked("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
+    return dataclasses.replace(xs, readers=arms) if isinstance(xs, Entries) else xs
 
 
 def _gathered(states: State, xs: Contexts) -> int | None:
@@ -43,7 +44,7 @@ def _gathers_few(states: State, xs: Any) -> bool:
     """Whether these are sparse contexts that take less time than waking a thread does."""
     if not isinstance(xs, Sparse | Entries):
         return False
-    return count_arms(states) * states._breadth() * xs.values.size <= _FEW_GATHERS
+    return count_arms(states) * states._breadth() * xs.values.size <= FEW_GATHERS
 
 
 @matrices.in_pieces()

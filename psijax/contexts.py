@@ -53,9 +53,9 @@ def leading_axes(xs: Any) -> tuple[int, ...]:
 def checked(name: str, value: Any, dtype: DTypeLike, *allowed: tuple[Any, ...]) -> Contexts:
     """Do `checks.floats` for contexts. All the shapes allowed end in their length."""
     if isinstance(value, Sparse):
-        found = np.shape(value.indices)
-        if len(found) not in map(len, allowed):
-            checks.shape(name, value.indices, *((*shape[:-1], "nnz") for shape in allowed))
+        if (axes := np.ndim(value.indices)) not in map(len, allowed):
+            shapes = " or ".join(str((*shape[:-1], "nnz")).replace("'", "") for shape in allowed)
+            raise ValueError(f"{name} must have shape {shapes}, got a Sparse with ndim {axes}")
         value = entries_of(name, value, allowed[0][-1], dtype)
     if not isinstance(value, Entries):
         return checks.floats(name, value, dtype, *allowed)

@@ -1,13 +1,14 @@
-"""Sparse rows for algorithms that keep each coordinate apart, learnt in time free of `dim`.
+"""Algorithms whose A is diagonal, and how they learn sparse rows in time free of `dim`.
 
 The coordinates of a row are gathered into a tiny model, which learns it as a dense row.
 """
 
-from typing import Any, TypeVar
+import dataclasses
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from psijax.control import repeat
 from psijax.entries import Contexts, Entries
@@ -17,10 +18,38 @@ from psijax.state import State
 
 S = TypeVar("S", bound=State)
 
+# The mark of a (dim,) field of which a row changes only its own coordinates.
+PER_COORDINATE = {"coordinate": True}
+
+
+class Coordinatewise(State):
+    """Keeps D = λ + Σx² for A. All its arrays are marked `PER_COORDINATE`."""
+
+    _gathers = True
+
+    design: Array = dataclasses.field(metadata=PER_COORDINATE)
+
+    def _breadth(self) -> int:
+        return 2
+
+    def _conditioning(self) -> Array:
+        # Coordinates never mix, so nothing cancels.
+        return jnp.ones_like(self.ridge)
+
+    def _solve(self, x: Array) -> Array:
+        return x / self.design
+
+    def _noise(self, key: Array) -> Array:
+        return jax.random.normal(key, (self.dim,), self.dtype) * lax.rsqrt(self.design)
+
+    def _faded(self, factor: Array) -> Self:
+        """Scale A − λI."""
+        return self._replace(design=self.ridge + factor * (self.design - self.ridge))
+
 
 def apply_to(state: State, xs: Contexts) -> bool:
     """Whether these rows can be learnt here."""
-    return isinstance(xs, Entries) and bool(state._fields("coordinate"))
+    return isinstance(xs, Entries) and isinstance(state, Coordinatewise)
 
 
 def learn(state: S, xs: Any, rewards: Array, scale: Array, owners: Array | None = None) -> S:
@@ -39,7 +68,7 @@ def learn(state: S, xs: Any, rewards: Array, scale: Array, owners: Array | None 
         tiny = jax.tree.map(lambda leaf: leaf[arm], others)._replace(dim=x.width, **own)
         tiny = tiny._learn_row(scaled(x.values, weight), scaled(reward, weight))
         # All reads come before the first write, so XLA need not copy an array to protect one.
-        learnt = jax.lax.optimization_barrier({name: getattr(tiny, name) for name in parts})
+        learnt = lax.optimization_barrier({name: getattr(tiny, name) for name in parts})
         return {
             name: part.at[places].set(learnt[name], mode="drop") for name, part in parts.items()
         }

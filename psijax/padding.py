@@ -49,8 +49,10 @@ def padded_batch(
     if not isinstance(xs, Sparse | Entries):
         xs = checks.borrowed("xs", np.asarray(xs))
         xs = xs.reshape(0, dim) if xs.shape == (0,) else xs
-    sparse = isinstance(xs, Sparse)
-    checks.shape("xs", xs.values if sparse else xs, ("n", "nnz" if sparse else dim))
+    if not isinstance(xs, Sparse):
+        checks.shape("xs", xs, ("n", dim))
+    elif xs.values.ndim != 2:
+        raise ValueError(f"xs must have shape (n, nnz), got a Sparse with ndim {xs.values.ndim}")
     rows, width = jax.tree.leaves(xs)[0].shape
     parts = {"rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
     for name, part in parts.items():

@@ -18,12 +18,6 @@ from psijax.rows import Rows, Screening
 STATIC = {"static": True}
 SHARED = {"shared": True}
 
-
-def per_coordinate() -> Any:
-    """Mark a (dim,) field of an algorithm in which a row changes only its own coordinates."""
-    return dataclasses.field(metadata={"coordinate": True})
-
-
 KINDS: dict[str, type["State"]] = {}
 
 

@@ -1,25 +1,24 @@
 """LinUCB that keeps only the diagonal of A."""
 
+import dataclasses
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from psijax.coordinates import PER_COORDINATE, Coordinatewise
 from psijax.entries import Contexts, Entries
 from psijax.linalg import matmul
-from psijax.state import State, common_fields, per_coordinate
+from psijax.state import State, common_fields
 
 
-class Diagonal(State):
-    """Keeps D = λ + Σx² and b, coordinate by coordinate."""
+class Diagonal(Coordinatewise):
+    """Keeps D and b, coordinate by coordinate."""
 
     _kind = "diagonal"
-    _gathers = True
 
-    design: Array = per_coordinate()
-    moment: Array = per_coordinate()
+    moment: Array = dataclasses.field(metadata=PER_COORDINATE)
 
     @classmethod
     def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
@@ -27,24 +26,11 @@ class Diagonal(State):
         zeros = jnp.zeros(common["dim"], dtype)
         return cls(**common, design=zeros + common["ridge"], moment=zeros)
 
-    def _breadth(self) -> int:
-        return 2
-
-    def _conditioning(self) -> Array:
-        # Coordinates never mix, so nothing cancels.
-        return jnp.ones_like(self.ridge)
-
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         if isinstance(xs, Entries):
             solved = xs.values / xs.picked(self.design)
             return xs.holding(solved).times(self.moment), jnp.sum(solved * xs.values, axis=-1)
         return matmul(xs, self.moment / self.design), matmul(xs * xs, 1 / self.design)
-
-    def _solve(self, x: Array) -> Array:
-        return x / self.design
-
-    def _noise(self, key: Array) -> Array:
-        return jax.random.normal(key, (self.dim,), self.dtype) * lax.rsqrt(self.design)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         return self._replace(design=self.design + x * x, moment=self.moment + reward * x)
@@ -55,8 +41,7 @@ class Diagonal(State):
         )
 
     def _forget(self, factor: Array) -> Self:
-        design = self.ridge + factor * (self.design - self.ridge)
-        return self._replace(design=design, moment=factor * self.moment)
+        return self._faded(factor)._replace(moment=factor * self.moment)
 
 
 def diagonal(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:

@@ -1,59 +1,46 @@
 """The adaptive variant at rank 0, which keeps only the floors and θ."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax.control import repeat
+from psijax.coordinates import PER_COORDINATE, Coordinatewise
 from psijax.entries import Contexts, Entries, squares
 from psijax.indexing import row_of
 from psijax.linalg import project
-from psijax.state import State, common_fields, per_coordinate
+from psijax.state import common_fields
 
 
-class RankZeroPSI(State):
+class RankZeroPSI(Coordinatewise):
     """A = D. θ moves by its residual, so correlated columns share a reward between them."""
 
     _kind = "psi-adaptive-0"
-    _gathers = True
     variant: ClassVar[str] = "adaptive"
     rank: ClassVar[int] = 0
     buffer: ClassVar[int] = 0
 
-    floor: Array = per_coordinate()  # D
-    theta: Array = per_coordinate()
+    theta: Array = dataclasses.field(metadata=PER_COORDINATE)
 
     @classmethod
     def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
         common = common_fields(settings["dim"], ridge, dtype)
         zeros = jnp.zeros(common["dim"], dtype)
-        return cls(**common, floor=zeros + common["ridge"], theta=zeros)
-
-    def _breadth(self) -> int:
-        return 2
-
-    def _conditioning(self) -> Array:
-        return jnp.ones_like(self.ridge)
+        return cls(**common, design=zeros + common["ridge"], theta=zeros)
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         if isinstance(xs, Entries):
-            return xs.times(self.theta), jnp.sum(xs.values**2 / xs.picked(self.floor), axis=-1)
-        return project(self.theta, xs), project(1 / self.floor, squares(xs))
-
-    def _solve(self, x: Array) -> Array:
-        return x / self.floor
-
-    def _noise(self, key: Array) -> Array:
-        return jax.random.normal(key, (self.dim,), self.dtype) * lax.rsqrt(self.floor)
+            return xs.times(self.theta), jnp.sum(xs.values**2 / xs.picked(self.design), axis=-1)
+        return project(self.theta, xs), project(1 / self.design, squares(xs))
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
-        solved = x / self.floor
+        solved = x / self.design
         step = (reward - jnp.sum(x * self.theta)) / (1 + jnp.sum(x * solved))
         return self._replace(
-            floor=self.floor + x * x, theta=self._bounded(self.theta + step * solved)
+            design=self.design + x * x, theta=self._bounded(self.theta + step * solved)
         )
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
@@ -63,5 +50,5 @@ class RankZeroPSI(State):
         return repeat(count, len(xs), learn, self)
 
     def _forget(self, factor: Array) -> Self:
-        state = self._replace(floor=self.ridge + factor * (self.floor - self.ridge))
+        state = self._faded(factor)
         return state._replace(theta=state._nearer_the_prior(self.theta, factor))

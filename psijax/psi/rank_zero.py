@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from psijax.control import repeat
 from psijax.coordinates import PER_COORDINATE, Coordinatewise
-from psijax.entries import Contexts, Entries, squares
+from psijax.entries import Contexts, Entries
 from psijax.indexing import row_of
 from psijax.linalg import project
 from psijax.state import common_fields
@@ -34,7 +34,7 @@ class RankZeroPSI(Coordinatewise):
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         if isinstance(xs, Entries):
             return xs.times(self.theta), jnp.sum(xs.values**2 / xs.picked(self.design), axis=-1)
-        return project(self.theta, xs), project(1 / self.design, squares(xs))
+        return project(self.theta, xs), project(1 / self.design, xs * xs)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         solved = x / self.design

@@ -53,6 +53,10 @@ class Layout:
         """Inside `shard_map`: the id of this block's first arm."""
         return lax.axis_index(self.axes).astype(jnp.int32) * self.block
 
+    def real(self) -> Array:
+        """Inside `shard_map`: which of this block's arms are not padding."""
+        return self.first() + jnp.arange(self.block, dtype=jnp.int32) < self.num_arms
+
     def specs(self, states: State) -> Any:
         """How each array of a stack is split. What a stack holds once is on every device."""
         split = jax.tree.map(lambda _: PartitionSpec(self.axes), states)

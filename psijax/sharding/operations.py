@@ -101,9 +101,8 @@ def _forget(sharded: Sharded, factor: Array) -> Sharded:
     factor = checks.floats("factor", factor, sharded.states.dtype, (), (layout.num_arms,))
 
     def local(states: State, factor: Array) -> State:
-        real = layout.first() + jnp.arange(layout.block, dtype=jnp.int32) < layout.num_arms
         faded = forgetting.forget(states, _per_arm(layout, factor, 0) if factor.ndim else factor)
-        return faded._replace(skipped=jnp.where(real, faded.skipped, states.skipped))
+        return faded._replace(skipped=jnp.where(layout.real(), faded.skipped, states.skipped))
 
     run = layout.map(local, (specs, _EVERYWHERE), specs)
     return sharded._replace(states=run(sharded.states, factor))
@@ -210,10 +209,7 @@ def _top_k(
         checks.shape("mask", mask, (layout.num_arms,), (xs.shape[0], layout.num_arms))
 
     def local(states: State, xs: Contexts, alpha: Array, mask: Array | None) -> tuple[Array, Array]:
-        if mask is None:
-            allowed = layout.first() + jnp.arange(layout.block, dtype=jnp.int32) < layout.num_arms
-        else:
-            allowed = _per_arm(layout, mask, mask.ndim - 1)
+        allowed = layout.real() if mask is None else _per_arm(layout, mask, mask.ndim - 1)
         own = xs if xs.ndim == 2 else _per_arm(layout, xs, 1)
         scores, ids = arms.top_k(states, own, k, alpha, allowed)
         candidates = scores, jnp.where(ids >= 0, ids + layout.first(), -1)

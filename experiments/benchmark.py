@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from experiments._psijax import command
 from experiments._psijax.benchmarks import (
+    agent,
     arms,
     calls,
     catalogue,
@@ -23,6 +24,8 @@ _PARTS = {
     "adaptive": columns.variants,
     "sparse": columns.sparse,
     "calls": calls.from_python,
+    "agent": agent.a_round,
+    "agent-memory": agent.memory,
     "compiling": compiling.first_calls,
     "sketch": rounds.against_cbscfd,
     "arms": arms.against_peers,
@@ -35,7 +38,7 @@ _PARTS = {
     "soak": soak.soak,
     "soak-forgetting": soak.with_forgetting,
 }
-_SLOW = ("sketch", "recommender", "soak", "soak-forgetting")
+_SLOW = ("agent-memory", "sketch", "recommender", "soak", "soak-forgetting")
 if TYPE_CHECKING:
     _Part = str
 else:
@@ -50,13 +53,15 @@ class Options:
     """What to measure. The parts that are not run by default take minutes each."""
     dataset: str = "mnist-5k"
     """The MNIST images: mnist-5k, mnist or a local path."""
+    table: Path | None = None
+    """A table for the agent, with the class in its last column. By default, a made-up one."""
     out: Path | None = None
     """A folder for results.json."""
 
 
 def main(options: Options) -> None:
     """Measure the machine, then each part."""
-    host = machine.measure(options.dataset)
+    host = machine.measure(options.dataset)._replace(table=options.table)
     print(
         f"{command.hardware()}: {host.flops / 1e9:.0f} GFLOP/s in float32 matrix products, "
         f"{host.bandwidth / 1e9:.0f} GB/s from memory"

@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from psijax import arms, baselines, envs, hybrid
+from psijax import arms, baselines, envs, explore, hybrid, offpolicy
 from psijax.bandit import batch_update, diagnose, predict, rank1_update, thompson_scores, ucb_scores
 from psijax.forgetting import forget
 from psijax.lowrank import psi_step
@@ -23,10 +23,12 @@ __all__ = [
     "batch_update",
     "diagnose",
     "envs",
+    "explore",
     "forget",
     "hybrid",
     "init",
     "load",
+    "offpolicy",
     "predict",
     "psi_step",
     "rank1_update",
@@ -39,7 +41,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _types.ModuleType:
-    # These are public too, but load on first use: two of them import Polars.
-    if name in ("datasets", "recommend", "sharding"):
+    # These are public too, but load on first use: three of them import Polars.
+    if name in ("agent", "datasets", "recommend", "sharding"):
         return _importlib.import_module(f"psijax.{name}")
     raise AttributeError(f"module 'psijax' has no attribute {name!r}")

@@ -53,6 +53,24 @@ def positive(name: str, value: Any, dtype: DTypeLike) -> Array:
     return jnp.array(value, dtype)
 
 
+def within(name: str, value: Any, low: float, high: float) -> Any:
+    """Do `numeric` for values from `low` to `high`. Traced ones cannot be checked."""
+    array = numeric(name, value)
+    if not isinstance(array, Tracer):
+        known = np.asarray(array)
+        wanted = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
+        require(name, known, np.isreal(known) & (known >= low) & (known <= high), wanted)
+    return array
+
+
+def require(name: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
+    """Name the first value that is not good, and its place."""
+    if not good.all():
+        place = np.argwhere(~good)[0]
+        where = f" at index {', '.join(map(str, place))}" * (len(place) > 0)
+        raise ValueError(f"{name} must be {wanted}, got {values[tuple(place)]}{where}")
+
+
 def numeric(name: str, value: Any) -> Any:
     """Turn an array-like into one array for `jit`, which the caller can no longer change."""
     # A service passes floats and float32 arrays on every request, so they take a short cut.

@@ -59,7 +59,10 @@ def _wanted(name: str) -> bool:
 def entry_point(
     options: Mapping[str, Any], donate: bool = False, static: tuple[int, ...] = ()
 ) -> Callable[[F], F]:
-    """Return a `jit` for functions of positional arguments, with these options for a plain call."""
+    """Return a `jit` for functions of positional arguments, with these options for a plain call.
+
+    Once a plain call has worked, `.plain()` gives the bare `jit` that served it.
+    """
     jit = functools.partial(jax.jit, donate_argnums=(0,) if donate else (), static_argnums=static)
 
     def decorate(function: F) -> F:
@@ -96,6 +99,7 @@ def entry_point(
             plain.cache_clear()
             return call(*args)
 
+        call.plain = lambda: plain()[0]  # type: ignore[attr-defined]
         return call  # type: ignore[return-value]
 
     return decorate

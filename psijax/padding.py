@@ -11,18 +11,19 @@ from psijax import buffers, checks
 from psijax.entries import Entries
 from psijax.sparse import Sparse
 
-_LENGTHS = (64, 512, 4096)
+LENGTHS = (64, 512, 4096)
 # Beyond this, padding costs more than the compilation that it saves.
 _MOST_ADDED_FLOATS = 2**26
 
 
 def worth_padding(batch: Array) -> bool:
     """Whether a batch that JAX already holds is short, and was not placed on purpose."""
-    return batch.ndim > 0 and len(batch) <= _LENGTHS[-1] and not batch.committed
+    return batch.ndim > 0 and len(batch) <= LENGTHS[-1] and not batch.committed
 
 
-def _padded_length(rows: int, dim: int) -> int:
-    length = next((size for size in _LENGTHS if rows <= size), 1 << (rows - 1).bit_length())
+def padded_length(rows: int, dim: int) -> int:
+    """Return the length that a batch of rows this long is padded to."""
+    length = next((size for size in LENGTHS if rows <= size), 1 << (rows - 1).bit_length())
     return length if (length - rows) * dim <= _MOST_ADDED_FLOATS else rows
 
 
@@ -57,7 +58,7 @@ def padded_batch(
     parts = {"rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
     for name, part in parts.items():
         checks.shape(name, part, (rows,))
-    length = rows if rows <= keep else _padded_length(rows, width)
+    length = rows if rows <= keep else padded_length(rows, width)
     if isinstance(xs, np.ndarray):
         xs = padded(xs, length, dtype)
     else:

@@ -38,7 +38,7 @@ def _select(key: Array, scores: Array, mask: Array | None) -> Array:
 
 def pick(lot: Array, scores: Array, mask: Array | None) -> Array:
     """Select, settling a tie by `lot`, which is 32 random bits."""
-    scores, allowed = _allowed(scores, mask)
+    scores, allowed = allowed_scores(scores, mask)
     if scores.shape[-1] == 0:
         return jnp.full(scores.shape[:-1], -1, jnp.int32)
     best = jnp.max(jnp.where(allowed, scores, -jnp.inf), axis=-1, keepdims=True)
@@ -70,7 +70,7 @@ def top_k(scores: ArrayLike, k: int, mask: ArrayLike | None = None) -> tuple[Arr
 
 @partial(jax.jit, static_argnums=1)
 def _top_k(scores: Array, k: int, mask: Array | None) -> tuple[Array, Array]:
-    scores, allowed = _allowed(scores, mask)
+    scores, allowed = allowed_scores(scores, mask)
     padding = [(0, 0)] * (scores.ndim - 1) + [(0, max(k - scores.shape[-1], 0))]
     scores, allowed = jnp.pad(scores, padding), jnp.pad(allowed, padding)
     # An allowed −inf must still rank above everything that is not allowed, and −0 must tie with 0.
@@ -97,7 +97,8 @@ def as_mask(mask: ArrayLike | None) -> Array | None:
     return array
 
 
-def _allowed(scores: Array, mask: Array | None) -> tuple[Array, Array]:
+def allowed_scores(scores: Array, mask: Array | None) -> tuple[Array, Array]:
+    """Return the scores as floats, and which of them may be chosen."""
     if jnp.ndim(scores) == 0:
         raise ValueError("scores must have at least one axis, got a scalar")
     if not jnp.issubdtype(scores.dtype, jnp.floating):

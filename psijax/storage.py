@@ -11,6 +11,12 @@ from psijax import arms, checks, container
 from psijax.hybrid import Hybrid
 from psijax.state import KINDS, State
 
+_HOLDERS = {
+    "state": ("a bandit state", "psijax.load"),
+    "recommender": ("a recommender", "psijax.recommend.Recommender.load"),
+    "agent": ("an agent", "psijax.agent.Agent.load"),
+}
+
 
 def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
     """Write a model, a stack of arms or a hybrid model to one npz file, at exactly this path.
@@ -68,9 +74,17 @@ def load(path: str | os.PathLike[str]) -> Any:
         StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
     """
     with container.read(path) as reader:
-        if reader.meta.get("kind") == "recommender":
-            raise ValueError(f"{path} holds a recommender: use psijax.recommend.Recommender.load")
+        require_kind(reader, "state")
         return read_state(reader, reader.meta)
+
+
+def require_kind(reader: container.Reader, wanted: str) -> None:
+    """Refuse a file that holds something else than a "state", a "recommender" or an "agent"."""
+    kind = reader.meta.get("kind")
+    found = kind if kind in ("recommender", "agent") else "state"
+    if found != wanted:
+        held, loader = _HOLDERS[found]
+        raise ValueError(f"{reader.path} holds {held}, not {_HOLDERS[wanted][0]}: use {loader}")
 
 
 def describe(state: State | Hybrid) -> dict[str, Any]:

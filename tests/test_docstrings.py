@@ -38,7 +38,12 @@ def listed(value, heading):
 @pytest.mark.parametrize("name", NAMES)
 def test_arguments_and_results_are_described(name):
     value = NAMES[name]
-    if inspect.isclass(value):
+    if inspect.isclass(value) and section(value, "Args"):
+        assert listed(value, "Args") == list(inspect.signature(value).parameters)
+        assert listed(value, "Attributes") == [
+            each for each, member in vars(value).items() if isinstance(member, property)
+        ]
+    elif inspect.isclass(value):
         fields = (
             value._fields
             if issubclass(value, tuple)

@@ -161,8 +161,12 @@ def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
     assert table.labels.tolist() == [0, 1, 0]
     ages = tables.read_table(tmp_path / "t.csv", standardise=True).dense(np.arange(3))[:, 3]
     np.testing.assert_allclose(ages, [-(1.5**0.5), 0, 1.5**0.5])
-    (tmp_path / "t.csv").write_text("age,label,\n" + "10,a,\n" * 5 + "ten,b,\n")
-    with pytest.raises(ValueError, match=r"line 7, column 1 \(age\): cannot read 'ten'"):
+    (tmp_path / "t.csv").write_text(
+        "age,label,\n" + "".join(f"{age},a,\n" for age in range(30)) + "ten,b,\n"
+    )
+    with pytest.raises(
+        ValueError, match=r"line 32, column 1 \(age\): expected a finite number, got 'ten'"
+    ):
         tables.read_table(tmp_path / "t.csv", standardise=False)
 
 

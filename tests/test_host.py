@@ -6,8 +6,7 @@ import jax
 import pytest
 from support import run_python
 
-from psijax import console
-from psijax.recommend import memory
+from psijax import console, memory
 
 GB = 10**9
 

@@ -16,24 +16,27 @@ from support import run_python
 ROOT = Path(__file__).parent.parent
 
 PUBLIC = {
-    "psijax": "Sparse State arms baselines batch_update diagnose envs forget hybrid init load "
-    "predict psi_step rank1_update save select thompson_scores top_k ucb_scores",
+    "psijax": "Sparse State arms baselines batch_update diagnose envs explore forget hybrid init "
+    "load offpolicy predict psi_step rank1_update save select thompson_scores top_k ucb_scores",
+    "psijax.agent": "Agent Decision Evaluation",
     "psijax.arms": "add init take thompson_scores top_k ucb_scores update",
     "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
     "psijax.datasets": "Images Log load_images read_log synthetic_log",
     "psijax.envs": "Record Round classification labelling linear rollout",
+    "psijax.explore": "epsilon_greedy inverse_gap sample softmax with_floor",
     "psijax.hybrid": "Hybrid init predict ucb_scores update",
+    "psijax.offpolicy": "Estimate doubly_robust ips snips",
     "psijax.recommend": "Recommender Settings evaluate",
     "psijax.sharding": "Sharded forget gather init load place save top_k ucb_scores update",
 }
 
 # A module may import from its own package and from earlier layers.
 LAYERS = [
-    "buffers replacing dispatch indexing",
+    "buffers replacing dispatch indexing memory",
     "lanes entries",
     "control checks extras archives console compilations",
     "linalg sparse container selection datasets",
-    "padding lowrank subspace rows",
+    "padding lowrank subspace rows explore offpolicy",
     "matrices state",
     "contexts coordinates forgetting",
     "psi baselines",
@@ -41,7 +44,7 @@ LAYERS = [
     "arms",
     "envs hybrid",
     "storage",
-    "recommend sharding",
+    "agent recommend sharding",
     "cli __init__",
     "__main__",
 ]

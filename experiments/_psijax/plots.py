@@ -12,6 +12,8 @@ _COLOURS = {
     "psi": "#0072B2",
     "psi-adaptive": "#7B2D8E",
     "psi-adaptive, rank 0": "#DDAA33",
+    "psijax": "#7B2D8E",
+    "Vowpal Wabbit": "#D55E00",
     "no forgetting": "#555555",
     "psi-paper": "#56B4E9",
     "cbscfd": "#D55E00",

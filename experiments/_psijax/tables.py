@@ -1,6 +1,5 @@
-"""A labelled table as contexts: an intercept, its numbers, and its categories one-hot."""
+"""Labelled tables, read as the agent reads them, and their plain encoding."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,11 +7,10 @@ import numpy as np
 import polars as pl
 
 import psijax as pj
+from psijax.agent import Agent, inference, logs
+from psijax.agent.simulation import Game, label_of
 from psijax.console import note
-from psijax.datasets.logs import ids, values
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.files import read_path
-from psijax.datasets.logs.headers import Hints
+from psijax.datasets.logs import plain
 
 
 class Labelled(NamedTuple):
@@ -31,61 +29,64 @@ class Labelled(NamedTuple):
         return xs
 
 
-class _FirstFullRow(Hints):
-    """The header need not name a user and an item."""
+def name_of(path: Path) -> str:
+    """Return a table's name, without its endings."""
+    return path.name.split(".")[0]
 
-    def is_header(self, cells: Sequence[str]) -> bool:
-        return sum(bool(cell.strip()) for cell in cells) >= max(len(cells) - 1, 2)
+
+def read_game(source: Path | pl.DataFrame, label: str | None = None) -> Game:
+    """Read a table that has a header. By default the class is in its last column."""
+    table = plain.read_table(source, expected=[label] if label else [])
+    if len(table.cells) < 2:
+        raise ValueError(f"{table.source} must have a column beside the class")
+    label = label_of(table, label or list(table.cells)[-1])
+    game = Game.of(inference.infer(logs.without(table, [label]), {}, has_rows=True), table, label)
+    if not game.contexts or len(game.arms) > max(len(game) / 2, 200):
+        raise ValueError(f"{table.source} cannot be played with {label!r} as the class")
+    note(f"{table.source}: {len(game.arms)} classes in column {table.labels[label]}")
+    return game
+
+
+def agent_for(game: Game, seed: int = 0, floor: float = 0.0) -> Agent:
+    """Return an untrained agent, whose sample is the game's contexts."""
+    kinds = {each.name: game.kinds[each.name] for each in game.contexts}
+    return Agent(game.arms, pl.DataFrame(game.contexts), seed, kinds=kinds, floor=floor)
+
+
+def made_up_game(rows: int) -> Game:
+    """Return six numbers and eight categories, and two classes that depend on some of them."""
+    rng = np.random.default_rng(0)
+    numbers = {f"number {at}": rng.lognormal(at, 1, rows).round(2) for at in range(6)}
+    codes = {f"category {at}": rng.zipf(1.5, rows) % (4 + 3 * at) for at in range(8)}
+    odds = np.log(numbers["number 0"]) + codes["category 1"] % 2 - 0.5 + rng.logistic(0, 0.3, rows)
+    words = {name: [f"value-{code}" for code in each] for name, each in codes.items()}
+    return read_game(pl.DataFrame(numbers | words | {"label": np.where(odds > 0, "yes", "no")}))
+
+
+def plain_numbers(cells: pl.Series, standardise: bool) -> np.ndarray:
+    """Return a column with its mean in the gaps. Flags of 0 and 1 are never standardised."""
+    numbers = cells.cast(pl.Float64).fill_null(strategy="mean").fill_null(0).to_numpy()
+    if not standardise or np.isin(numbers, (0, 1)).all():
+        return numbers
+    return (numbers - numbers.mean()) / (numbers.std() or 1)
+
+
+def plain_codes(cells: pl.Series) -> np.ndarray:
+    """Number the distinct values in order of first appearance."""
+    places: dict[object, int] = {}
+    return np.array([places.setdefault(cell, len(places)) for cell in cells])
 
 
 def read_table(path: Path, standardise: bool) -> Labelled:
-    """Read a table that has a header, and the class in its last column."""
-    raw = read_path(path, _FirstFullRow(None), None)
-    # A delimiter at the end of each line makes a column with no name.
-    positions = range(max((at + 1 for at, name in enumerate(raw.names) if name.strip()), default=0))
-    if raw.is_empty or len(positions) < 2:
-        raise ValueError(f"{raw.source} must have rows, and a column beside the class")
-    cells = raw.load(positions, positions)
-    table = Table(
-        raw.source,
-        {str(at): column for at, column in enumerate(cells.columns)},
-        {},
-        lambda at, row: cells.place(row, int(at)),
-        raw.decimal_comma,
-    )
-    *features, label = table.cells
-    values.refuse(table, label, ids.to_text(table.cells[label]) == "", "the class is missing")
-    labels = _codes(table.cells[label])
-    indices, entries, dim = [np.zeros_like(labels)], [np.ones(len(labels))], 1
-    for column in features:
-        numbers = _numbers(table, column)
-        codes = _codes(table.cells[column]) if numbers is None else np.zeros_like(labels)
-        if numbers is not None and standardise and not np.isin(numbers, (0, 1)).all():
-            numbers = (numbers - numbers.mean()) / (numbers.std() or 1)
+    """Return contexts of an intercept, the numbers, and all other columns one-hot."""
+    game = read_game(path)
+    zeros, ones = np.zeros_like(game.labels), np.ones(len(game))
+    indices, entries, dim = [zeros], [ones], 1
+    for cells in game.contexts:
+        is_number = game.kinds[cells.name] == "number"
+        codes = zeros if is_number else plain_codes(cells)
         indices.append(dim + codes)
-        entries.append(np.ones(len(labels)) if numbers is None else numbers)
+        entries.append(plain_numbers(cells, standardise) if is_number else ones)
         dim += int(codes.max()) + 1
-    classes = f"{labels.max() + 1} classes in column {raw.labels[int(label)]}"
-    note(f"{raw.source}: {dim} coordinates, and {classes}")
     contexts = pj.Sparse(np.column_stack(indices), np.column_stack(entries))
-    return Labelled(path.name.split(".")[0], contexts, dim, labels)
-
-
-def _codes(cells: pl.Series) -> np.ndarray:
-    """Number the distinct values in order of first appearance."""
-    text = ids.keys(ids.to_text(cells).fill_null(""))
-    return ids.positions(text, text.unique(maintain_order=True)).to_numpy()
-
-
-def _numbers(table: Table, column: str) -> np.ndarray | None:
-    """Return a column of numbers with its mean in the gaps, or None for any other column."""
-    known = ~values.gaps(table, column)
-    filled = table.keep(known)
-    found = values.read_numbers(filled, column)
-    digits = ids.to_text(filled.cells[column]).str.contains(r"\d") & found.is_not_null()
-    if found.is_empty() or (found.null_count() and 4 * digits.sum() <= 3 * len(found)):
-        return None
-    values.refuse(filled, column, found.is_null(), "cannot read {} in a column of numbers")
-    numbers = np.full(len(known), found.mean())
-    numbers[known.to_numpy()] = found.to_numpy()
-    return numbers
+    return Labelled(name_of(path), contexts, dim, game.labels)

@@ -51,8 +51,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None, Choice | No
     """Read the model, the time of its latest row, and the columns of its log."""
     with container.read(path) as reader:
         meta = reader.meta
-        if meta.get("kind") != "recommender":
-            raise ValueError(f"{path} holds a bandit state, not a recommender: use psijax.load")
+        storage.require_kind(reader, "recommender")
         try:
             half_life = meta["settings"]["half_life"] or math.inf
             settings = Settings(**meta["settings"] | {"half_life": half_life})

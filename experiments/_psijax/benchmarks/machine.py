@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -46,13 +47,14 @@ def one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class Host(NamedTuple):
-    """The rates of this machine, and the images to measure on."""
+    """The rates of this machine, and the data to measure on."""
 
     flops: float
     bandwidth: float
     dataset: str
     features: np.ndarray
     labels: np.ndarray
+    table: Path | None = None
 
     def share(self, seconds: float, flops: float, streamed: float = 0) -> str:
         """Say how much of the product rate, or of the bandwidth if that is nearer, was used."""

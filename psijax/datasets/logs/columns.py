@@ -30,6 +30,7 @@ class Table(NamedTuple):
     labels: dict[str, str]
     place: Callable[[str, int], str]
     decimal_comma: bool = False
+    rows: int = 0  # for a table that may have no columns
 
     def error(self, role: str, row: int, problem: str) -> ValueError:
         """Return the error for one cell."""
@@ -41,7 +42,9 @@ class Table(NamedTuple):
             rows.arg_true(),
             {role: each.filter(rows) for role, each in self.cells.items()},
         )
-        return self._replace(cells=cells, place=lambda role, row: self.place(role, kept[row]))
+        return self._replace(
+            cells=cells, place=lambda role, row: self.place(role, kept[row]), rows=len(kept)
+        )
 
 
 class Choice(NamedTuple):

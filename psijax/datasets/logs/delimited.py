@@ -12,6 +12,8 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+DELIMITERS = ("::", "\t", ";", ",", "|", " ")
+
 _SURELY_ROWS = 4  # so many lines of a text do not look like rows by chance
 
 
@@ -60,6 +62,21 @@ def split_line(line: str, delimiter: str, **options: str) -> list[str]:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, **options))  # type: ignore[arg-type]
     except csv.Error:
         return [line]
+
+
+def usual_delimiter(lines: Sequence[str]) -> str:
+    """Return the first delimiter that splits most of these lines, or else a comma."""
+    usual = (
+        each
+        for each in DELIMITERS
+        if 2 * sum(len(split_line(line, each)) > 1 for line in lines) > len(lines)
+    )
+    return next(usual, ",")
+
+
+def is_spaced(lines: Sequence[str], width: int) -> bool:
+    """Whether spaces, and nothing else, split each line into this many cells."""
+    return all(len(line.split()) == width and not re.search(r"[,;\t]", line) for line in lines)
 
 
 def split_rows(

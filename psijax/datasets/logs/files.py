@@ -8,17 +8,16 @@ from pathlib import Path
 
 from psijax.archives import reading
 from psijax.console import printable
-from psijax.datasets.logs import roles
 from psijax.datasets.logs.decoding import Source
 from psijax.datasets.logs.frames import read_parquet
-from psijax.datasets.logs.headers import Hints
+from psijax.datasets.logs.headers import Reading
 from psijax.datasets.logs.ids import to_text
 from psijax.datasets.logs.sheets import open_sheets
 from psijax.datasets.logs.tables import NoRowsError, RawTable, concatenate
 from psijax.datasets.logs.text import read_text
 
 
-def read_path(path: Path, hints: Hints, encoding: str | None) -> RawTable:
+def read_path(path: Path, hints: Reading, encoding: str | None) -> RawTable:
     """Open a file, a zip or a folder."""
     with reading(path):
         sources = Source.find(path)
@@ -26,7 +25,7 @@ def read_path(path: Path, hints: Hints, encoding: str | None) -> RawTable:
     return _join(printable(str(path)), "files", openers, hints)
 
 
-def _read_file(source: Source, hints: Hints, encoding: str | None) -> RawTable:
+def _read_file(source: Source, hints: Reading, encoding: str | None) -> RawTable:
     with reading(source.path):
         head = source.head()
         if head.startswith(b"\x80"):
@@ -39,7 +38,7 @@ def _read_file(source: Source, hints: Hints, encoding: str | None) -> RawTable:
 
 
 def _join(
-    source: str, kind: str, openers: Mapping[str, Callable[[], RawTable]], hints: Hints
+    source: str, kind: str, openers: Mapping[str, Callable[[], RawTable]], hints: Reading
 ) -> RawTable:
     """Join the parts that are logs. Others, such as a list of products, are pointed out."""
     if len(openers) == 1:
@@ -61,7 +60,7 @@ def _join(
             others[name] = error
             continue
         try:
-            roles.require_ids(table, hints.choice, hints.remembered)
+            hints.require(table)
             logs[name] = table
         except ValueError as error:
             others[name] = error

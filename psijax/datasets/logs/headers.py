@@ -1,22 +1,57 @@
 """Finding the header among the first rows of a text file or a sheet, below any title."""
 
+import itertools
 import re
 import statistics
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import polars as pl
 
-from psijax.datasets.logs import names
+from psijax.datasets.logs import names, roles
 from psijax.datasets.logs.columns import Choice, option
+from psijax.datasets.logs.decoding import Source
+from psijax.datasets.logs.delimited import DELIMITERS, is_spaced, split_line, usual_delimiter
 from psijax.datasets.logs.profiles import Profile
-from psijax.datasets.logs.tables import numbered
+from psijax.datasets.logs.tables import RawTable, numbered
 from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
 
 HEAD_ROWS = 60
 
 Head = Sequence[tuple[int, list[str]]]  # rows that are not blank, with their numbers
+Lines = Sequence[tuple[int, str]]
+
+_MOVIELENS = Choice.parse("user,item,reward,time")
+
+
+class Start(NamedTuple):
+    """Where a table starts: at its header, or at its first row if it has none."""
+
+    number: int
+    width: int
+    header: list[str] | None
+    order: Choice | None = None  # the roles, if they go by position
+
+
+class Reading(Protocol):
+    """What opening a file needs to know about the kind of table that is looked for."""
+
+    @property
+    def keeps_gaps(self) -> bool:
+        """Whether a row of empty cells is a row."""
+
+    def layout(self, source: Source, head: Lines) -> tuple[str, Start]:
+        """Return the delimiter and the start of a text file."""
+
+    def start(self, source: str, head: Head) -> Start:
+        """Return the start of a sheet."""
+
+    def require(self, table: RawTable) -> None:
+        """Raise unless one of several files or sheets is of this kind."""
+
+    def would_use(self, name: str) -> bool:
+        """Whether it matters if a column of this name is missed."""
 
 
 class Hints(NamedTuple):
@@ -24,6 +59,46 @@ class Hints(NamedTuple):
 
     choice: Choice | None
     remembered: Choice | None = None
+
+    @property
+    def keeps_gaps(self) -> bool:
+        """A row with no ids is no interaction."""
+        return False
+
+    def layout(self, source: Source, head: Lines) -> tuple[str, Start]:
+        """Return the delimiter and the start of a text file."""
+        for (number, line), delimiter in itertools.product(head, DELIMITERS):
+            cells = split_line(line, delimiter)
+            # A title can hold the words "user" and "item", so the rows below must agree.
+            below = [text for later, text in head if later > number][-5:]
+            if (
+                self.is_header(cells)
+                and all(delimiter in text for text in below[:1])
+                and (delimiter != " " or is_spaced(below, len(cells)))
+            ):
+                return delimiter, Start(number, len(cells), cells)
+        delimiter = usual_delimiter([line for _, line in head])
+        is_movielens = delimiter == "::" or re.fullmatch(r"u\w?\.(data|base|test)", source.name)
+        hints = (
+            Hints(_MOVIELENS)
+            if is_movielens and not (self.choice and self.choice.has_ids)
+            else self
+        )
+        rows = [(number, split_line(line, delimiter)) for number, line in head]
+        return delimiter, _find_start(str(source), rows, hints)
+
+    def start(self, source: str, head: Head) -> Start:
+        """Return the start of a sheet."""
+        known = (Start(number, len(row), row) for number, row in head if self.is_header(row))
+        return next(known, None) or _find_start(source, head, self)
+
+    def require(self, table: RawTable) -> None:
+        """Raise unless a table clearly has a user and an item."""
+        roles.require_ids(table, *self)
+
+    def would_use(self, name: str) -> bool:
+        """Whether this could be the reward or the time."""
+        return names.is_reward(name) or names.mentions_time(name)
 
     def is_header(self, cells: Sequence[str]) -> bool:
         """Whether a row has the names that were asked for, or a usual user's and item's."""
@@ -40,16 +115,7 @@ class Hints(NamedTuple):
         return self.remembered if self.remembered and self.remembered.width == width else None
 
 
-class Start(NamedTuple):
-    """Where a table starts: at its header, or at its first row if it has none."""
-
-    number: int
-    width: int
-    header: list[str] | None
-    order: Choice | None = None  # the roles, if they go by position
-
-
-def find_start(source: str, head: Head, hints: Hints) -> Start:
+def _find_start(source: str, head: Head, hints: Hints) -> Start:
     """Find the start of a table whose header, if it has one, `hints` does not know."""
     width = statistics.mode(len(cells) for _, cells in head[len(head) // 2 :])
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]

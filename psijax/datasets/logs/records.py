@@ -25,20 +25,23 @@ T = TypeVar("T")
 _Records = Iterator[tuple[int, dict[str, Any]]]
 
 
-def read_json(source: Source, encoding: str, head: list[str]) -> RawTable | None:
+def read_json(
+    source: Source, encoding: str, head: list[str], would_use: Callable[[str], bool]
+) -> RawTable | None:
     """Open the file if its first lines say that it is JSON."""
+    as_table = partial(_as_table, str(source), would_use)
     head = [line for line in head if not _is_comment(line)]
     opening = "".join(line[:200] for line in head[:3])
     objects = sum(bool(re.match(r'\s*\{\s*"', line)) for line in head)
     is_array = bool(re.match(r"\s*\[\s*(\{|\]\s*$|$)", opening))
     if not is_array and len(head) > 1 and 2 * objects >= len(head) and _is_object(head[0]):
-        return _as_table(str(source), "line", lambda: _by_line(source, encoding))
+        return as_table("line", lambda: _by_line(source, encoding))
     if is_array or re.match(r'\s*\{\s*"', opening):
         with source.text(encoding) as file:
             rows = _lenient(partial(_in_document, str(source)), file.read())
-        return _as_table(str(source), "record", lambda: enumerate(rows, 1))
+        return as_table("record", lambda: enumerate(rows, 1))
     if objects and 2 * objects >= len(head):
-        return _as_table(str(source), "line", lambda: _by_line(source, encoding))
+        return as_table("line", lambda: _by_line(source, encoding))
     return None
 
 
@@ -118,7 +121,9 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _as_table(source: str, unit: str, records: Callable[[], _Records]) -> RawTable:
+def _as_table(
+    source: str, would_use: Callable[[str], bool], unit: str, records: Callable[[], _Records]
+) -> RawTable:
     head = [_flat(record) for _, record in itertools.islice(records(), tables.SAMPLE_ROWS)]
     if not head:
         raise NoRowsError(f"{source} has no rows")
@@ -143,7 +148,7 @@ def _as_table(source: str, unit: str, records: Callable[[], _Records]) -> RawTab
         cells = tables.collect(rows(), range(len(own)), source, unit, own)
         if late := sorted(seen - set(keys)):
             problem = f"{late[:8]} first appear after {len(head):,} rows, and are not used"
-            if any(names.is_reward(key) or names.mentions_time(key) for key in late):
+            if any(map(would_use, late)):
                 warnings.warn(f"{source}: the keys {problem}", stacklevel=2)
         return cells
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from psijax.datasets.logs import headers, tables
 from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.headers import Hints, Start
+from psijax.datasets.logs.headers import Reading
 from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
 
 
-def open_sheets(source: Source, hints: Hints) -> dict[str, Callable[[], RawTable]]:
+def open_sheets(source: Source, hints: Reading) -> dict[str, Callable[[], RawTable]]:
     """Return a way to open each sheet, by its name."""
     import python_calamine as calamine
 
@@ -34,19 +34,15 @@ def open_sheets(source: Source, hints: Hints) -> dict[str, Callable[[], RawTable
     }
 
 
-def _as_table(source: str, grid: list[list[Any]], hints: Hints) -> RawTable:
-    spelt = ((number, [*map(_text, row)]) for number, row in enumerate(grid, 1))
+def _as_table(source: str, grid: list[list[Any]], hints: Reading) -> RawTable:
+    spelt = [(number, [*map(_text, row)]) for number, row in enumerate(grid, 1)]
     filled = [(number, row) for number, row in spelt if not tables.is_blank("".join(row))]
     if not filled:
         raise NoRowsError(f"{source} is empty")
-    head = filled[: headers.HEAD_ROWS]
-    known = (Start(number, len(row), row) for number, row in head if hints.is_header(row))
-    start = next(known, None) or headers.find_start(source, head, hints)
+    start = hints.start(source, filled[: headers.HEAD_ROWS])
     names, labels = tables.labelled(start.header, start.width)
-
-    rows = [
-        (number, row) for number, row in filled if number >= start.number and row != start.header
-    ]
+    below = spelt[start.number - 1 :]
+    rows = list(tables.data_rows(below, start.header, start.width, hints.keeps_gaps))
 
     def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
         return tables.collect(tables.without_totals(rows, source), positions, source, "row", labels)

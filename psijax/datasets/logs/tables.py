@@ -91,6 +91,23 @@ def is_blank(text: str) -> bool:
     return not text.strip(' \t\r\n,;|"\x1a\xa0-') or bool(text[0] == "`" and _FENCE.match(text))
 
 
+def data_rows(rows: Rows, header: Sequence[str] | None, width: int, keeps_gaps: bool) -> Rows:
+    """Leave out blank rows, and the header, which comes again where files have been joined.
+
+    With `keeps_gaps`, a row that has all its cells, each of them empty, stays unless it is last.
+    """
+    gaps: list[tuple[int, Sequence[str]]] = []
+    for number, cells in rows:
+        if not is_blank(text := "".join(cells)):
+            if gaps:
+                yield from gaps
+                gaps.clear()
+            if cells != header:
+                yield number, cells
+        elif keeps_gaps and max(len(cells), 1) == width and not re.search("--|`", text):
+            gaps.append((number, [""] * width))
+
+
 def without_totals(rows: Rows, source: str | None) -> Rows:
     """Leave out a last row of totals. With a source, say so."""
     last = None
@@ -98,7 +115,7 @@ def without_totals(rows: Rows, source: str | None) -> Rows:
         if last:
             yield last
         last = row
-    filled = [cell.strip() for cell in last[1] if cell.strip()] if last else [""]
+    filled = [cell.strip() for cell in (last[1] if last else []) if cell.strip()] or [""]
     if last and not (_TOTAL.fullmatch(filled[0]) and len(filled) < len(last[1])):
         yield last
     elif last and source:

@@ -119,7 +119,7 @@ def read_numbers(table: Table, role: str) -> pl.Series:
     cells = table.cells[role]
     if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
         numbers = cells.cast(pl.Float64)
-    else:
+    elif (numbers := _text(table, role).cast(pl.Float64, strict=False)).null_count():
         text = as_text(table, role).str.normalize("NFKC").str.to_lowercase()
         text = _ungrouped(text.str.replace("−", "-").replace(TRUTHS))
         commas = text.str.contains(r"^[-+]?\d*,\d+(e[-+]?\d+)?$")

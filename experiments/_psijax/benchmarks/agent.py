@@ -1,0 +1,95 @@
+"""The agent from Python: a round beside Vowpal Wabbit's, a log, and memory in long use."""
+
+import importlib.util
+import itertools
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+import psutil
+
+from experiments._psijax import tables, wabbit
+from experiments._psijax.benchmarks.machine import Host, Report, race
+from psijax.agent import Agent
+from psijax.agent.simulation import Game
+
+ROUNDS, LOG_ROWS, DECISIONS = 5000, 32_561, 1_000_000
+
+
+def _game(host: Host) -> Game:
+    return tables.read_game(host.table) if host.table else tables.made_up_game(LOG_ROWS)
+
+
+def _serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> None:
+    for context, label in rows:
+        arm = agent.choose(context).arm
+        agent.learn(context, arm, arm == label)
+
+
+def _only_choose(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
+    for context, _ in rows:
+        agent.choose(context)
+
+
+def _only_learn(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
+    for context, label in rows:
+        agent.learn(context, label, 1)
+
+
+def _learn_log(agent: Agent, log: Any) -> None:
+    agent.learn_log(log)
+    agent.probabilities({})  # waits for the last rows
+
+
+def a_round(host: Host) -> Report:
+    """Vowpal Wabbit is handed lines that are already spelt, and the agent dicts."""
+    game = _game(host)
+    dealt = game.dealt(ROUNDS, 0)
+    rows, frame = list(dealt.rows()), pl.DataFrame(game.contexts)
+    arms = np.random.default_rng(0).integers(len(game.arms), size=len(game))
+    log = frame.with_columns(arm=pl.Series(game.arms)[arms], reward=pl.Series(arms == game.labels))
+    agent = partial(tables.agent_for, game)
+    jobs: dict[str, tuple[Callable[[], Any], int]] = {
+        "choose and learn": (partial(_serve, agent(), rows), len(rows)),
+        "choose": (partial(_only_choose, agent(), rows), len(rows)),
+        "learn": (partial(_only_learn, agent(), rows), len(rows)),
+        "learn_log, Polars": (partial(_learn_log, agent(), log), len(log)),
+        "choose_many, Polars": (partial(agent().choose_many, frame), len(log)),
+    }
+    if importlib.util.find_spec("pandas"):
+        import pandas
+
+        other = pandas.DataFrame(log.to_dict(as_series=False))
+        jobs["learn_log, pandas"] = partial(_learn_log, agent(), other), len(log)
+    contestants, peers = {name: job for name, (job, _) in jobs.items()}, dict[str, list[float]]()
+    if importlib.util.find_spec("vowpalwabbit"):
+        lines = wabbit.examples(dealt)
+
+        def peer(explorer: str) -> None:
+            # It times itself, to leave out the making of its table of weights.
+            peers.setdefault(explorer, []).append(wabbit.play(dealt, lines, explorer, 0)[1])
+
+        contestants |= {each: partial(peer, each) for each in wabbit.EXPLORERS}
+    timings = race(contestants, repeats=7)
+    each = {name: timings[name].seconds / count for name, (_, count) in jobs.items()}
+    each |= {f"{wabbit.NAME}, {name}": min(times) / len(rows) for name, times in peers.items()}
+    table = [
+        {"job": name, "µs a row": seconds * 1e6, "rows a second": 1 / seconds}
+        | ({"first call, s": timings[name].compile_seconds} if name in timings else {})
+        for name, seconds in each.items()
+    ]
+    return f"An agent with {len(game.arms)} arms and {frame.width} columns", table
+
+
+def memory(host: Host) -> Report:
+    """Choose and learn for a long time."""
+    game = _game(host)
+    agent, rows, table = tables.agent_for(game), itertools.cycle(list(game.rows())), []
+    for share in (0.01, 0.1, 0.25, 0.5, 1):
+        _serve(agent, itertools.islice(rows, int(share * DECISIONS) - agent.rows))
+        table.append(
+            {"decisions": agent.rows, "resident MB": psutil.Process().memory_info().rss / 1e6}
+        )
+    return "The memory of a process that serves an agent", table

@@ -1,0 +1,119 @@
+"""The agent with its defaults against the best of four set-ups of Vowpal Wabbit.
+
+Each label of a table is an arm, and the right one pays 1. Both are dealt the same shuffled rows.
+"""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from experiments._psijax import command, online, tables, wabbit
+from experiments._psijax.paired import Reference
+from experiments._psijax.plots import Panel, save_plot
+from psijax import extras
+from psijax.agent.simulation import Game
+from psijax.console import print_table, progress
+
+_OURS = "psijax"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of the bake-off."""
+
+    tables: tuple[Path, ...] = ()
+    """Tables with a header. By default, a made-up one."""
+    label: str | None = None
+    """The column of the classes. By default, the last."""
+    rounds: int = 5000
+    """The rows that are played, if a table has so many."""
+    runs: int = 5
+    """Shuffles of each table."""
+    seed: int = 0
+    """The same seed gives the same mistakes."""
+    out: Path = Path("results/bakeoff")
+    """The folder for the plot and results.json."""
+
+
+def _play_agent(game: Game, seed: int) -> tuple[np.ndarray, float]:
+    agent, rows, mistakes = tables.agent_for(game, seed), list(game.rows()), []
+    agent.probabilities(rows[0][0])  # compiles, and changes nothing
+    began = time.perf_counter()
+    for context, label in rows:
+        arm = agent.choose(context).arm
+        agent.learn(context, arm, arm == label)
+        mistakes.append(arm != label)
+    return np.array(mistakes), time.perf_counter() - began
+
+
+def _contest(name: str, game: Game, options: Options) -> dict[str, tuple[np.ndarray, float]]:
+    """Return each player's mistakes, (runs, rounds), and its median microseconds a round."""
+    runs = []
+    with progress(name, options.runs) as advance:
+        for seed in range(options.seed, options.seed + options.runs):
+            dealt = game.dealt(options.rounds, seed)
+            lines = wabbit.examples(dealt)
+            peers = {each: wabbit.play(dealt, lines, each, seed) for each in wabbit.EXPLORERS}
+            runs.append({_OURS: _play_agent(dealt, seed)} | peers)
+            advance()
+    return {
+        player: (
+            np.array([run[player][0] for run in runs]),
+            float(np.median([run[player][1] for run in runs])) / len(dealt) * 1e6,
+        )
+        for player in runs[0]
+    }
+
+
+def main(options: Options) -> None:
+    """Play each table, and report."""
+    extras.require("peers", "vowpalwabbit")
+    command.require_counts(rounds=options.rounds, runs=options.runs)
+    names = [tables.name_of(path) for path in options.tables]
+    games = {
+        name if names.count(name) == 1 else str(path): tables.read_game(path, options.label)
+        for name, path in zip(names, options.tables, strict=True)
+    } or {"made-up": tables.made_up_game(2 * options.rounds)}
+    rows, results, panels, wins = [], {}, [], 0
+    for name, game in games.items():
+        played = _contest(name, game, options)
+        totals = {player: mistakes.sum(axis=1) for player, (mistakes, _) in played.items()}
+        best = min(wabbit.EXPLORERS, key=lambda player: totals[player].mean())
+        ours, theirs = totals[_OURS], totals[best]
+        wins += ours.mean() < theirs.mean()
+        ratio = f"{ours.mean() / theirs.mean():.2f}" if theirs.any() else ""
+        counts = f"{ours.mean():.0f}", f"{theirs.mean():.0f}", best, Reference.cell(ours, theirs)
+        rows.append([name, *counts, ratio, *(f"{played[each][1]:.0f}" for each in (_OURS, best))])
+        results[name] = {
+            "best": best,
+            "mistakes": totals,
+            "microseconds": {player: each[1] for player, each in played.items()},
+        }
+        lines = {
+            label: online.cumulative_line(played[player][0].cumsum(axis=1))
+            for label, player in ((_OURS, _OURS), (wabbit.NAME, best))
+        }
+        panels.append(Panel(name, "round", "cumulative mistakes", lines))
+    print_table(
+        f"Mean mistakes in up to {options.rounds} rounds, {options.runs} runs. "
+        f"{_OURS} makes fewer on {wins} of {len(games)} tables",
+        [
+            "table",
+            _OURS,
+            wabbit.NAME,
+            "its best",
+            "difference (± s.e.)",
+            "ratio",
+            "µs a round",
+            "its µs",
+        ],
+        rows,
+    )
+    command.write_results(options.out, options, {"tables": results})
+    save_plot(options.out / "bakeoff.png", panels, columns=4 if len(panels) > 6 else 3)
+
+
+if __name__ == "__main__":
+    command.run(main, Options, __doc__)

@@ -1,0 +1,6 @@
+"""A contextual bandit on dicts and data frames: choose, learn later, and evaluate from the log."""
+
+from psijax.agent.agent import Agent, Decision
+from psijax.agent.evaluation import Evaluation
+
+__all__ = ["Agent", "Decision", "Evaluation"]

@@ -1,0 +1,236 @@
+"""The kinds of column. Each puts a cell into a context, and does the same for many at once.
+
+A column's own coordinates begin at `start`. What the sample did not list is hashed into the last
+`pool` coordinates of the context, which all columns share.
+"""
+
+import abc
+import dataclasses
+import itertools
+import math
+import zlib
+from array import array
+from bisect import bisect_right
+from typing import Any, ClassVar
+
+import numpy as np
+
+from psijax.agent import values
+from psijax.datasets.logs.columns import Table
+from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
+
+# Beyond this many standard deviations a number grows as its logarithm, up to a limit.
+_BEND, _LIMIT = 2.5, 8.0
+_TEXT_LENGTH = 8.0
+
+
+@dataclasses.dataclass
+class Column(abc.ABC):
+    """The fields are what a model file holds."""
+
+    kind: ClassVar[str]
+
+    name: str
+
+    @property
+    def size(self) -> int:
+        """The number of its own coordinates."""
+        return 0
+
+    @property
+    def width(self) -> int:
+        """The most coordinates that a usual cell sets."""
+        return 1
+
+    def place(self, start: int, dim: int, pool: int) -> None:
+        """Take a position in the context."""
+        self._start, self._last, self._pool = start, dim - 1, pool
+        self._salt = zlib.crc32(self.name.encode(errors="replace") + b"\0")
+
+    def _hashed(self, text: str) -> int:
+        return self._last - zlib.crc32(text.encode(errors="replace"), self._salt) % self._pool
+
+    @abc.abstractmethod
+    def put(self, x: array, value: Any) -> None:
+        """Add one cell to a context."""
+
+    @abc.abstractmethod
+    def parse(self, table: Table, name: str) -> np.ndarray:
+        """Check a whole column, and return what `put_all` needs for each row."""
+
+    @abc.abstractmethod
+    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `put` for each row, with the same result to the bit."""
+
+
+@dataclasses.dataclass
+class Number(Column):
+    """Its coordinates are: the standardised number, whether it is missing, and one for each knot.
+
+    A number between two knots is shared between them, so a model can bend at each.
+    """
+
+    kind = "number"
+
+    centre: float
+    scale: float
+    weight: float
+    knots: list[float]
+    knot_weight: float
+
+    def __post_init__(self) -> None:
+        numbers = self.centre, self.scale, self.weight, self.knot_weight, *self.knots
+        rising = all(low < high for low, high in itertools.pairwise(self.knots))
+        if (
+            not (all(map(math.isfinite, numbers)) and self.scale > 0 and rising)
+            or len(self.knots) == 1
+        ):
+            raise ValueError(f"the column {self.name!r} has no usable scale")
+
+    @property
+    def size(self) -> int:
+        """The number of its own coordinates."""
+        return 2 + len(self.knots)
+
+    @property
+    def width(self) -> int:
+        """The most coordinates that a cell sets."""
+        return 3 if self.knots else 1
+
+    def put(self, x: array, value: Any) -> None:
+        """Add one cell to a context."""
+        start, knots = self._start, self.knots
+        if type(value) not in (float, int) or not -1e300 < value < 1e300:
+            value = values.number(value)
+            if value != value:
+                x[start + 1] = 1.0
+                return
+        z = (value - self.centre) / self.scale
+        if not -_BEND <= z <= _BEND:
+            z = math.copysign(min(_BEND + math.log1p(abs(z) - _BEND) / 2, _LIMIT), z)
+        x[start] = z * self.weight + 0.0  # which is never −0
+        if not knots:
+            return
+        at = bisect_right(knots, value)
+        if 0 < at < len(knots):
+            share = (value - knots[at - 1]) / (knots[at] - knots[at - 1])
+            x[start + at + 1] = (1 - share) * self.knot_weight
+            x[start + at + 2] = share * self.knot_weight
+        else:
+            x[start + (at + 1 if at else 2)] = self.knot_weight
+
+    def parse(self, table: Table, name: str) -> np.ndarray:
+        """Return the numbers, with NaN for a gap."""
+        return values.numbers(table, name)
+
+    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `put` for each row."""
+        start, knots, missing = self._start, np.array(self.knots), np.isnan(parsed)
+        numbers = np.where(missing, self.centre, parsed)
+        with np.errstate(over="ignore"):
+            z = (numbers - self.centre) / self.scale
+        bent = np.minimum(_BEND + np.log1p(np.maximum(np.abs(z) - _BEND, 0)) / 2, _LIMIT)
+        xs[:, start] = np.where(np.abs(z) <= _BEND, z, np.copysign(bent, z)) * self.weight + 0.0
+        xs[:, start + 1] = missing
+        if self.knots:
+            rows = np.flatnonzero(~missing)
+            inside = np.clip(numbers[rows], knots[0], knots[-1])
+            at = np.minimum(np.searchsorted(knots, inside, "right"), len(knots) - 1)
+            share = (inside - knots[at - 1]) / (knots[at] - knots[at - 1]) + 0.0
+            xs[rows, start + at + 1] = (1 - share) * self.knot_weight
+            xs[rows, start + at + 2] = share * self.knot_weight
+
+
+@dataclasses.dataclass
+class Category(Column):
+    """One coordinate for a gap, and one for each value that is listed."""
+
+    kind = "category"
+
+    listed: list[str]
+
+    @property
+    def size(self) -> int:
+        """The number of its own coordinates."""
+        return 1 + len(self.listed)
+
+    def place(self, start: int, dim: int, pool: int) -> None:
+        """Take a position in the context."""
+        super().place(start, dim, pool)
+        self._places = {key: start + at for at, key in enumerate(["", *self.listed])}
+
+    def _find(self, key: str) -> int:
+        return self._places.get(key) or self._hashed(key)
+
+    def put(self, x: array, value: Any) -> None:
+        """Add one cell to a context."""
+        known = type(value) is str and self._places.get(value)
+        x[known or self._find(values.key(value))] += 1.0
+
+    def parse(self, table: Table, name: str) -> np.ndarray:
+        """Return the coordinate of each row."""
+        keys, codes = values.distinct(table, name)
+        return np.array([self._find(key) for key in keys], np.int32)[codes]
+
+    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `put` for each row."""
+        xs[np.arange(len(xs)), parsed] += 1
+
+
+@dataclasses.dataclass
+class Boolean(Category):
+    """A category of two values, each of which has several spellings."""
+
+    kind = "boolean"
+    _SPELLINGS: ClassVar[dict[str, str]] = (
+        TRUTHS | {"0": "0", "1": "1"} | dict.fromkeys(("", *PLACEHOLDERS), "")
+    )
+
+    listed: list[str] = dataclasses.field(default_factory=lambda: ["0", "1"])
+
+    def _find(self, key: str) -> int:
+        if key.lower() not in self._SPELLINGS:
+            raise ValueError(f"expected true or false, got {key!r:.60}")
+        return self._places[self._SPELLINGS[key.lower()]]
+
+    def parse(self, table: Table, name: str) -> np.ndarray:
+        """Return the coordinate of each row."""
+        keys, codes = values.distinct(table, name)
+        wrong = np.array([key.lower() not in self._SPELLINGS for key in keys])
+        values.refuse(table, name, wrong[codes], "expected true or false, got {}")
+        return super().parse(table, name)
+
+
+@dataclasses.dataclass
+class Text(Column):
+    """The set of its words, hashed, with the same length however many there are."""
+
+    kind = "text"
+
+    usual: int  # the words that few texts have more than
+
+    @property
+    def width(self) -> int:
+        """The most coordinates that a usual cell sets."""
+        return self.usual
+
+    def put(self, x: Any, value: Any) -> None:
+        """Add one cell to a context."""
+        places = set(map(self._hashed, values.words(value)))
+        # Rounded first, so that one context and many add up alike.
+        each = float(np.float32(_TEXT_LENGTH / math.sqrt(len(places) or 1)))
+        for place in places:
+            x[place] += each
+
+    def parse(self, table: Table, name: str) -> np.ndarray:
+        """Return the texts."""
+        return values.texts(table, name).to_numpy()
+
+    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `put` for each row."""
+        for x, text in zip(xs, parsed, strict=True):
+            self.put(x.data, text)
+
+
+KINDS: dict[str, type[Column]] = {each.kind: each for each in (Number, Category, Boolean, Text)}
+IGNORE = "ignore"

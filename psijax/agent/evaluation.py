@@ -1,0 +1,165 @@
+"""Estimating a policy's value from a log, with no model judged on rows that it has learnt."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psijax import checks, offpolicy
+from psijax.agent.encoder import Encoded
+from psijax.agent.footprint import marks_of
+from psijax.agent.learner import Learner
+from psijax.agent.stack import Forecast
+from psijax.offpolicy import Estimate
+
+POLICIES = ("current", "learning", "uniform")
+
+# A replay scores a block of rows and then learns it. A block is this share of the rows before it.
+_LEAST_BLOCK, _BLOCK_SHARE, _MOST_BLOCK = 8, 0.02, 4096
+_FEW_EVENTS = 5
+
+
+class Evaluation(NamedTuple):
+    """What a policy would have earned on a log, for each decision.
+
+    Attributes:
+        policy: The policy that was judged: "current", "learning", "uniform" or "given".
+        rows: The number of logged decisions.
+        logged: The log's own mean reward.
+        ips: The estimate of `psijax.offpolicy.ips`.
+        snips: That of `psijax.offpolicy.snips`.
+        doubly_robust: That of `psijax.offpolicy.doubly_robust`.
+
+    Examples:
+        >>> from psijax.agent import Agent
+        >>> log = [{"arm": "a", "reward": 1, "probability": 0.8}] * 160
+        >>> log += [{"arm": "b", "reward": 0, "probability": 0.2}] * 40
+        >>> found = Agent(["a", "b"]).evaluate(log, policy="uniform")
+        >>> round(found.logged.value, 3), round(found.snips.value, 3)
+        (0.8, 0.5)
+    """
+
+    policy: str
+    rows: int
+    logged: Estimate
+    ips: Estimate
+    snips: Estimate
+    doubly_robust: Estimate
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """The four means, by name."""
+        return dict(zip(self._fields[2:], self[2:], strict=True))
+
+    def __repr__(self) -> str:
+        lines = [f"The {self.policy} policy on {self.rows:,} logged decisions, with 95% intervals"]
+        lines += [
+            f"{name:14}{each.value:<12.4g}{each.low:.4g} to {each.high:.4g}, on "
+            f"{each.effective_size:,.0f} effective rows" + ": too few" * (not each.reliable)
+            for name, each in self.estimates.items()
+        ]
+        return "\n".join(lines)
+
+
+class Decisions(NamedTuple):
+    """A checked log. An arm that the agent does not have has a negative place."""
+
+    contexts: Encoded
+    places: np.ndarray
+    codes: np.ndarray
+    rewards: np.ndarray
+    probabilities: np.ndarray
+
+
+def evaluate(learner: Learner, arms: int, log: Decisions, policy: Any, clip: Any) -> Evaluation:
+    """Judge a policy, which is one of `POLICIES`, None to choose, or each row's probabilities."""
+    count = len(log.rewards)
+    name, given = _choose_policy(learner, arms, log, policy)
+    target, predicted, expected = np.zeros((3, count))
+    current = _frozen(learner, arms, log, slice(0, count))
+    for rows, forecast in current if name == "current" else _replay(learner, arms, log):
+        probs = forecast.probabilities if given is None else given[rows]
+        means = np.clip(forecast.means, log.rewards.min(), log.rewards.max())
+        own = np.arange(len(means)), np.maximum(log.places[rows], 0)
+        target[rows] = np.where(log.places[rows] < 0, 0, probs[own])
+        predicted[rows], expected[rows] = means[own], np.sum(probs * means, axis=1)
+    weighted = log.rewards, log.probabilities, target
+    estimates = (
+        offpolicy.snips(log.rewards, log.probabilities, log.probabilities),
+        offpolicy.ips(*weighted, clip),
+        offpolicy.snips(*weighted, clip),
+        offpolicy.doubly_robust(*weighted, predicted, expected, clip),
+    )
+    found = Evaluation(name, count, *(Estimate._make(map(float, each)) for each in estimates))
+    for doubt in _doubts(found, log, target):
+        warnings.warn(doubt, stacklevel=3)
+    return found
+
+
+def _doubts(found: Evaluation, log: Decisions, target: np.ndarray) -> Iterator[str]:
+    size, rows = found.ips.effective_size, found.rows
+    unusual = rows - np.unique(log.rewards, return_counts=True)[1].max()
+    basis = f"the estimates rest on {size:,.0f} effective rows of {rows:,}"
+    if not found.ips.reliable:
+        yield f"{basis}, which is too few to rely on. Log more decisions, or explore more"
+    elif size < rows / 2 and 0 < size * unusual / rows < _FEW_EVENTS:
+        yield f"{basis}, which is too few for rewards that differ so seldom. Go by the intervals"
+    if missing := float(offpolicy.shortfall((target / log.probabilities).astype(np.float32))):
+        yield (
+            f"about {missing:.0%} of the policy's choices are ones that the log does not make, so "
+            "their rewards are unknown. The intervals allow for that, and the estimates do not"
+        )
+
+
+def _choose_policy(learner: Learner, arms: int, log: Decisions, policy: Any) -> tuple[str, Any]:
+    """Return its name, and its probabilities unless they are a model's."""
+    if policy is not None and not isinstance(policy, str):
+        given = np.asarray(checks.within("policy", policy, 0, 1 + 1e-6), float)
+        checks.shape("policy", given, (arms,), (len(log.rewards), arms))
+        sums = given.sum(axis=-1)
+        checks.require("the sum of policy", sums, np.abs(sums - 1) < 1e-3, "1")
+        return "given", np.broadcast_to(given, (len(log.rewards), arms))
+    if policy not in (None, *POLICIES):
+        raise ValueError(
+            f"policy must be {', '.join(POLICIES)} or probabilities, got {policy!r:.60}"
+        )
+    if policy == "uniform":
+        return policy, np.broadcast_to(1 / arms, (len(log.rewards), arms))
+    if policy == "learning" or not learner.rewards.rows:
+        return policy or "learning", None
+    marks = np.concatenate([marks_of(dense) for _, dense in learner.stack.chunks(log.contexts)])
+    own = log.places >= 0
+    if not learner.footprint.overlaps(marks[own], log.codes[own], log.probabilities[own]):
+        return "current", None
+    problem = "the agent has learnt from rows of this log, which would flatter it"
+    if policy:
+        raise ValueError(f"{problem}. Give it a later log, or take the learning policy")
+    message = f"{problem}. So an untrained copy is judged, which learns as it goes"
+    warnings.warn(message, stacklevel=4)
+    return "learning", None
+
+
+def _frozen(
+    learner: Learner, arms: int, log: Decisions, rows: slice
+) -> Iterator[tuple[slice, Forecast]]:
+    start = rows.start
+    for forecast in learner.forecasts(log.contexts[rows], np.ones(arms, bool)):
+        if not learner.rewards.rows:
+            # It favours no arm, and does not yet know the level of the rewards.
+            forecast = forecast._replace(means=np.full_like(forecast.means, log.rewards.mean()))
+        yield slice(start, start := start + len(forecast.means)), forecast
+
+
+def _replay(learner: Learner, arms: int, log: Decisions) -> Iterator[tuple[slice, Forecast]]:
+    """An untrained copy goes through the log in order, and learns each block after scoring it."""
+    encoder, half_life = log.contexts.encoder, learner.settings.half_life or np.inf
+    learner, start = Learner.blank(learner.settings, encoder.dim, encoder.width, arms), 0
+    while start < len(log.rewards):
+        size = int(np.clip(_BLOCK_SHARE * min(start, half_life), _LEAST_BLOCK, _MOST_BLOCK))
+        yield from _frozen(learner, arms, log, rows := slice(start, start + size))
+        if len(own := start + np.flatnonzero(log.places[rows] >= 0)):
+            learner = learner.taught(
+                log.contexts[own], log.places[own], log.codes[own], log.rewards[own]
+            )
+        start += size

@@ -1,0 +1,140 @@
+"""A sample of the rows that were learnt, of fixed size, which tells if a log holds some of them.
+
+Equal rows prove nothing, since contexts recur. But in a new log, the arm of a row is drawn afresh
+with its logged probability p. So if a context was learnt c times, c(arm) of them with the row's
+arm, then c(arm)/(c · p) is 1 in expectation. For a row that was itself learnt it is up to 1/p. By
+Ville's inequality, a product of bets on that ratio is hardly ever large by chance.
+
+Where there are few contexts, that test is weak. So it is also run on each context together with the
+rows before it, which finds rows that come in the order in which they were learnt.
+"""
+
+import zlib
+from array import array
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+_MOST_ENTRIES = 2**13
+_STAKES = np.array([0.01, 0.1, 0.5, 0.95])
+# With four stakes and two tests, a false alarm has a chance of at most 8 in this many.
+_ODDS = 1e5
+
+_BITS = 2**64 - 1
+_MIX = 0x9E3779B97F4A7C15
+# The trail is shifted by this at each row, so it depends on the last 32.
+_SHIFT = 2
+
+
+class _Sample:
+    """The counts of each pair of a mark and an arm, for the marks below a limit."""
+
+    def __init__(self, limit: int = 2**32, counts: Any = ()) -> None:
+        self.limit, self.counts = limit, Counter[int](dict(counts))
+
+    def add(self, mark: int, arm: int) -> None:
+        if mark < self.limit:
+            self.counts[mark << 32 | arm] += 1
+            if len(self.counts) > _MOST_ENTRIES:
+                self._thin()
+
+    def extend(self, marks: np.ndarray, arms: np.ndarray) -> None:
+        self.counts.update(_pairs(marks, arms)[marks < self.limit].tolist())
+        self._thin()
+
+    def _thin(self) -> None:
+        while len(self.counts) > _MOST_ENTRIES:
+            self.limit //= 2
+            kept = {pair: count for pair, count in self.counts.items() if pair >> 32 < self.limit}
+            self.counts = Counter(kept)
+
+    def predicts(self, marks: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
+        """Whether it knows the arms of a log better than chance allows."""
+        totals = Counter[int]()
+        for pair, count in self.counts.items():
+            totals[pair >> 32] += count
+        rows = np.flatnonzero(np.isin(marks, np.array(list(totals), np.uint64)))
+        pairs = _pairs(marks[rows], arms[rows]).tolist()
+        ratios = np.array([self.counts[pair] / totals[pair >> 32] for pair in pairs]) / logged[rows]
+        wealth = (np.cumsum(np.log1p(stake * (ratios - 1))) for stake in _STAKES)
+        return any(each.max(initial=0) > np.log(_ODDS) for each in wealth)
+
+    def holds(self, marks: np.ndarray, arms: np.ndarray) -> bool:
+        """Whether it has all of a log's pairs, most of them just as often."""
+        own = Counter(_pairs(marks, arms)[marks < self.limit].tolist())
+        same = sum(count for pair, count in own.items() if count == self.counts[pair])
+        return 2 * same > own.total() and own <= self.counts
+
+
+def _pairs(marks: np.ndarray, arms: np.ndarray) -> np.ndarray:
+    return marks << np.uint64(32) | arms
+
+
+def marks_of(dense: np.ndarray) -> np.ndarray:
+    """Return the fingerprint of each row."""
+    return np.array([zlib.crc32(row) for row in dense], np.uint64)
+
+
+def _in_sequence(trail: int, marks: np.ndarray, arms: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the marks mixed with the rows before them, and the trail after the last."""
+    steps = np.append(np.uint64(trail), (marks ^ arms) * np.uint64(_MIX))
+    trails = steps.copy()
+    for back in range(1, 64 // _SHIFT):
+        trails[back:] += steps[:-back] << np.uint64(back * _SHIFT)
+    return (trails[:-1] + marks) * np.uint64(_MIX) >> np.uint64(32), int(trails[-1])
+
+
+class Footprint:
+    """The two samples, and the trail of the latest rows. Arms go by their codes."""
+
+    def __init__(self) -> None:
+        self._alone, self._in_sequence, self._trail = _Sample(), _Sample(), 0
+
+    def __copy__(self) -> "Footprint":
+        twin = Footprint()
+        twin._alone, twin._in_sequence = (
+            _Sample(each.limit, each.counts) for each in (self._alone, self._in_sequence)
+        )
+        twin._trail = self._trail
+        return twin
+
+    def add(self, x: array, arm: int) -> None:
+        """Note one row."""
+        mark, trail = zlib.crc32(x), self._trail
+        self._alone.add(mark, arm)
+        self._in_sequence.add(((trail + mark) * _MIX & _BITS) >> 32, arm)
+        self._trail = ((trail << _SHIFT) + (mark ^ arm) * _MIX) & _BITS
+
+    def extend(self, marks: np.ndarray, arms: np.ndarray) -> None:
+        """Note many rows."""
+        mixed, self._trail = _in_sequence(self._trail, marks, arms)
+        self._alone.extend(marks, arms)
+        self._in_sequence.extend(mixed, arms)
+
+    def overlaps(self, marks: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
+        """Whether a log, with these probabilities, holds rows that were learnt."""
+        return (
+            self._alone.holds(marks, arms)
+            or self._alone.predicts(marks, arms, logged)
+            or self._in_sequence.predicts(_in_sequence(0, marks, arms)[0], arms, logged)
+        )
+
+    def to_array(self) -> np.ndarray:
+        """Return rows of two numbers: three of headings, and then each pair with its count."""
+        samples = self._alone, self._in_sequence
+        rows = [(self._trail, 0), *((each.limit, len(each.counts)) for each in samples)]
+        return np.array(
+            rows + [row for each in samples for row in sorted(each.counts.items())], np.uint64
+        )
+
+    @classmethod
+    def from_array(cls, stored: np.ndarray) -> "Footprint":
+        """Undo `to_array`."""
+        (trail, _), (first_limit, first), (second_limit, second), *rows = stored.tolist()
+        if first + second != len(rows) or not all(count for _, count in rows):
+            raise ValueError("its sample of learnt rows does not add up")
+        footprint = cls()
+        footprint._alone = _Sample(first_limit, rows[:first])
+        footprint._in_sequence, footprint._trail = _Sample(second_limit, rows[first:]), trail
+        return footprint

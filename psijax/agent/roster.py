@@ -1,0 +1,139 @@
+"""The user's ids for the arms."""
+
+import contextlib
+import math
+import uuid
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from psijax.agent import values
+from psijax.datasets.logs.columns import Table
+from psijax.datasets.logs.plain import listed
+
+REMOVED, UNKNOWN = -1, -2
+
+
+class Roster:
+    """The arms in order, and those that were removed. It never changes.
+
+    An id is also found by its text, so the arm 7 is the "7" of a CSV file.
+    """
+
+    def __init__(self, arms: Iterable[Any], removed: Iterable[str] = ()) -> None:
+        self.arms = tuple(map(_checked, arms))
+        keys = [_key(arm) for arm in self.arms]
+        self._by_id = {arm: at for at, arm in enumerate(self.arms)}
+        self._by_key = {key: at for at, key in enumerate(keys)}
+        for at, (arm, key) in enumerate(zip(self.arms, keys, strict=True)):
+            if (twin := max(self._by_id[arm], self._by_key[key])) != at:
+                same = "" if repr(arm) == repr(self.arms[twin]) else f", as {self.arms[twin]!r} too"
+                raise ValueError(f"the arm {arm!r} is there twice{same}")
+        self.removed = frozenset(removed).difference(keys)
+        # These stand for the arms wherever their places might change.
+        self.codes = [zlib.crc32(key.encode(errors="replace")) for key in keys]
+
+    def __len__(self) -> int:
+        return len(self.arms)
+
+    def find(self, arm: Any) -> int:
+        """Return the place of an arm, or `REMOVED` or `UNKNOWN`."""
+        with contextlib.suppress(KeyError, TypeError):
+            return self._by_id[arm]
+        key = _key(arm)
+        if key not in self._by_key and "." in key:
+            with contextlib.suppress(ValueError, KeyError):
+                return self._by_id[float(key)]
+        return self._by_key.get(key, REMOVED if key in self.removed else UNKNOWN)
+
+    def place(self, arm: Any) -> int:
+        """Do `find`, refusing an arm that the agent never had."""
+        if type(arm) in (str, int) and arm in self._by_id:
+            return self._by_id[arm]
+        if (place := self.find(arm)) == UNKNOWN:
+            raise ValueError(self.unknown(f"{arm!r:.60}"))
+        return place
+
+    def unknown(self, shown: str) -> str:
+        """Say that an arm is unknown."""
+        return f"the arm {shown} is unknown. The arms are {listed(self.arms)}"
+
+    def places(self, table: Table, name: str) -> np.ndarray:
+        """Do `find` for a column."""
+        keys, codes = values.filled_keys(table, name, "arm")
+        return np.array([self.find(key) for key in keys], np.int32)[codes]
+
+    def mask(self, allowed: Any) -> np.ndarray:
+        """Return which arms are allowed, given their ids, one flag for each, or None for all."""
+        given = list(self.arms) if allowed is None else self.several(allowed)
+        flags = len(given) > 0 and all(isinstance(each, bool | np.bool_) for each in given)
+        if flags and not any(isinstance(arm, bool) for arm in self.arms):
+            if len(given) != len(self):
+                raise ValueError(f"allowed has {len(given)} flags for {len(self)} arms")
+            mask = np.array(given, bool)
+        else:
+            mask = np.zeros(len(self), bool)
+            mask[[place for place in map(self.place, given) if place != REMOVED]] = True
+        if not mask.any():
+            raise ValueError("no arm is allowed" if self.arms else "the agent has no arms")
+        return mask
+
+    def several(self, given: Any) -> list[Any]:
+        """Take many ids, or one."""
+        one = isinstance(given, str | bytes) or not isinstance(given, Iterable)
+        return (
+            [given]
+            if one or (isinstance(given, tuple) and given in self._by_id)
+            else in_order(given)
+        )
+
+    def without(self, places: Iterable[int]) -> "Roster":
+        """Return the roster in which these arms have been removed."""
+        gone = set(places)
+        kept = (arm for at, arm in enumerate(self.arms) if at not in gone)
+        return Roster(kept, self.removed | self._by_key.keys())
+
+
+def in_order(arms: Iterable[Any]) -> list[Any]:
+    """A set of texts has another order in each process, and so would give other decisions."""
+    return sorted(arms, key=repr) if isinstance(arms, set | frozenset) else list(arms)
+
+
+def _key(arm: Any) -> str:
+    return values.key(str(arm) if isinstance(arm, tuple) else arm)
+
+
+def _checked(arm: Any) -> Any:
+    arm = arm.item() if isinstance(arm, np.number | np.bool_ | np.character) else arm
+    if isinstance(arm, tuple):
+        return tuple(map(_checked, arm))
+    plain = isinstance(arm, str | bytes | int | uuid.UUID)
+    if not (plain or (isinstance(arm, float) and math.isfinite(arm))) or not values.key(arm):
+        raise ValueError(
+            f"an arm must be text, a number, a UUID or a tuple of those, got {arm!r:.60}"
+        )
+    return arm
+
+
+def to_json(arms: Sequence[Any]) -> list[Any]:
+    """Spell ids so that they come back with their types."""
+
+    def spelt(arm: Any) -> Any:
+        if isinstance(arm, bytes | uuid.UUID):
+            return {"bytes": arm.hex()} if isinstance(arm, bytes) else {"uuid": str(arm)}
+        return to_json(arm) if isinstance(arm, tuple) else arm
+
+    return [spelt(arm) for arm in arms]
+
+
+def from_json(arms: list[Any]) -> tuple[Any, ...]:
+    """Undo `to_json`."""
+
+    def read(arm: Any) -> Any:
+        if isinstance(arm, dict):
+            return bytes.fromhex(arm["bytes"]) if "bytes" in arm else uuid.UUID(str(arm["uuid"]))
+        return from_json(arm) if isinstance(arm, list) else arm
+
+    return tuple(map(read, arms))

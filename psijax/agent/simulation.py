@@ -1,0 +1,76 @@
+"""A labelled table as a bandit: each label is an arm, and the right one pays 1."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from psijax.agent import values
+from psijax.agent.agent import Agent
+from psijax.agent.columns import Number
+from psijax.agent.encoder import Encoder
+from psijax.datasets.logs.columns import Table
+from psijax.datasets.logs.plain import find, listed
+
+ROLES = ("arm", "probability", "reward")
+
+
+def label_of(table: Table, name: str) -> str:
+    """Return the label's column as the table spells it."""
+    if (found := find(name, list(table.cells))) is None:
+        raise ValueError(f"{table.source} has no column {name!r}; it has {listed(table.cells)}")
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Game:
+    """Columns in which numbers are numbers, their kinds, and each row's place among the arms."""
+
+    contexts: list[pl.Series]
+    kinds: dict[str, str]
+    arms: list[str]
+    labels: np.ndarray
+
+    @classmethod
+    def of(cls, encoder: Encoder, table: Table, label: str) -> Self:
+        """Check every cell, so that an error can name its line."""
+        contexts = []
+        for column in encoder.columns:
+            parsed = column.parse(table, column.name)
+            if isinstance(column, Number):
+                cells = pl.Series(parsed).fill_nan(None)
+                whole = ((cells == cells.floor()) & (cells.abs() < 2**53)).all()
+                cells = cells.cast(pl.Int64) if whole else cells
+            else:
+                cells = values.texts(table, column.name).replace("", None)
+            contexts.append(cells.alias(column.name))
+        return cls(contexts, encoder.kinds, *values.filled_keys(table, label, "label"))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def dealt(self, rounds: int | None, seed: int | None) -> Self:
+        """Return the first rows, after a shuffle if there is a seed."""
+        count = len(self)
+        rows = np.arange(count) if seed is None else np.random.default_rng(seed).permutation(count)
+        contexts = [each[rows[:rounds]] for each in self.contexts]
+        return dataclasses.replace(self, contexts=contexts, labels=self.labels[rows[:rounds]])
+
+    def rows(self) -> Iterator[tuple[dict[str, Any], str]]:
+        """Yield each context as a dict, with its label."""
+        rows = pl.DataFrame(self.contexts).iter_rows(named=True)
+        return ((next(rows, {}), self.arms[label]) for label in self.labels.tolist())
+
+
+def play(agent: Agent, game: Game, advance: Callable[[], None] = lambda: None) -> pl.DataFrame:
+    """Choose and learn row by row, and return the columns `ROLES`."""
+    played = []
+    for context, label in game.rows():
+        arm, probability = agent.choose(context)
+        agent.learn(context, arm, reward := int(arm == label))
+        played.append((arm, probability, reward))
+        advance()
+    schema = dict(zip(ROLES, (pl.String, pl.Float32, pl.Int64), strict=True))
+    return pl.DataFrame(played, schema, orient="row")

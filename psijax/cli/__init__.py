@@ -1,0 +1,47 @@
+"""Fit, update, query and evaluate a recommender on an interaction log, or run an agent."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import tyro
+
+from psijax import __version__, compilations
+from psijax.cli import agent
+from psijax.cli.evaluate import Evaluate
+from psijax.cli.fit import Fit
+from psijax.cli.recommend import Recommend
+from psijax.cli.update import Update
+from psijax.console import plain_errors
+
+
+@dataclass(frozen=True)
+class _Agent:
+    """Simulate, learn, choose and evaluate decisions on a table's columns."""
+
+
+_COMMANDS: dict[str, Any] = {
+    "fit": Fit,
+    "update": Update,
+    "recommend": Recommend,
+    "evaluate": Evaluate,
+    "agent": _Agent,  # only for the help, since it has commands of its own
+}
+
+
+def main() -> None:
+    """Run the `psijax` command."""
+    if sys.argv[1:] == ["--version"]:
+        print(f"psijax {__version__}")
+        return
+    nested = sys.argv[1:2] == ["agent"]
+    with plain_errors():
+        command = tyro.extras.subcommand_cli_from_dict(
+            agent.COMMANDS if nested else _COMMANDS,
+            prog="psijax agent" if nested else "psijax",
+            description=_Agent.__doc__ if nested else __doc__,
+            args=sys.argv[1 + nested :],
+            config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
+        )
+        compilations.keep()
+        command.run()

@@ -1,0 +1,15 @@
+"""The commands of `psijax agent`."""
+
+from typing import Any
+
+from psijax.cli.agent.choose import Choose
+from psijax.cli.agent.evaluate import Evaluate
+from psijax.cli.agent.learn import Learn
+from psijax.cli.agent.simulate import Simulate
+
+COMMANDS: dict[str, Any] = {
+    "simulate": Simulate,
+    "learn": Learn,
+    "choose": Choose,
+    "evaluate": Evaluate,
+}

@@ -1,0 +1,48 @@
+"""`psijax agent choose`."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+import polars as pl
+from tyro.conf import Positional, UseAppendAction, arg
+
+from psijax.agent import Agent
+from psijax.cli.agent.options import TableOptions, entries
+from psijax.cli.output import print_csv, print_json, report
+from psijax.datasets.logs.ids import spell
+from psijax.datasets.logs.tables import NoRowsError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choose(TableOptions):
+    """Draw an arm for each row of a table. Print CSV with the columns row,arm,probability."""
+
+    model: Annotated[Positional[Path], arg(metavar="MODEL")]
+    """A file from `psijax agent learn` or `Agent.save`. It is not changed."""
+    table: Annotated[Positional[Path], arg(metavar="TABLE")]
+    """One context a row."""
+    allowed: UseAppendAction[list[list[str]]] = field(default_factory=list)
+    """The arms that may be chosen. By default, all."""
+    seed: int | None = None
+    """A new seed. Without one, every run on the same model makes the same draws."""
+    raw_ids: bool = False
+    """Do not put ' before an arm that a spreadsheet would run as a formula."""
+
+    def run(self) -> None:
+        """Run the command."""
+        agent = Agent.load(self.model, self.seed)
+        allowed = entries(self.allowed) if self.allowed else None
+        try:
+            decisions = agent.choose_many(self.read(self.table, (), agent), allowed)
+        except NoRowsError as error:
+            report(str(error))
+            decisions = []
+        if self.json:
+            print_json([{"row": at + 1} | each._asdict() for at, each in enumerate(decisions)])
+            return
+        arms = pl.Series("arm", [spell(each.arm) for each in decisions], pl.String)
+        probabilities = pl.Series(
+            "probability", [each.probability for each in decisions], pl.Float32
+        )
+        print_csv(pl.DataFrame([arms, probabilities]).with_row_index("row", 1), self.raw_ids)

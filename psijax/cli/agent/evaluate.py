@@ -1,0 +1,49 @@
+"""`psijax agent evaluate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import polars as pl
+
+from psijax.cli.agent.options import LogOptions
+from psijax.cli.output import print_csv, print_json, report
+
+_MEANINGS = {
+    "current": "the agent as it stands",
+    "learning": "an untrained agent that learns each row after it is judged on it",
+    "uniform": "a uniform choice among the arms",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluate(LogOptions):
+    """Estimate what an agent would have earned for each decision of a log, with 95% intervals."""
+
+    model: Path | None = None
+    """A trained agent. Without one, a new agent learns the log as it goes."""
+    policy: Literal["current", "learning", "uniform"] | None = None
+    """The model as it stands, an untrained copy that learns as it goes, or a uniform choice. By
+    default it is the first, unless the model has learnt from this log."""
+    clip: float | None = None
+    """The largest importance weight."""
+
+    def run(self) -> None:
+        """Run the command."""
+        if self.policy == "current" and not self.model:
+            raise ValueError("--policy current needs a --model")
+        agent, log = self.open(
+            self.load(self.model) if self.model else None, needs_probability=True
+        )
+        names = (log.roles[role] for role in ("arm", "reward", "probability"))
+        found = agent.evaluate(log.table, *names, policy=self.policy, clip=self.clip)
+        report(f"Judged {_MEANINGS[found.policy]}")
+        rows = {
+            name: each._asdict() | {"reliable": each.reliable}
+            for name, each in found.estimates.items()
+        }
+        if self.json:
+            print_json({"policy": found.policy, "rows": found.rows, **rows})
+        else:
+            table = pl.DataFrame([{"estimator": name, **row} for name, row in rows.items()])
+            print_csv(table.with_columns(pl.col(pl.Float64).fill_nan(None).round_sig_figs(6)))

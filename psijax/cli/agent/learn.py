@@ -1,0 +1,49 @@
+"""`psijax agent learn`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from psijax.cli.agent.options import LogOptions, new_arms
+from psijax.cli.files import holding, require_writable, save
+from psijax.cli.output import print_csv, print_json, report
+from psijax.datasets.logs.plain import listed
+from psijax.datasets.logs.tables import NoRowsError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learn(LogOptions):
+    """Create an agent from a log, or teach it one more. Print CSV with the columns column,kind."""
+
+    model: Path
+    """The agent's file. It is made if it does not exist, and left as it was by a failure."""
+
+    def run(self) -> None:
+        """Run the command."""
+        require_writable(self.model)
+        with holding(self.model) as require_unchanged:
+            exists = self.model.exists() and self.model.stat().st_size
+            loaded = self.load(self.model) if exists else None
+            try:
+                agent, log = self.open(loaded, needs_probability=False)
+            except NoRowsError as error:
+                if not loaded:
+                    raise
+                report(f"{error}, so nothing has changed")
+                return
+            if new := new_arms(agent, log.table, log.roles["arm"]):
+                agent.add_arms(new)
+                report(f"New arms: {listed(new)}")
+            before, unneeded = agent.rows, log.roles.get("probability", ())
+            agent.learn_log(log.table, log.roles["arm"], log.roles["reward"], ignore=unneeded)
+            if skipped := log.table.rows - (agent.rows - before):
+                report(f"Left out {skipped:,} rows of arms that have been removed")
+            require_unchanged()
+            save(agent, self.model)
+        if self.json:
+            names = "arms", "kinds", "rows", "skipped"
+            print_json({name: getattr(agent, name) for name in names})
+        else:
+            schema = dict.fromkeys(("column", "kind"), pl.String)
+            print_csv(pl.DataFrame(list(agent.kinds.items()), schema, orient="row"))

@@ -1,0 +1,165 @@
+"""The options that the agent's commands share."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+from tyro.conf import Positional, UseAppendAction, arg
+
+from psijax.agent import Agent, values
+from psijax.agent.agent import parts_of
+from psijax.agent.columns import IGNORE
+from psijax.agent.logs import Log
+from psijax.agent.roster import UNKNOWN
+from psijax.agent.settings import Settings
+from psijax.cli.output import report
+from psijax.datasets.logs.columns import Table
+from psijax.datasets.logs.plain import find, listed, read_table
+
+
+def entries(groups: list[list[str]]) -> list[str]:
+    """Return the words of a flag that may be repeated. Each is also split at its commas."""
+    return [
+        part.strip()
+        for group in groups
+        for word in group
+        for part in word.split(",")
+        if part.strip()
+    ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """How to read a table, and how to answer."""
+
+    ignore: UseAppendAction[list[list[str]]] = field(default_factory=list)
+    """Columns that are no part of the context. A new agent remembers them."""
+    encoding: str | None = None
+    """The code page of a file that is neither UTF-8 nor UTF-16, as in cp1251."""
+    json: bool = False
+    """Print JSON in place of CSV."""
+
+    def ignored(self) -> list[str]:
+        """Return the columns to leave out."""
+        return entries(self.ignore)
+
+    def read(self, path: Path, roles: Sequence[str], agent: Agent | None) -> Table:
+        """Read a table, which is a log if it has roles."""
+        if agent:
+            table = parts_of(agent).encoder.read(path, self.ignored(), roles, self.encoding)
+        else:
+            table = read_table(path, "", roles, ignore=self.ignored(), encoding=self.encoding)
+        if wrong := [name for name in self.ignored() if find(name, list(table.labels)) is None]:
+            found = f"{table.source} has the columns {listed(table.labels)}"
+            raise ValueError(f"cannot ignore {listed(wrong)}: {found}")
+        report(f"Read {table.rows:,} rows from {table.source}")
+        return table
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgentOptions(TableOptions):
+    """The settings of a new agent."""
+
+    kinds: UseAppendAction[list[list[str]]] = field(default_factory=list)
+    """The kinds of columns, as in zip=category: number, category, boolean, text or ignore."""
+    seed: int | None = None
+    """The same seed gives the same decisions. By default 0."""
+    half_life: float | None = None
+    """The rows over which a row's weight halves. By default it never does."""
+    rank: int | None = None
+    """The directions that each arm's model keeps. By default 8."""
+    ridge: float | None = None
+    """Regularisation, by default 6. A larger one suits noisier rewards."""
+    alpha: float | None = None
+    """Weight of the confidence width, by default 0.6."""
+    gamma: float | None = None
+    """How greedy the agent is, by default 100. 0 is uniform."""
+    floor: float | None = None
+    """The least probability of an arm, by default 0."""
+
+    def _settings(self) -> dict[str, Any]:
+        given = {each.name: getattr(self, each.name) for each in dataclasses.fields(Settings)}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _kinds(self) -> dict[str, str]:
+        pairs = [entry.rpartition("=") for entry in entries(self.kinds)]
+        if wrong := [kind for name, _, kind in pairs if not name]:
+            raise ValueError(f"--kinds takes COLUMN=KIND, as in zip=category, got {wrong[0]!r}")
+        return {name.strip(): kind.strip() for name, _, kind in pairs}
+
+    def ignored(self) -> list[str]:
+        """Return the columns to leave out."""
+        return [
+            *super().ignored(),
+            *(name for name, kind in self._kinds().items() if kind == IGNORE),
+        ]
+
+    def create(self, arms: list[str], sample: Table, ignore: Sequence[str] = ()) -> Agent:
+        """Make an agent, and show what it inferred."""
+        kinds = self._kinds() | dict.fromkeys([*self.ignored(), *ignore], IGNORE)
+        agent = Agent(arms, sample, kinds=kinds, **self._settings())
+        for kind in dict.fromkeys(agent.kinds.values()):
+            report(f"{kind}: {listed(name for name, own in agent.kinds.items() if own == kind)}")
+        return agent
+
+    def load(self, model: Path) -> Agent:
+        """Load an agent, refusing settings that contradict its own."""
+        agent = Agent.load(model)
+        own = parts_of(agent).learner.settings
+        asked = dataclasses.replace(own, **self._settings())
+        differing = [
+            f"--{name.replace('_', '-')}"
+            for name, value in vars(asked).items()
+            if value != getattr(own, name)
+        ]
+        for name, kind in self._kinds().items():
+            differing += ["--kinds"] * (
+                agent.kinds.get(find(name, list(agent.kinds)) or "", IGNORE) != kind
+            )
+        if differing:
+            raise ValueError(f"{model} was made with another {differing[0]}, which cannot change")
+        return agent
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogOptions(AgentOptions):
+    """A log of decisions."""
+
+    log: Annotated[Positional[Path], arg(metavar="LOG")]
+    """A table of contexts, each with its arm and its reward, oldest first."""
+    arm: str = "arm"
+    """The column of the arms. A model remembers it."""
+    reward: str = "reward"
+    """The column of the rewards. A model remembers it."""
+    probability: str = "probability"
+    """The column of the probabilities with which the arms were chosen."""
+
+    def open(self, agent: Agent | None, needs_probability: bool) -> tuple[Agent, Log]:
+        """Read the log, and make an agent for it if there is none."""
+        asked = {"arm": self.arm, "reward": self.reward, "probability": self.probability}
+        remembered = parts_of(agent).roles if agent else {}
+        table = self.read(self.log, [*asked.values(), *remembered.values()], agent)
+        if not needs_probability and self.probability == "probability":
+            del asked["probability"]
+        taken = parts_of(agent).encoder.used if agent else []
+        log = Log.split(table, asked, remembered, taken)
+        report(
+            ", ".join(f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
+        )
+        unneeded = [name for role, name in log.roles.items() if role == "probability"]
+        arms = new_arms(None, table, log.roles["arm"]) if not agent else []
+        return agent or self.create(
+            arms, log.contexts, unneeded * (self.probability != "probability")
+        ), log
+
+
+def new_arms(agent: Agent | None, table: Table, name: str, role: str = "arm") -> list[str]:
+    """Return the ids in a column that the agent has never had, numbers first and in order."""
+    keys = values.filled_keys(table, name, role)[0]
+    keys = [key for key in keys if not agent or parts_of(agent).roster.find(key) == UNKNOWN]
+    if len(keys) > max(table.rows / 2, 200):
+        found = f"{len(keys):,} values in {table.rows:,} rows"
+        raise ValueError(f"the column {name!r} has {found}, so it cannot be the {role}")
+    return sorted(keys, key=lambda key: (0, len(key), key) if key.isdigit() else (1, 0, key))

@@ -1,0 +1,102 @@
+"""`psijax agent simulate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+from tyro.conf import Positional, arg
+
+from psijax import checks, replacing
+from psijax.agent import logs, simulation
+from psijax.agent.agent import parts_of
+from psijax.cli.agent.options import AgentOptions, new_arms
+from psijax.cli.files import require_writable
+from psijax.cli.output import as_inert_text, print_csv, print_json, report
+from psijax.console import progress
+from psijax.datasets.logs.plain import find
+
+_POINTS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulate(AgentOptions):
+    """Play a labelled table as a bandit, in which the right label pays 1.
+
+    It prints CSV with the columns round,mistakes,mistake_rate. The rate is since the line before.
+    """
+
+    table: Annotated[Positional[Path], arg(metavar="TABLE")]
+    """One context and its label a row."""
+    label: str
+    """The column of the labels, each of which is an arm."""
+    rounds: int | None = None
+    """Play at most this many rows. By default, all."""
+    keep_order: bool = False
+    """Play the rows in their order, and not shuffled."""
+    log: Path | None = None
+    """Write the contexts, arms, probabilities and rewards to this CSV file."""
+    overwrite: bool = False
+    """Let --log replace a file."""
+
+    def run(self) -> None:
+        """Run the command."""
+        rounds = None if self.rounds is None else checks.integer("--rounds", self.rounds)
+        self._check_log()
+        table = self.read(self.table, [self.label], None)
+        label = simulation.label_of(table, self.label)
+        agent = self.create(new_arms(None, table, label, "label"), logs.without(table, [label]))
+        game = simulation.Game.of(parts_of(agent).encoder, table, label)
+        used = parts_of(agent).encoder.used
+        if self.log and (taken := [name for name in simulation.ROLES if find(name, used)]):
+            raise ValueError(
+                f"the log needs the column {taken[0]!r} for itself: rename or --ignore it"
+            )
+        game = game.dealt(rounds, None if self.keep_order else self.seed or 0)
+        with progress(
+            f"Playing {len(game):,} rows with {len(agent.arms):,} arms", len(game)
+        ) as advance:
+            played = simulation.play(agent, game, advance)
+
+        mistakes = np.cumsum(1 - played["reward"].to_numpy())
+        ends = np.unique(np.ceil(np.linspace(0, len(game), _POINTS + 1)[1:]).astype(int))
+        rates = np.diff(mistakes[ends - 1], prepend=0) / np.diff(ends, prepend=0)
+        curve = pl.DataFrame(
+            {"round": ends, "mistakes": mistakes[ends - 1], "mistake_rate": rates.round(4)}
+        )
+        commonest = len(game) - int(np.bincount(game.labels).max())
+        report(
+            f"{mistakes[-1]:,} mistakes. Always choosing the commonest label makes {commonest:,}"
+        )
+        if self.log:
+            self._check_log()
+            with replacing.atomically(self.log) as file:
+                file.write(
+                    as_inert_text(pl.DataFrame([*game.contexts, *played])).write_csv().encode()
+                )
+            report(f"Wrote {self.log}")
+        if self.json:
+            totals = {
+                "rounds": len(game),
+                "mistakes": int(mistakes[-1]),
+                "mistakes_of_commonest": commonest,
+            }
+            print_json(
+                totals | {"arms": agent.arms, "kinds": agent.kinds, "curve": curve.to_dicts()}
+            )
+        else:
+            print_csv(curve)
+
+    def _check_log(self) -> None:
+        if not self.log:
+            return
+        require_writable(self.log)
+        if self.log.suffix.lower() in (".gz", ".zip", ".parquet", ".xlsx", ".json", ".jsonl"):
+            raise ValueError(
+                f"--log {self.log} would hold plain CSV: choose a name that ends in .csv"
+            )
+        if self.log.exists() and self.table.exists() and self.log.samefile(self.table):
+            raise ValueError(f"--log {self.log} is the table itself, which would be lost")
+        if self.log.exists() and self.log.stat().st_size and not self.overwrite:
+            raise ValueError(f"--log {self.log} exists. Choose another name, or add --overwrite")

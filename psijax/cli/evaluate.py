@@ -1,0 +1,77 @@
+"""`psijax evaluate`."""
+
+import json
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from tyro.conf import OmitArgPrefixes, arg
+
+from psijax import recommend
+from psijax.cli.options import LogOptions
+from psijax.cli.output import report
+from psijax.console import print_table
+from psijax.recommend import Settings
+from psijax.recommend.protocol import BASELINES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluate(LogOptions):
+    """Warm up on the first 80% of a log, and score the rest beside simple baselines."""
+
+    json: bool = False
+    """Print JSON in place of tables."""
+    k: Annotated[int, arg(aliases=["-k"])] = 10
+    """Items a user."""
+    periods: int = 5
+    """Test periods. Each is scored before it is learnt."""
+    baselines: tuple[str, ...] = BASELINES
+    """Any of popular, recent, recent-tuned, puresvd and random."""
+    settings: OmitArgPrefixes[Settings]
+
+    def run(self) -> None:
+        """Run the command."""
+        result = recommend.evaluate(
+            self.read(),
+            self.settings,
+            k=self.k,
+            periods=self.periods,
+            baselines=self.baselines,
+            progress=report,
+        )
+        if self.json:
+            print(json.dumps(result, indent=1))
+        else:
+            _print_evaluation(result)
+
+
+def _print_evaluation(result: dict[str, Any]) -> None:
+    def cell(value: float | None) -> str:
+        return "-" if value is None else f"{value:.3f}"
+
+    k, models = result["k"], result["models"]
+    print_table(
+        f"{result['log']['source']}: {result['users_scored']:,} users scored, once a period. Left "
+        f"out: {result['cold_users']:,} cold, {result['repeat_users']:,} with no new item",
+        ["model", f"Hit@{k}", "95% interval", f"NDCG@{k}", f"MRR@{k}", "coverage"],
+        (
+            [
+                name,
+                cell(each["hit"]),
+                " to ".join(map(cell, each["ci95"]["hit"])),
+                *(cell(each[figure]) for figure in ("ndcg", "mrr", "coverage")),
+            ]
+            for name, each in models.items()
+        ),
+    )
+    print_table(
+        f"Hit@{k} by period",
+        ["period", "users", *models],
+        (
+            [
+                at + 1,
+                period["users_scored"],
+                *(cell(each["periods"][at]["hit"]) for each in models.values()),
+            ]
+            for at, period in enumerate(result["periods"])
+        ),
+    )

@@ -1,0 +1,31 @@
+"""`psijax fit`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from tyro.conf import OmitArgPrefixes
+
+from psijax.cli.files import holding, require_replaceable, require_writable, save
+from psijax.cli.options import LogOptions
+from psijax.cli.output import report
+from psijax.recommend import Recommender, Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(LogOptions):
+    """Fit a recommender to a log, and save it."""
+
+    out: Path
+    """The model file to write."""
+    settings: OmitArgPrefixes[Settings]
+
+    def run(self) -> None:
+        """Run the command."""
+        require_writable(self.out)
+        if self.out.exists() and Path(self.log).exists() and self.out.samefile(self.log):
+            raise ValueError(f"--out {self.out} is the log itself, which would be lost")
+        require_replaceable(self.out)
+        recommender = Recommender.fit(self.read(), self.settings, progress=report)
+        with holding(self.out):
+            require_replaceable(self.out)
+            save(recommender, self.out)

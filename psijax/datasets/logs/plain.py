@@ -1,0 +1,211 @@
+"""Tables whose columns have names and no roles: from a file, a frame, dicts or lists."""
+
+import os
+import re
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psijax.buffers import is_pandas_frame
+from psijax.datasets.logs import ids
+from psijax.datasets.logs.columns import Table
+from psijax.datasets.logs.decoding import Source
+from psijax.datasets.logs.delimited import DELIMITERS, is_spaced, split_line, usual_delimiter
+from psijax.datasets.logs.files import read_path
+from psijax.datasets.logs.frames import is_frame, read_frame
+from psijax.datasets.logs.headers import Head, Lines, Start
+from psijax.datasets.logs.names import fold
+from psijax.datasets.logs.tables import NoRowsError, RawTable
+
+# What pandas and R call the row numbers that they write.
+_UNNAMED = re.compile(r"(Unnamed: \d+)?")
+_MANY = list, tuple, set, frozenset, dict, range, np.ndarray, pl.Series
+
+
+class _Named(NamedTuple):
+    """A table is known by the names in its header, of which some are expected."""
+
+    expected: Sequence[str]
+    keeps_gaps: bool
+
+    def _matches(self, cells: Sequence[str]) -> int:
+        return sum(find(name, cells) is not None for name in self.expected)
+
+    def layout(self, source: Source, head: Lines) -> tuple[str, Start]:
+        candidates = []
+        for at, (number, line) in enumerate(head):
+            below = [text for _, text in head[at + 1 :]]
+            for delimiter in DELIMITERS:
+                cells = split_line(line, delimiter)
+                # A title can hold a name too, so the rows below must agree.
+                agreeing = 4 * sum(delimiter in text for text in below) >= len(below)
+                if (
+                    len(cells) > 1
+                    and agreeing
+                    and (delimiter != " " or is_spaced(below, len(cells)))
+                ):
+                    candidates.append((delimiter, Start(number, len(cells), cells)))
+        # A single column is never split.
+        candidates += [("\x1f", Start(n, 1, split_line(line, "\x1f"))) for n, line in head[:1]]
+        best = max(candidates, key=lambda each: self._matches(each[1].header or ()))
+        if self._matches(best[1].header or ()):
+            return best
+        delimiter = usual_delimiter([line for _, line in head])
+        return delimiter, self.start("", [(n, split_line(line, delimiter)) for n, line in head])
+
+    def start(self, source: str, head: Head) -> Start:
+        filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
+        least = max(sorted(filled)[len(filled) // 2] - 1, min(max(filled), 2))
+        at = max(range(len(head)), key=lambda at: (self._matches(head[at][1]), filled[at] >= least))
+        return Start(head[at][0], len(head[at][1]), head[at][1])
+
+    def require(self, table: RawTable) -> None:
+        if self.expected and not self._matches(table.names):
+            raise ValueError(f"{table.source} has none of the columns {listed(self.expected)}")
+
+    def would_use(self, name: str) -> bool:
+        return True
+
+
+def read_table(
+    source: Any,
+    argument: str = "the table",
+    expected: Sequence[str] = (),
+    *,
+    ignore: Collection[str] = (),
+    encoding: str | None = None,
+    keeps_gaps: bool = False,
+) -> Table:
+    """Return the columns by name, unparsed. Messages call anything but a file `argument`.
+
+    The header of a file is the row with most of the `expected` names, or else the first full one.
+    A column to `ignore` is not read, and has only a label.
+    """
+    if isinstance(source, Table):
+        kept = {name: source.cells[name] for name in _kept(list(source.cells), ignore)}
+        return source._replace(cells=kept)
+    if isinstance(source, str | os.PathLike):
+        if not (path := Path(source).expanduser()).exists():
+            raise FileNotFoundError(f"the table {path} does not exist")
+        raw = read_path(path, _Named(expected, keeps_gaps), encoding)
+        if raw.is_empty:
+            raise NoRowsError(f"{raw.source} has no rows")
+        return _loaded(raw, ignore)
+    frame = source if is_frame(source) else _as_frame(source, argument, ignore)
+    return _from_frame(
+        frame.collect() if isinstance(frame, pl.LazyFrame) else frame, argument, ignore
+    )
+
+
+def _from_frame(frame: Any, argument: str, ignore: Collection[str]) -> Table:
+    if len(frame) and not len(frame.columns):
+        return _without_columns(argument, len(frame))
+    if not is_pandas_frame(frame):
+        return _loaded(read_frame(frame, argument), ignore)
+    table = _loaded(read_frame(frame.reset_index(drop=True), argument), ignore)
+    for name, dtype in frame.dtypes.items():
+        if dtype.name == "category" and (name := str(name).strip()) in table.cells:
+            table.cells[name] = ids.to_text(table.cells[name]).cast(pl.Categorical)
+    return table
+
+
+def _loaded(raw: RawTable, ignore: Collection[str]) -> Table:
+    names = [name.strip() for name in raw.names]
+    unnamed = [at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)]
+    for at in unnamed:
+        if (ids.to_text(raw.sample[at]) != "").any():
+            message = f"{raw.source}: column {at + 1} has no name, and is left out"
+            warnings.warn(message, stacklevel=2)
+    kept = set(_kept(names, ignore))
+    used = [at for at, name in enumerate(names) if at not in unnamed and name in kept]
+    slots = {names[at]: slot for slot, at in enumerate(used)}
+    if twice := [names[at] for slot, at in enumerate(used) if slots[names[at]] != slot]:
+        raise ValueError(f"{raw.source} has two columns named {twice[0]!r}")
+    labels = {name: raw.labels[at] for at, name in enumerate(names) if at not in unnamed}
+    cells = raw.load(used or [0], used or [0])
+    if not used:
+        return _without_columns(raw.source, len(cells.columns[0]))._replace(labels=labels)
+    return Table(
+        raw.source,
+        dict(zip(slots, cells.columns, strict=True)),
+        labels,
+        lambda name, row: cells.place(row, slots[name]),
+        raw.decimal_comma,
+        len(cells.columns[0]),
+    )
+
+
+def _without_columns(source: str, rows: int) -> Table:
+    return Table(source, {}, {}, lambda _, row: f"{source}, row {row + 1}", rows=rows)
+
+
+def _kept(header: Sequence[str], ignore: Iterable[str]) -> list[str]:
+    ignored = {find(name, header) for name in ignore}
+    return [name for name in header if name not in ignored]
+
+
+def find(name: object, header: Sequence[str]) -> str | None:
+    """Return a name as the header spells it, which may differ in case or punctuation."""
+    if (text := str(name).strip()) in header:
+        return text
+    alike = [each for each in header if each.strip().casefold() == text.casefold()]
+    alike = alike or [each for each in header if fold(each) == fold(text) != ""]
+    return alike[0] if len(alike) == 1 else None
+
+
+def listed(names: Iterable[object]) -> str:
+    """Show the first few names."""
+    shown = [f"{name!r:.40}" for name in names]
+    return ", ".join(shown[:12]) + f" and {len(shown) - 12} more" * (len(shown) > 12) or "none"
+
+
+def is_missing(value: Any) -> bool:
+    """Whether this is None, NaN, or what pandas and NumPy have for a gap."""
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def is_many(value: Any) -> bool:
+    """Whether this is a collection, and so no cell."""
+    return (isinstance(value, _MANY) or hasattr(value, "iloc")) and getattr(value, "ndim", 1) > 0
+
+
+def _as_frame(source: Any, argument: str, ignore: Collection[str]) -> Any:
+    """Take a dict of columns, one dict, or many."""
+    if isinstance(source, Mapping) and source and all(map(is_many, source.values())):
+        columns = {str(name): list(cells) for name, cells in source.items()}
+        if len(lengths := {len(cells) for cells in columns.values()}) > 1:
+            raise ValueError(f"the columns of {argument} differ in length: {sorted(lengths)}")
+    else:
+        rows = [source] if isinstance(source, Mapping) else source
+        rows = list(rows) if isinstance(rows, Iterable) else [rows]
+        if wrong := [row for row in rows if not isinstance(row, Mapping)]:
+            raise ValueError(
+                f"{argument} must be a pandas or Polars frame, dicts or a path, got "
+                f"{type(source).__name__}"
+                + f" of {type(wrong[0]).__name__}"
+                * (wrong[0] is not source)
+            )
+        names = dict.fromkeys(name for row in rows for name in row)
+        # Rows without a column still count.
+        columns = {str(name): [row.get(name) for row in rows] for name in names}
+        columns = columns or {"": [None] * len(rows)}
+    kept = _kept(list(columns), ignore)
+    columns |= {name: [None] * len(cells) for name, cells in columns.items() if name not in kept}
+    return pl.DataFrame([_as_series(argument, name, cells) for name, cells in columns.items()])
+
+
+def _as_series(argument: str, name: str, cells: list[Any]) -> pl.Series:
+    cells = [None if is_missing(cell) else cell for cell in cells]
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {float}:
+        return pl.Series(name, cells, pl.Float64)
+    for row, cell in enumerate(cells):
+        if is_many(cell):
+            raise ValueError(f"{argument}, row {row + 1}, column {name!r}: expected one value")
+    return pl.Series(name, [None if cell is None else ids.spell(cell) for cell in cells], pl.String)

@@ -22,6 +22,8 @@ if jax.__version_info__ < (0, 12):
     QUICK["xla_cpu_use_fusion_emitters"] = False
 # For kernels that take less time than handing half of one to another thread.
 SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# For a program so short that running two kernels at once costs more than it saves.
+IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 _refused: set[str] = set()
 _for_cpu = ContextVar("for_cpu", default=False)

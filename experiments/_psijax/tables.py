@@ -63,15 +63,21 @@ def made_up_game(rows: int) -> Game:
     return read_game(pl.DataFrame(numbers | words | {"label": np.where(odds > 0, "yes", "no")}))
 
 
-def plain_numbers(cells: pl.Series, standardise: bool) -> np.ndarray:
-    """Return a column with its mean in the gaps. Flags of 0 and 1 are never standardised."""
-    numbers = cells.cast(pl.Float64).fill_null(strategy="mean").fill_null(0).to_numpy()
-    if not standardise or np.isin(numbers, (0, 1)).all():
-        return numbers
-    return (numbers - numbers.mean()) / (numbers.std() or 1)
+def plain_scale(cells: pl.Series) -> tuple[float, float]:
+    """Return the centre and the scale that standardise a column. Flags of 0 and 1 are kept."""
+    numbers = _filled(cells)
+    return (
+        (0, 1)
+        if np.isin(numbers, (0, 1)).all()
+        else (float(numbers.mean()), float(numbers.std()) or 1)
+    )
 
 
-def plain_codes(cells: pl.Series) -> np.ndarray:
+def _filled(cells: pl.Series) -> np.ndarray:
+    return cells.cast(pl.Float64).fill_null(strategy="mean").fill_null(0).to_numpy()
+
+
+def _codes(cells: pl.Series) -> np.ndarray:
     """Number the distinct values in order of first appearance."""
     places: dict[object, int] = {}
     return np.array([places.setdefault(cell, len(places)) for cell in cells])
@@ -84,9 +90,10 @@ def read_table(path: Path, standardise: bool) -> Labelled:
     indices, entries, dim = [zeros], [ones], 1
     for cells in game.contexts:
         is_number = game.kinds[cells.name] == "number"
-        codes = zeros if is_number else plain_codes(cells)
+        codes = zeros if is_number else _codes(cells)
         indices.append(dim + codes)
-        entries.append(plain_numbers(cells, standardise) if is_number else ones)
+        centre, scale = plain_scale(cells) if is_number and standardise else (0, 1)
+        entries.append((_filled(cells) - centre) / scale if is_number else ones)
         dim += int(codes.max()) + 1
     contexts = pj.Sparse(np.column_stack(indices), np.column_stack(entries))
     return Labelled(name_of(path), contexts, dim, game.labels)

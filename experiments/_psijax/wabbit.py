@@ -1,11 +1,12 @@
 """Vowpal Wabbit on a labelled table, with plain columns."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
-from experiments._psijax.tables import plain_codes, plain_numbers
+from experiments._psijax.tables import plain_scale
 from psijax.agent import values
 from psijax.agent.simulation import Game
 
@@ -18,22 +19,37 @@ EXPLORERS = {
 }
 
 
-def examples(game: Game) -> list[str]:
-    """Spell each row with standardised numbers, categories and the words that the agent sees."""
-    columns = []
+def speller(game: Game) -> Callable[[dict[str, Any], int], str]:
+    """Return what spells a context and its label: standardised numbers, categories and words."""
+    numbers, categories, texts = [], [], []
     for at, cells in enumerate(game.contexts):
         if (kind := game.kinds[cells.name]) == "number":
-            columns.append([f"n{at}:{x:.6g}" if x else "" for x in plain_numbers(cells, True)])
+            numbers.append((cells.name, f"n{at}", *plain_scale(cells)))
         elif kind == "text":
-            columns.append([" ".join(f"w{at}_{w}" for w in values.words(text)) for text in cells])
+            texts.append((cells.name, f"w{at}_"))
         else:
-            columns.append([f"c{at}_{code}" for code in plain_codes(cells)])
-    return [
-        f"{label + 1} | {' '.join(row)}" for label, *row in zip(game.labels, *columns, strict=True)
-    ]
+            distinct = enumerate(cells.unique(maintain_order=True))
+            categories.append((cells.name, {value: f"c{at}_{code}" for code, value in distinct}))
+
+    def spell(context: dict[str, Any], label: int) -> str:
+        features = [
+            f"{tag}:{(context[name] - centre) / scale:.6g}"
+            for name, tag, centre, scale in numbers
+            if context[name] not in (None, centre)
+        ]
+        features += [tags[context[name]] for name, tags in categories]
+        features += [tag + word for name, tag in texts for word in values.words(context[name])]
+        return f"{label + 1} | {' '.join(features)}"
+
+    return spell
 
 
-def play(game: Game, lines: Sequence[str], explorer: str, seed: int) -> tuple[np.ndarray, float]:
+def examples(game: Game) -> list[str]:
+    """Spell every row."""
+    return list(map(speller(game), (context for context, _ in game.rows()), game.labels.tolist()))
+
+
+def play(game: Game, lines: Iterable[str], explorer: str, seed: int) -> tuple[np.ndarray, float]:
     """Return which rounds were mistakes, and the seconds that parsing and learning them took."""
     from vowpalwabbit import Workspace
 

@@ -1,6 +1,7 @@
 """From named columns to the contexts of a linear model."""
 
 import dataclasses
+import operator
 import warnings
 from array import array
 from collections.abc import Mapping, Sequence
@@ -18,11 +19,12 @@ from psijax.datasets.logs.plain import find, listed, read_table
 # account.
 INTERCEPT = 8.0
 
+_IMMUTABLE = frozenset([str, int, float, bool, type(None)])
 _MOST_COORDINATES = 2**24  # an index must be exact in float32
 
 
 class Encoder:
-    """A context is the intercept, each column's own coordinates, and the pool. It never changes."""
+    """A context is the intercept, each column's own coordinates, and the pool."""
 
     def __init__(self, columns: Sequence[Column], ignored: Sequence[str], pool: int) -> None:
         self.columns, self.ignored, self.pool = list(columns), list(ignored), pool
@@ -37,6 +39,7 @@ class Encoder:
             each.place(start, self.dim, max(pool, 1))
             start += each.size
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
+        self._latest: tuple[tuple[Any, ...], array] = (), self._one({})
 
     def describe(self) -> dict[str, Any]:
         """Return what `from_description` needs, as JSON."""
@@ -50,9 +53,19 @@ class Encoder:
         return cls(built, [str(name) for name in ignored], checks.integer("pool", pool, minimum=0))
 
     def one(self, context: Any) -> array:
-        """Encode one context. A column that it lacks is a missing value."""
-        if type(context) is not dict or not context.keys() <= self.kinds.keys():
-            context = self._by_name(context)
+        """Encode a context, in which an absent column is a gap. The result must not be changed."""
+        if type(context) is not dict:
+            return self._one(self._by_name(context))
+        # A reward often follows its choice at once, with the very same objects in its context.
+        given, (latest, x) = (*context, *context.values()), self._latest
+        if len(given) == len(latest) and all(map(operator.is_, given, latest)):
+            return x
+        x = self._one(context if context.keys() <= self.kinds.keys() else self._by_name(context))
+        if _IMMUTABLE.issuperset(map(type, given)):
+            self._latest = given, x
+        return x
+
+    def _one(self, context: dict[str, Any]) -> array:
         x, get = self._blank[:], context.get
         try:
             for column in self.columns:

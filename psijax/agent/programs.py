@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from psijax import arms, bandit, explore, psi
 from psijax.arms import chunks
-from psijax.dispatch import QUICK, SERIAL, entry_point, tracing_for_cpu
+from psijax.dispatch import IN_ORDER, QUICK, SERIAL, entry_point, tracing_for_cpu
 from psijax.entries import Entries
 from psijax.forgetting import forget
 from psijax.indexing import row_of, write_rows
@@ -46,7 +46,7 @@ class Programs:
         self.nbytes = capacity * model.nbytes
         gathers = self.nbytes > 4 * _DENSE_FLOATS and dim > _GATHER_COST * width
         self.width = width if gathers else 0
-        self._checked_step = entry_point(SERIAL, donate=True)(self._step)
+        self._checked_step = entry_point(QUICK | SERIAL | IN_ORDER, donate=True)(self._step)
         self.step: Callable[..., Any] = self._first_step
         self.pack, self.unpack = jax.jit(self._pack), jax.jit(self._unpack)
         self.forget = entry_point(QUICK)(self._forget)

@@ -1,5 +1,6 @@
 """The agent from Python: a round beside Vowpal Wabbit's, a log, and memory in long use."""
 
+import collections
 import importlib.util
 import itertools
 from collections.abc import Callable, Iterable
@@ -16,6 +17,7 @@ from psijax.agent import Agent
 from psijax.agent.simulation import Game
 
 ROUNDS, LOG_ROWS, DECISIONS = 5000, 32_561, 1_000_000
+_DELAY = 10
 
 
 def _game(host: Host) -> Game:
@@ -26,6 +28,15 @@ def _serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> None:
     for context, label in rows:
         arm = agent.choose(context).arm
         agent.learn(context, arm, arm == label)
+
+
+def _serve_late(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
+    waiting = collections.deque[tuple[dict[str, Any], str, bool]]()
+    for context, label in rows:
+        arm = agent.choose(context).arm
+        waiting.append((context, arm, arm == label))
+        if len(waiting) > _DELAY:
+            agent.learn(*waiting.popleft())
 
 
 def _only_choose(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
@@ -44,7 +55,7 @@ def _learn_log(agent: Agent, log: Any) -> None:
 
 
 def a_round(host: Host) -> Report:
-    """Vowpal Wabbit is handed lines that are already spelt, and the agent dicts."""
+    """The agent is handed dicts. Vowpal Wabbit gets lines that are already spelt, or dicts too."""
     game = _game(host)
     dealt = game.dealt(ROUNDS, 0)
     rows, frame = list(dealt.rows()), pl.DataFrame(game.contexts)
@@ -53,6 +64,10 @@ def a_round(host: Host) -> Report:
     agent = partial(tables.agent_for, game)
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
         "choose and learn": (partial(_serve, agent(), rows), len(rows)),
+        f"choose, and learn {_DELAY} rounds later": (
+            partial(_serve_late, agent(), rows),
+            len(rows),
+        ),
         "choose": (partial(_only_choose, agent(), rows), len(rows)),
         "learn": (partial(_only_learn, agent(), rows), len(rows)),
         "learn_log, Polars": (partial(_learn_log, agent(), log), len(log)),
@@ -65,13 +80,21 @@ def a_round(host: Host) -> Report:
         jobs["learn_log, pandas"] = partial(_learn_log, agent(), other), len(log)
     contestants, peers = {name: job for name, (job, _) in jobs.items()}, dict[str, list[float]]()
     if importlib.util.find_spec("vowpalwabbit"):
-        lines = wabbit.examples(dealt)
+        lines, spell = wabbit.examples(dealt), wabbit.speller(dealt)
 
-        def peer(explorer: str) -> None:
+        def peer(explorer: str, way: str) -> None:
             # It times itself, to leave out the making of its table of weights.
-            peers.setdefault(explorer, []).append(wabbit.play(dealt, lines, explorer, 0)[1])
+            given = (
+                lines
+                if way == "lines"
+                else map(spell, (context for context, _ in rows), dealt.labels.tolist())
+            )
+            peers.setdefault(f"{explorer}, from {way}", []).append(
+                wabbit.play(dealt, given, explorer, 0)[1]
+            )
 
-        contestants |= {each: partial(peer, each) for each in wabbit.EXPLORERS}
+        ways = [*((each, "lines") for each in wabbit.EXPLORERS), ("squarecb", "dicts")]
+        contestants |= {str(way): partial(peer, *way) for way in ways}
     timings = race(contestants, repeats=7)
     each = {name: timings[name].seconds / count for name, (_, count) in jobs.items()}
     each |= {f"{wabbit.NAME}, {name}": min(times) / len(rows) for name, times in peers.items()}

@@ -13,7 +13,7 @@ import scipy.stats
 import psijax as pj
 from experiments._psijax import command, isolation, online, paired, stacks, tables
 from experiments._psijax import tuning as online_tuning
-from experiments._psijax.benchmarks import arms, calls, catalogue, columns, compiling, soak
+from experiments._psijax.benchmarks import agent, arms, calls, catalogue, columns, compiling, soak
 from experiments._psijax.plots import Line, Panel
 from psijax.datasets import synthetic_log
 from psijax.recommend import tuning
@@ -189,6 +189,29 @@ def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):
     assert max(forgot["before"]) < 50
     with pytest.raises(SystemExit, match="forget takes a model or a stack of the stable"):
         experiment(f"{line} --algorithm cbrap --rank 2")
+
+
+def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
+    pytest.importorskip("vowpalwabbit")
+    write_table(tmp_path / "shop.csv")
+    (tmp_path / "notes.csv").write_text(
+        "note,label\n" + "my card is lost,a\nwhere is my new pin,b\n" * 150
+    )
+    found = experiment("bakeoff --tables shop.csv notes.csv --runs 2")["tables"]
+    for each in found.values():
+        mistakes = {player: np.mean(runs) for player, runs in each["mistakes"].items()}
+        # Guessing would make 150 or more.
+        assert 0 < mistakes.pop("psijax") < 20
+        assert 0 < mistakes[each["best"]] == min(mistakes.values()) < 40
+
+
+def test_the_agent_s_benchmarks(experiment, monkeypatch):
+    for name, size in {"ROUNDS": 30, "LOG_ROWS": 60, "DECISIONS": 200}.items():
+        monkeypatch.setattr(agent, name, size)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    found = experiment("benchmark --parts agent agent-memory --dataset set.npz", plots=0)
+    assert found["agent"]["title"] == "An agent with 2 arms and 14 columns"
+    assert [row["decisions"] for row in found["agent-memory"]["rows"]] == [2, 20, 50, 100, 200]
 
 
 def test_sensitivity(experiment):

@@ -1,0 +1,127 @@
+"""The commands of `psijax agent`."""
+
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from shop import ARMS, SAMPLE, logged, rates, visitors
+from test_cli import rows
+
+from psijax import cli
+from psijax.agent import Agent
+
+
+@pytest.fixture
+def agent(tmp_path, monkeypatch, capsys):
+    """Run a command in a folder with log.csv, visitors.csv and labelled.csv."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    logged(600).write_csv("log.csv")
+    SAMPLE.write_csv("visitors.csv")
+    frame = visitors(800)
+    frame.with_columns(best=pl.Series(ARMS)[rates(frame).argmax(1)]).write_csv("labelled.csv")
+
+    def run(line):
+        monkeypatch.setattr("sys.argv", ["psijax", "agent", *shlex.split(line)])
+        cli.main()
+        return capsys.readouterr()
+
+    return run
+
+
+def test_a_simulation_writes_a_log_that_can_be_learnt_and_evaluated(agent):
+    played = agent("simulate labelled.csv --label best --floor 0.1 --log played.csv")
+    curve, log = rows(played), pl.read_csv("played.csv")
+    assert "number: 'age'" in played.err
+    assert log.columns == ["age", "city", "member", "arm", "probability", "reward"]
+    assert (curve[-1]["round"], int(curve[-1]["mistakes"])) == ("800", 800 - log["reward"].sum())
+    assert (log["probability"].min(), log["reward"][400:].mean() > 0.7) == (0.1, True)
+    again = json.loads(agent("simulate labelled.csv --label BEST --floor 0.1 --json").out)
+    assert again["mistakes"] == int(curve[-1]["mistakes"])
+
+    estimates = {
+        row["estimator"]: row for row in rows(agent("evaluate played.csv --policy uniform"))
+    }
+    assert float(estimates.pop("logged")["value"]) == pytest.approx(log["reward"].mean())
+    assert all(float(row["low"]) < 1 / 3 < float(row["high"]) for row in estimates.values())
+    assert rows(agent("learn played.csv --model m"))[1] == {"column": "city", "kind": "category"}
+    judged = agent("evaluate played.csv --model m --json")
+    assert (json.loads(judged.out)["policy"], "would flatter" in judged.err) == ("learning", True)
+
+
+def test_the_commands_agree_with_python(agent):
+    agent("learn log.csv --model m --seed 5")
+    twin = Agent(sorted(ARMS), logged(600).select(SAMPLE.columns), seed=5)
+    twin.learn_log("log.csv")
+    chosen = rows(agent("choose m visitors.csv --allowed news,film"))
+    expected = twin.choose_many(SAMPLE, ["news", "film"])
+    assert [(int(row["row"]), row["arm"]) for row in chosen] == [
+        (at + 1, each.arm) for at, each in enumerate(expected)
+    ]
+    found = [float(row["probability"]) for row in chosen]
+    np.testing.assert_allclose(found, [each.probability for each in expected], rtol=1e-6)
+    logged(900, seed=7).write_csv("later.csv")
+    judged = json.loads(agent("evaluate later.csv --model m --json").out)
+    assert judged["snips"]["value"] == pytest.approx(twin.evaluate("later.csv").snips.value)
+
+
+def test_a_model_remembers_its_columns_and_takes_new_arms(agent):
+    names = {"arm": "shown", "reward": "click", "probability": "p"}
+    log = logged(60).rename(names).with_row_index("request")
+    log.write_csv("own.csv")
+    flags = "--arm shown --reward click --probability p --ignore request --kinds member=category"
+    agent(f"learn own.csv --model m {flags}")
+    log.with_columns(shown=pl.lit("music")).write_ndjson("later.json")
+    found = json.loads(agent("learn later.json --model m --json").out)
+    assert (found["arms"], found["rows"]) == (["film", "news", "sport", "music"], 120)
+    assert (found["kinds"]["request"], found["kinds"]["member"]) == ("ignore", "category")
+    log[:0].write_csv("empty.csv")
+    assert "nothing has changed" in agent("learn empty.csv --model m").err
+
+
+def test_text_stays_text(agent):
+    Path("t.csv").write_text("=note,n,label\n" + "@home,-1.5,=A1\n+x,-2,-1\n" * 9)
+    agent("simulate t.csv --label label --log played.csv")
+    log = pl.read_csv("played.csv")
+    assert (set(log["'=note"]), set(log["arm"]), log["n"].min()) == (
+        {"'@home", "'+x"},
+        {"'=A1", "-1"},
+        -2,
+    )
+    agent("learn played.csv --model m")
+    assert {row["arm"] for row in rows(agent("choose m t.csv --ignore label"))} == {"'=A1", "-1"}
+    assert rows(agent("choose m t.csv --ignore label --raw-ids"))[0]["arm"] == "=A1"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("simulate labelled.csv --label class", "has no column 'class'; it has 'age', "),
+        ("simulate labelled.csv --label age", "so it cannot be the label"),
+        ("simulate labelled.csv --label best --log labelled.csv --overwrite", "the table itself"),
+        ("simulate labelled.csv --label best --log log.csv", "add --overwrite"),
+        ("simulate log.csv --label city --log new.csv", "needs the column 'arm' for itself"),
+        ("simulate labelled.csv --label best --kinds age", "--kinds takes COLUMN=KIND"),
+        ("simulate labelled.csv --label best --ignore town", "cannot ignore 'town'"),
+        ("simulate labelled.csv --label best --rounds 0", "--rounds must be"),
+        ("simulate none.csv --label best", "none.csv does not exist"),
+        ("learn log.csv --model visitors.csv", "is not a psijax model file"),
+        ("learn visitors.csv --model new", "has no column 'arm'.* with --arm"),
+        ("learn log.csv --model m --half-life 9", "made with another --half-life"),
+        ("learn bad.csv --model m", r"line 3, column 1 \(age\): expected a finite number"),
+        ("choose m labelled.csv", "unknown column 'best'.*--ignore"),
+        ("choose m visitors.csv --allowed music", "'music' is unknown"),
+        ("evaluate bad.csv", "has no column 'probability'"),
+        ("evaluate log.csv --policy current", "needs a --model"),
+    ],
+)
+def test_errors_are_one_line_and_lose_nothing(agent, line, message):
+    Agent(ARMS, SAMPLE).save("m")
+    Path("bad.csv").write_text("age,city,member,arm,reward\n1,a,true,news,1\nx,a,true,new,1\n")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    with pytest.raises(SystemExit, match=f"^error: .*{message}"):
+        agent(line)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before

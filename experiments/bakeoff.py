@@ -71,11 +71,7 @@ def main(options: Options) -> None:
     """Play each table, and report."""
     extras.require("peers", "vowpalwabbit")
     command.require_counts(rounds=options.rounds, runs=options.runs)
-    names = [tables.name_of(path) for path in options.tables]
-    games = {
-        name if names.count(name) == 1 else str(path): tables.read_game(path, options.label)
-        for name, path in zip(names, options.tables, strict=True)
-    } or {"made-up": tables.made_up_game(2 * options.rounds)}
+    games = tables.games(options.tables, options.label, 2 * options.rounds)
     rows, results, panels, wins = [], {}, [], 0
     for name, game in games.items():
         played = _contest(name, game, options)

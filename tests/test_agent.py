@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.export
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -119,6 +120,14 @@ def test_a_half_life_follows_a_change():
     assert 2 * mistakes[1] < mistakes[0]
 
 
+def test_an_arm_that_is_forgotten_is_tried_again():
+    agent, chosen = Agent(ARMS, SAMPLE, half_life=50), []
+    for step in range(1000):
+        chosen.append(arm := agent.choose(ONE).arm)
+        agent.learn(ONE, arm, {"news": 1, "sport": 2 * (step >= 500), "film": 0}[arm])
+    assert min(chosen[400:500].count("news"), chosen[900:].count("sport")) > 90
+
+
 def test_masks():
     agent = trained()
     for allowed in (["film"], "film", {"film"}, [False, False, True], pl.Series(["film"] * 2)):
@@ -193,6 +202,7 @@ def spoilt(column, value):
         (lambda a: a.learn_log(logged(9), arm="item"), "has no column 'item'; it has 'age', "),
         (lambda a: a.learn_log(np.ones((2, 2))), "must be a pandas or Polars frame"),
         (lambda a: a.choose_many([ONE, {"age": "x"}]), "row 2, column 'age'"),
+        (lambda a: a.choose_many(pd.DataFrame([ONE | {"city": [1]}])), "row 1, column 'city'"),
         (lambda a: a.add_arms(["music", "news"]), "'news' is there twice"),
         (lambda a: a.add_arms([None]), "an arm must be text"),
         (lambda a: a.remove_arms(["news", "music"]), "'music' is unknown"),
@@ -218,6 +228,7 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
         ({"kinds": {"age": "float"}}, "must be number, category, boolean, text or ignore"),
         ({"kinds": {"town": "text"}}, "kinds names 'town', but the sample has"),
         ({"kinds": {"city": "number"}}, "the sample, row 1, column 'city': expected a finite"),
+        ({"sample": {"age": [1, np.inf]}}, "row 2, column 'age': expected a finite"),
         ({"sample": []}, "the sample has no rows"),
     ],
 )
@@ -230,6 +241,18 @@ def test_an_agent_too_large_for_the_memory_is_refused(monkeypatch):
     monkeypatch.setenv("PSIJAX_MEMORY_GB", "0.001")
     with pytest.raises(MemoryError, match="1,000 arms with"):
         Agent(range(1000), SAMPLE)
+
+
+def test_an_agent_needs_no_columns():
+    agent = Agent([("a", 1), ("b", 2)])
+    log = [{"arm": ("a", 1), "reward": 0}, {"arm": ("b", 2), "reward": 1}] * 9
+    agent.learn_log(log)
+    agent.learn_log(pd.DataFrame(log))
+    assert (agent.kinds, agent.rows, agent.probabilities([{}, {}]).argmax(1).tolist()) == (
+        {},
+        36,
+        [1, 1],
+    )
 
 
 def test_a_log_with_no_rows_changes_nothing():
@@ -406,7 +429,7 @@ def test_a_version_1_agent_opens_and_goes_on():
     context = {"age": 140, "city": "Bern", "member": "yes", "note": "Größe 2 東京都"}
     decisions = [agent.choose(context) for _ in range(8)]
     assert [each.arm for each in decisions] == ["a", "a", 2, "a", "a", "a", "a", "a"]
-    assert agent.probabilities(context)[0] == pytest.approx(0.550053, rel=1e-4)
+    assert agent.probabilities(context)[0] == pytest.approx(0.610985, rel=1e-4)
     agent.learn(context, "gone", 1)
     agent.learn(context, 2, 1)
     assert (agent.rows, agent.skipped) == (41, 1)

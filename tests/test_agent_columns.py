@@ -72,6 +72,8 @@ def test_declared_types_names_and_kinds_count():
     for when in (datetime.datetime(2024, 1, 2), "2024-01-02T10:00:00Z", "2/1/2024"):
         with pytest.warns(UserWarning, match="'when' holds dates or times"):
             assert infer(pl.DataFrame({"when": [when]})).kinds == {"when": "ignore"}
+    with pytest.warns(UserWarning, match=r"'\$0' is no plain number"):
+        infer({"price": [f"${price}" for price in range(30)]})
     with pytest.raises(ValueError, match=r"row 31, column 'n'.*'ten'.*--kinds n=category"):
         infer({"n": [*range(30), "ten"]})
 
@@ -106,7 +108,9 @@ def test_outliers_and_units_do_not_set_the_scale():
         ("age", [None, np.nan, pd.NA, "", "NA", "?", np.float32("nan")]),
         ("city", [7, "7", 7.0, "7.0", np.int64(7), b"7"]),
         ("city", ["Zoë", " Zoe\u0308 "]),
-        ("city", ["Bern", np.str_("Bern")]),
+        ("city", ["Bern", np.str_("BERN")]),
+        ("city", ["Oslo", "oslo", "Ｏｓｌｏ"]),
+        ("city", ["\ud800", "\\ud800"]),
         ("city", ["=1+1", "'=1+1"]),
         ("city", [None, np.nan, pd.NaT, ""]),
         ("member", [True, np.True_, 1, 1.0, "TRUE", "yes"]),
@@ -120,8 +124,10 @@ def test_spellings_of_one_value_are_one_context(name, spellings):
 
 
 def test_different_values_are_different_contexts():
-    cities = ["Oslo", "oslo", "Bern", "Riga", "007", "7", None]
+    cities = ["Oslo", "Bern", "Riga", "007", "7", None]
     assert len({ENCODER.one({"city": city}).tobytes() for city in cities}) == len(cities)
+    codes = infer({"code": ["a", "A"]})
+    assert codes.one({"code": "a"}) != codes.one({"code": "A"})
     assert values.words("हिन्दी भाषा, 東京都") == ["हिन्दी", "भाषा", "東京", "京都"]
 
 

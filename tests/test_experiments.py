@@ -205,6 +205,19 @@ def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
         assert 0 < mistakes[each["best"]] == min(mistakes.values()) < 40
 
 
+def test_plain_intervals_miss_where_ours_cover(experiment):
+    line = "offpolicy_coverage --rows 2000 --rates 0.01 --weights 100 --runs 200"
+    (found,) = experiment(line, plots=0)["logs"]
+    assert found["ips ± 1.96 s.e."]["coverage"] < 0.6 < 0.9 < found["ips"]["coverage"]
+
+
+def test_estimates_from_a_simulated_log_agree_with_the_truth(experiment):
+    found = experiment("logged_tables --rounds 3000", plots=0)["tables"]["made-up"]
+    assert found["logged"]["high"] < found["truth"]
+    for name in ("ips", "snips", "doubly_robust"):
+        assert found[name]["low"] < found["truth"] < found[name]["high"] < found[name]["low"] + 0.12
+
+
 def test_the_agent_s_benchmarks(experiment, monkeypatch):
     for name, size in {"ROUNDS": 30, "LOG_ROWS": 60, "DECISIONS": 200}.items():
         monkeypatch.setattr(agent, name, size)

@@ -1,5 +1,6 @@
 """Labelled tables, read as the agent reads them, and their plain encoding."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +46,15 @@ def read_game(source: Path | pl.DataFrame, label: str | None = None) -> Game:
         raise ValueError(f"{table.source} cannot be played with {label!r} as the class")
     note(f"{table.source}: {len(game.arms)} classes in column {table.labels[label]}")
     return game
+
+
+def games(paths: Sequence[Path], label: str | None, made_up_rows: int) -> dict[str, Game]:
+    """Read tables by their names, or make one up if there are none."""
+    names = [name_of(path) for path in paths]
+    return {
+        name if names.count(name) == 1 else str(path): read_game(path, label)
+        for name, path in zip(names, paths, strict=True)
+    } or {"made-up": made_up_game(made_up_rows)}
 
 
 def agent_for(game: Game, seed: int = 0, floor: float = 0.0) -> Agent:

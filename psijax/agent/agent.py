@@ -20,7 +20,7 @@ from psijax.agent.learner import Learner
 from psijax.agent.logs import Log
 from psijax.agent.roster import REMOVED, UNKNOWN, Roster, in_order
 from psijax.agent.settings import Settings
-from psijax.datasets.logs.plain import is_many, listed, read_table
+from psijax.datasets.logs.plain import is_columns, listed, read_table
 from psijax.datasets.logs.tables import NoRowsError
 from psijax.padding import padded
 
@@ -233,7 +233,7 @@ class Agent:
             >>> Agent(["news", "sport"], sample=[{"age": 31}]).probabilities([{"age": 20}]).tolist()
             [[0.5, 0.5]]
         """
-        if isinstance(contexts, Mapping) and not any(map(is_many, contexts.values())):
+        if isinstance(contexts, Mapping) and not is_columns(contexts):
             ignored = _names(ignore)
             x = self._encoder.one(
                 {name: contexts[name] for name in contexts if name not in ignored}
@@ -461,4 +461,4 @@ def parts_of(agent: Agent) -> Contents:
 
 
 def _names(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str) else list(given)
+    return [given] if isinstance(given, str) else list(() if given is None else given)

@@ -48,7 +48,7 @@ class Column(abc.ABC):
         self._salt = zlib.crc32(self.name.encode(errors="replace") + b"\0")
 
     def _hashed(self, text: str) -> int:
-        return self._last - zlib.crc32(text.encode(errors="replace"), self._salt) % self._pool
+        return self._last - zlib.crc32(text.encode(), self._salt) % self._pool
 
     @abc.abstractmethod
     def put(self, x: array, value: Any) -> None:
@@ -143,7 +143,10 @@ class Number(Column):
 
 @dataclasses.dataclass
 class Category(Column):
-    """One coordinate for a gap, and one for each value that is listed."""
+    """One coordinate for a gap, and one for each value that is listed.
+
+    Case counts only between values that the sample tells apart by it.
+    """
 
     kind = "category"
 
@@ -158,9 +161,13 @@ class Category(Column):
         """Take a position in the context."""
         super().place(start, dim, pool)
         self._places = {key: start + at for at, key in enumerate(["", *self.listed])}
+        self._alike = {values.folded(key): place for key, place in self._places.items()}
 
     def _find(self, key: str) -> int:
-        return self._places.get(key) or self._hashed(key)
+        if place := self._places.get(key):
+            return place
+        key = values.folded(key)
+        return self._alike.get(key) or self._hashed(key)
 
     def put(self, x: array, value: Any) -> None:
         """Add one cell to a context."""

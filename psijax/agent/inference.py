@@ -27,6 +27,7 @@ _KNOTS, _MOST_KNOTS = 6, 512
 _FLAG_WEIGHT = 1.25
 
 _CODE_NAME = re.compile(r"(?i:(^|[\W_])(id|code|zip|zipcode|postcode|sku)$)|[a-z](Id|ID|Code)$")
+_WITH_UNIT = r"^-?\p{Sc} ?-?[\d.,]+$|^-?[\d.,]+ ?(\p{Sc}|%|\pL{1,3})$"
 _MOMENT = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([T ]+\d\d?:\d\d.*)?$"
 
 
@@ -114,6 +115,12 @@ def _kind(sample: Table, name: str) -> str:
         # A few bad cells among many numbers are an error, and do not change the kind.
         if read == 1 or (read > 0.9 and count > _FEW_VALUES):
             return Number.kind
+    if count > _FEW_VALUES and texts.str.contains(_WITH_UNIT).all():
+        warnings.warn(
+            f"the column {name!r} is taken as a category, since {texts[0]!r} is no plain number",
+            stacklevel=2,
+        )
+        return Category.kind
     length = np.mean([_count_words(text) for text in texts])
     return Text.kind if length >= 5 or (length > 1.5 and 2 * count > len(texts)) else Category.kind
 

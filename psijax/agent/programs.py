@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from psijax import arms, bandit, explore, psi
+from psijax.agent.encoder import INTERCEPT
 from psijax.arms import chunks
 from psijax.dispatch import IN_ORDER, QUICK, SERIAL, entry_point, tracing_for_cpu
 from psijax.entries import Entries
@@ -32,6 +33,7 @@ NOT_AT_ALL, DENSE, GATHERED = range(3)
 # Below this many numbers, one product with the whole stack is faster than a gather.
 _DENSE_FLOATS = 2**17
 _GATHER_COST = 40
+_FORGOTTEN = INTERCEPT**2 / 8  # the mass of one row after three half-lives
 # Older versions of JAX call a program that has a callback by a far slower way.
 _CALLBACKS_ARE_FREE = jax.__version_info__ >= (0, 10)
 
@@ -134,8 +136,10 @@ class Programs:
 
 
 def _probabilities(states: State, scores: Array, mask: Array, gamma: Array, floor: Array) -> Array:
-    # Nothing is known of an arm with no rows, so it ties with the best.
-    tried, mask = (jnp.broadcast_to(each, scores.shape) for each in (states.mass > 0, mask))
+    # Nothing is known of an arm whose rows are none or long forgotten, so it ties with the best.
+    tried, mask = (
+        jnp.broadcast_to(each, scores.shape) for each in (states.mass > _FORGOTTEN, mask)
+    )
     best = jnp.max(jnp.where(mask & tried, scores, -jnp.inf), axis=-1, keepdims=True)
     probs = explore.inverse_gap(jnp.where(tried, scores, best), gamma, mask)
     return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, mask), lambda: probs)

@@ -11,7 +11,7 @@ import numpy as np
 
 from psijax.agent import values
 from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import listed
+from psijax.datasets.logs.plain import is_many, listed
 
 REMOVED, UNKNOWN = -1, -2
 
@@ -24,7 +24,7 @@ class Roster:
 
     def __init__(self, arms: Iterable[Any], removed: Iterable[str] = ()) -> None:
         self.arms = tuple(map(_checked, arms))
-        keys = [_key(arm) for arm in self.arms]
+        keys = [values.key(arm) for arm in self.arms]
         self._by_id = {arm: at for at, arm in enumerate(self.arms)}
         self._by_key = {key: at for at, key in enumerate(keys)}
         for at, (arm, key) in enumerate(zip(self.arms, keys, strict=True)):
@@ -33,7 +33,7 @@ class Roster:
                 raise ValueError(f"the arm {arm!r} is there twice{same}")
         self.removed = frozenset(removed).difference(keys)
         # These stand for the arms wherever their places might change.
-        self.codes = [zlib.crc32(key.encode(errors="replace")) for key in keys]
+        self.codes = [zlib.crc32(key.encode()) for key in keys]
 
     def __len__(self) -> int:
         return len(self.arms)
@@ -42,7 +42,7 @@ class Roster:
         """Return the place of an arm, or `REMOVED` or `UNKNOWN`."""
         with contextlib.suppress(KeyError, TypeError):
             return self._by_id[arm]
-        key = _key(arm)
+        key = "" if is_many(arm) else values.key(arm)
         if key not in self._by_key and "." in key:
             with contextlib.suppress(ValueError, KeyError):
                 return self._by_id[float(key)]
@@ -99,10 +99,6 @@ class Roster:
 def in_order(arms: Iterable[Any]) -> list[Any]:
     """A set of texts has another order in each process, and so would give other decisions."""
     return sorted(arms, key=repr) if isinstance(arms, set | frozenset) else list(arms)
-
-
-def _key(arm: Any) -> str:
-    return values.key(str(arm) if isinstance(arm, tuple) else arm)
 
 
 def _checked(arm: Any) -> Any:

@@ -39,7 +39,7 @@ def key(value: Any) -> str:
         value = "" if is_missing(value) else ids.spell(value)
     text = value.strip()
     if not text.isascii():
-        return unicodedata.normalize("NFC", text)
+        return unicodedata.normalize("NFC", ids.spell(text))
     if whole := _WHOLE_FLOAT.fullmatch(text):
         return whole[1]
     # An apostrophe is put before what a spreadsheet would take for a formula.
@@ -48,13 +48,18 @@ def key(value: Any) -> str:
     return text.lower() if text.lower() in ("true", "false") else text
 
 
+def folded(text: str) -> str:
+    """Drop case, and forms such as full-width letters."""
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
 def words(value: Any) -> list[str]:
     """Return the words of a text in lower case. Without spaces, a word is any two characters."""
     text = key(value)
     if text.isascii():
         return _ASCII_WORD.findall(text.lower())
     found: list[str] = []
-    for run in _WORD.findall(unicodedata.normalize("NFKC", text).casefold()):
+    for run in _WORD.findall(folded(text)):
         pairs = (run[at : at + 2] for at in range(max(len(run) - 1, 1)))
         found += pairs if _STARTS_UNSPACED(run) else [run]
     return found

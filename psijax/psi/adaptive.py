@@ -122,7 +122,7 @@ class AdaptivePSI(StablePSI):
         both = matmul(jnp.concatenate([directions.T, shift[None]]), self.basis)
 
         # A kept direction lifts its floors too, once it outweighs them by what the dtype can carry.
-        lifts = jnp.where(is_cut, strengths, jnp.maximum(strengths * (8 * info.eps) - 1, 0))
+        lifts = jnp.where(is_cut, strengths, jnp.maximum(strengths * (8 * float(info.eps)) - 1, 0))
         rise = matmul(lifts, subspace.over(both[:-1], self.scales) * both[:-1])
         scales = jnp.maximum(self.scales / (1 + rise), info.tiny)
         count, kept = jnp.minimum(self.count, rank), subspace.over(both[:rank], 1 + rise)

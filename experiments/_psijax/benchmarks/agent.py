@@ -24,10 +24,13 @@ def _game(host: Host) -> Game:
     return tables.read_game(host.table) if host.table else tables.made_up_game(LOG_ROWS)
 
 
-def _serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> None:
+def _serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> int:
+    mistakes = 0
     for context, label in rows:
         arm = agent.choose(context).arm
         agent.learn(context, arm, arm == label)
+        mistakes += arm != label
+    return mistakes
 
 
 def _serve_late(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
@@ -111,8 +114,10 @@ def memory(host: Host) -> Report:
     game = _game(host)
     agent, rows, table = tables.agent_for(game), itertools.cycle(list(game.rows())), []
     for share in (0.01, 0.1, 0.25, 0.5, 1):
-        _serve(agent, itertools.islice(rows, int(share * DECISIONS) - agent.rows))
+        count = int(share * DECISIONS) - agent.rows
+        mistakes = _serve(agent, itertools.islice(rows, count))
+        resident = psutil.Process().memory_info().rss / 1e6
         table.append(
-            {"decisions": agent.rows, "resident MB": psutil.Process().memory_info().rss / 1e6}
+            {"decisions": agent.rows, "resident MB": resident, "mistake rate": mistakes / count}
         )
     return "The memory of a process that serves an agent", table

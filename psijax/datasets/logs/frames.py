@@ -110,7 +110,8 @@ def _from_pandas(column: Any) -> pl.Series:
     if values.dtype.kind in "biuf" and not widened:
         return pl.Series(values.astype(np.float32) if values.dtype == np.float16 else values)
     if set(map(type, cells := values.tolist())) == {str}:
-        return pl.Series(cells, dtype=pl.String)
+        with contextlib.suppress(UnicodeError):
+            return pl.Series(cells, dtype=pl.String)
     pairs = zip(column.astype(object), column.isna(), strict=True)
     return pl.Series(
         [None if missing else spell(value) for value, missing in pairs], dtype=pl.String

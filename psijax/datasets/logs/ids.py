@@ -18,7 +18,9 @@ _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
 def spell(value: Any) -> str:
     """Return one value as text. Bytes are the text that they hold, or else a UUID or hex digits."""
     if not isinstance(value, bytes | bytearray | memoryview):
-        return str(value)
+        # Python's text can hold half of a surrogate pair, and UTF-8 cannot.
+        text = str(value)
+        return text if text.isascii() else text.encode(errors="backslashreplace").decode()
     data = bytes(value)
     with contextlib.suppress(UnicodeDecodeError):
         if (text := data.decode()).strip().isprintable():

@@ -23,7 +23,7 @@ from psijax.datasets.logs.tables import NoRowsError, RawTable
 
 # What pandas and R call the row numbers that they write.
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
-_MANY = list, tuple, set, frozenset, dict, range, np.ndarray, pl.Series
+_MANY = list, set, frozenset, dict, range, pl.Series
 
 
 class _Named(NamedTuple):
@@ -95,10 +95,10 @@ def read_table(
         if raw.is_empty:
             raise NoRowsError(f"{raw.source} has no rows")
         return _loaded(raw, ignore)
-    frame = source if is_frame(source) else _as_frame(source, argument, ignore)
-    return _from_frame(
-        frame.collect() if isinstance(frame, pl.LazyFrame) else frame, argument, ignore
-    )
+    if not is_frame(source):
+        return _from_python(source, argument, ignore)
+    frame = source.collect() if isinstance(source, pl.LazyFrame) else source
+    return _from_frame(frame, argument, ignore)
 
 
 def _from_frame(frame: Any, argument: str, ignore: Collection[str]) -> Table:
@@ -107,9 +107,11 @@ def _from_frame(frame: Any, argument: str, ignore: Collection[str]) -> Table:
     if not is_pandas_frame(frame):
         return _loaded(read_frame(frame, argument), ignore)
     table = _loaded(read_frame(frame.reset_index(drop=True), argument), ignore)
-    for name, dtype in frame.dtypes.items():
-        if dtype.name == "category" and (name := str(name).strip()) in table.cells:
+    for name, cells in ((str(name).strip(), cells) for name, cells in frame.items()):
+        if name in table.cells and cells.dtype.name == "category":
             table.cells[name] = ids.to_text(table.cells[name]).cast(pl.Categorical)
+        elif name in table.cells and cells.dtype.name == "object":
+            _require_single_values(argument, name, cells.tolist())
     return table
 
 
@@ -171,41 +173,61 @@ def is_missing(value: Any) -> bool:
 
 
 def is_many(value: Any) -> bool:
-    """Whether this is a collection, and so no cell."""
-    return (isinstance(value, _MANY) or hasattr(value, "iloc")) and getattr(value, "ndim", 1) > 0
+    """Whether this is a collection, and so no cell. A tuple is one value: it can be an id."""
+    return isinstance(value, _MANY) or getattr(value, "ndim", 0) > 0
 
 
-def _as_frame(source: Any, argument: str, ignore: Collection[str]) -> Any:
-    """Take a dict of columns, one dict, or many."""
-    if isinstance(source, Mapping) and source and all(map(is_many, source.values())):
+def is_columns(source: Any) -> bool:
+    """Whether this is a dict of columns, and not one row."""
+    columns = source.values() if isinstance(source, Mapping) else ()
+    return bool(columns) and all(is_many(each) or isinstance(each, tuple) for each in columns)
+
+
+def _as_columns(source: Any, argument: str) -> tuple[dict[str, list[Any]], int]:
+    """Take a dict of columns, one dict, or many. Return also the number of rows."""
+    if is_columns(source):
         columns = {str(name): list(cells) for name, cells in source.items()}
         if len(lengths := {len(cells) for cells in columns.values()}) > 1:
             raise ValueError(f"the columns of {argument} differ in length: {sorted(lengths)}")
-    else:
-        rows = [source] if isinstance(source, Mapping) else source
-        rows = list(rows) if isinstance(rows, Iterable) else [rows]
-        if wrong := [row for row in rows if not isinstance(row, Mapping)]:
-            raise ValueError(
-                f"{argument} must be a pandas or Polars frame, dicts or a path, got "
-                f"{type(source).__name__}"
-                + f" of {type(wrong[0]).__name__}"
-                * (wrong[0] is not source)
-            )
-        names = dict.fromkeys(name for row in rows for name in row)
-        # Rows without a column still count.
-        columns = {str(name): [row.get(name) for row in rows] for name in names}
-        columns = columns or {"": [None] * len(rows)}
+        return columns, lengths.pop()
+    rows = (
+        list(source)
+        if isinstance(source, Iterable) and not isinstance(source, Mapping)
+        else [source]
+    )
+    if wrong := [row for row in rows if not isinstance(row, Mapping)]:
+        found = type(source).__name__ + f" of {type(wrong[0]).__name__}" * (wrong[0] is not source)
+        raise ValueError(
+            f"{argument} must be a pandas or Polars frame, dicts or a path, got {found}"
+        )
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {str(name): [row.get(name) for row in rows] for name in names}, len(rows)
+
+
+def _from_python(source: Any, argument: str, ignore: Collection[str]) -> Table:
+    columns, rows = _as_columns(source, argument)
+    if rows and not columns:
+        return _without_columns(argument, rows)
     kept = _kept(list(columns), ignore)
-    columns |= {name: [None] * len(cells) for name, cells in columns.items() if name not in kept}
-    return pl.DataFrame([_as_series(argument, name, cells) for name, cells in columns.items()])
+    series = {
+        name: _as_series(argument, name, cells if name in kept else [None] * rows)
+        for name, cells in columns.items()
+    }
+    return _loaded(read_frame(pl.DataFrame(series), argument), ignore)
+
+
+def _require_single_values(argument: str, name: str, cells: Sequence[Any]) -> None:
+    if not set(map(type, cells)) <= {str, int, float, bool, type(None)}:
+        for row, cell in enumerate(cells):
+            if is_many(cell):
+                raise ValueError(f"{argument}, row {row + 1}, column {name!r}: expected one value")
 
 
 def _as_series(argument: str, name: str, cells: list[Any]) -> pl.Series:
+    _require_single_values(argument, name, cells)
     cells = [None if is_missing(cell) else cell for cell in cells]
     kinds = set(map(type, cells)) - {type(None)}
-    if kinds == {float}:
-        return pl.Series(name, cells, pl.Float64)
-    for row, cell in enumerate(cells):
-        if is_many(cell):
-            raise ValueError(f"{argument}, row {row + 1}, column {name!r}: expected one value")
-    return pl.Series(name, [None if cell is None else ids.spell(cell) for cell in cells], pl.String)
+    exact = kinds == {float, int} and all(abs(cell) < 2**53 for cell in cells if type(cell) is int)
+    if kinds == {float} or exact:
+        return pl.Series(cells, dtype=pl.Float64, strict=False)
+    return pl.Series([None if cell is None else ids.spell(cell) for cell in cells], dtype=pl.String)

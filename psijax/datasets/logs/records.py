@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from psijax.archives import reading
-from psijax.datasets.logs import names, tables
+from psijax.datasets.logs import ids, names, tables
 from psijax.datasets.logs.decoding import Source
 from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
 
@@ -159,6 +159,4 @@ def _as_table(
 def _cell(value: Any) -> str | None:
     if value is None or isinstance(value, dict | list):
         return None
-    # JSON can hold half of a surrogate pair, and UTF-8 cannot.
-    text = str(value)
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+    return ids.spell(value)

@@ -4,7 +4,7 @@ Each label of a table is an arm, and the right one pays 1. Both are dealt the sa
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +50,10 @@ def _play_agent(game: Game, seed: int) -> tuple[np.ndarray, float]:
 
 def _contest(name: str, game: Game, options: Options) -> dict[str, tuple[np.ndarray, float]]:
     """Return each player's mistakes, (runs, rounds), and its median microseconds a round."""
-    runs = []
+    # Vowpal Wabbit's mistakes depend on the order of the classes, so that is by name.
+    arms, runs = sorted(game.arms), []
+    places = np.array([arms.index(arm) for arm in game.arms])
+    game = replace(game, arms=arms, labels=places[game.labels])
     with progress(name, options.runs) as advance:
         for seed in range(options.seed, options.seed + options.runs):
             dealt = game.dealt(options.rounds, seed)

@@ -92,6 +92,18 @@ def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
     assert not any(seen.overlaps(*log(marks)) for _ in range(20))
 
 
+@pytest.mark.parametrize("contexts", [5, 2**32])
+def test_the_footprint_finds_rows_that_were_chosen_with_certainty(contexts):
+    marks, seen = (
+        np.random.default_rng(0).integers(contexts, size=3000).astype(np.uint64),
+        Footprint(),
+    )
+    log = marks, marks % np.uint64(3), np.ones(3000)
+    seen.extend(*(part[:1000] for part in log[:2]))
+    assert seen.overlaps(*(part[900:1500] for part in log))
+    assert not seen.overlaps(*(part[1000:] for part in log))
+
+
 def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
     monkeypatch.setattr(footprint, "_MOST_ENTRIES", 32)
     xs, arms = (

@@ -6,7 +6,8 @@ arm, then c(arm)/(c · p) is 1 in expectation. For a row that was itself learnt 
 Ville's inequality, a product of bets on that ratio is hardly ever large by chance.
 
 Where there are few contexts, that test is weak. So it is also run on each context together with the
-rows before it, which finds rows that come in the order in which they were learnt.
+rows before it, which finds rows that come in the order in which they were learnt. Where p is
+nearly 1 it is blind, so long runs of rows that recur count as well.
 """
 
 import zlib
@@ -20,6 +21,7 @@ _MOST_ENTRIES = 2**13
 _STAKES = np.array([0.01, 0.1, 0.5, 0.95])
 # With four stakes and two tests, a false alarm has a chance of at most 8 in this many.
 _ODDS = 1e5
+_FEW_MATCHES = 10
 
 _BITS = 2**64 - 1
 _MIX = 0x9E3779B97F4A7C15
@@ -59,6 +61,13 @@ class _Sample:
         ratios = np.array([self.counts[pair] / totals[pair >> 32] for pair in pairs]) / logged[rows]
         wealth = (np.cumsum(np.log1p(stake * (ratios - 1))) for stake in _STAKES)
         return any(each.max(initial=0) > np.log(_ODDS) for each in wealth)
+
+    def recurs(self, marks: np.ndarray, arms: np.ndarray) -> bool:
+        """Whether a log repeats its pairs far more often than they repeat each other."""
+        pairs = _pairs(marks, arms)[marks < self.limit].tolist()
+        repeated = sum(count for count in self.counts.values() if count > 1)
+        expected = len(pairs) * (repeated + 1) / (self.counts.total() + 1)
+        return sum(pair in self.counts for pair in pairs) > 3 * expected + _FEW_MATCHES
 
     def holds(self, marks: np.ndarray, arms: np.ndarray) -> bool:
         """Whether it has all of a log's pairs, most of them just as often."""
@@ -114,10 +123,12 @@ class Footprint:
 
     def overlaps(self, marks: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
         """Whether a log, with these probabilities, holds rows that were learnt."""
+        mixed = _in_sequence(0, marks, arms)[0]
         return (
             self._alone.holds(marks, arms)
             or self._alone.predicts(marks, arms, logged)
-            or self._in_sequence.predicts(_in_sequence(0, marks, arms)[0], arms, logged)
+            or self._in_sequence.predicts(mixed, arms, logged)
+            or self._in_sequence.recurs(mixed, arms)
         )
 
     def to_array(self) -> np.ndarray:

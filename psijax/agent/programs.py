@@ -1,4 +1,4 @@
-"""The compiled programs of an agent. They join the library's functions, and add no maths.
+"""The compiled programs of an agent. They join the library's functions.
 
 A call from Python costs more than the sums of a round, and each array adds to that. So a stack
 travels as a few arrays, and one program both learns the row that is waiting and makes a choice.
@@ -137,9 +137,8 @@ class Programs:
 
 def _probabilities(states: State, scores: Array, mask: Array, gamma: Array, floor: Array) -> Array:
     # Nothing is known of an arm whose rows are none or long forgotten, so it ties with the best.
-    tried, mask = (
-        jnp.broadcast_to(each, scores.shape) for each in (states.mass > _FORGOTTEN, mask)
-    )
+    tried = jnp.broadcast_to(states.mass > _FORGOTTEN, scores.shape)
+    mask = jnp.broadcast_to(mask, scores.shape)
     best = jnp.max(jnp.where(mask & tried, scores, -jnp.inf), axis=-1, keepdims=True)
     probs = explore.inverse_gap(jnp.where(tried, scores, best), gamma, mask)
     return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, mask), lambda: probs)

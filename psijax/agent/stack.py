@@ -82,10 +82,8 @@ class Stack:
         if width := self._programs.width:
             found = np.flatnonzero(np.frombuffer(x, np.float32) != 0)
             if len(found) <= width:
-                way, places = (
-                    GATHERED,
-                    found.astype(np.float32).tobytes() + places[4 * len(found) :],
-                )
+                way, used = GATHERED, found.astype(np.float32).tobytes()
+                places = used + places[len(used) :]
         self._call(QUESTION.pack(way, lot, *policy), x, mask, places)
         return np.asarray(self._held[2]).tolist()
 

@@ -32,7 +32,7 @@ class Choose(TableOptions):
     def run(self) -> None:
         """Run the command."""
         agent = Agent.load(self.model, self.seed)
-        allowed = entries(self.allowed) if self.allowed else None
+        allowed = entries(self.allowed, agent.arms) if self.allowed else None
         try:
             decisions = agent.choose_many(self.read(self.table, (), agent), allowed)
         except NoRowsError as error:

@@ -36,6 +36,7 @@ class Evaluate(LogOptions):
             self.load(self.model) if self.model else None, needs_probability=True
         )
         names = (log.roles[role] for role in ("arm", "reward", "probability"))
+        report("Evaluating")
         found = agent.evaluate(log.table, *names, policy=self.policy, clip=self.clip)
         report(f"Judged {_MEANINGS[found.policy]}")
         rows = {

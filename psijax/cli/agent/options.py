@@ -1,7 +1,7 @@
 """The options that the agent's commands share."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,15 +19,10 @@ from psijax.datasets.logs.columns import Table
 from psijax.datasets.logs.plain import find, listed, read_table
 
 
-def entries(groups: list[list[str]]) -> list[str]:
-    """Return the words of a flag that may be repeated. Each is also split at its commas."""
-    return [
-        part.strip()
-        for group in groups
-        for word in group
-        for part in word.split(",")
-        if part.strip()
-    ]
+def entries(groups: list[list[str]], whole: Collection[object] = ()) -> list[str]:
+    """Return the words of a flag that may be repeated, split at commas unless they are `whole`."""
+    split = ([word] if word in whole else word.split(",") for group in groups for word in group)
+    return [part.strip() for parts in split for part in parts if part.strip()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,9 +110,8 @@ class AgentOptions(TableOptions):
             if value != getattr(own, name)
         ]
         for name, kind in self._kinds().items():
-            differing += ["--kinds"] * (
-                agent.kinds.get(find(name, list(agent.kinds)) or "", IGNORE) != kind
-            )
+            if agent.kinds.get(find(name, list(agent.kinds)) or "", IGNORE) != kind:
+                differing.append("--kinds")
         if differing:
             raise ValueError(f"{model} was made with another {differing[0]}, which cannot change")
         return agent
@@ -148,11 +142,11 @@ class LogOptions(AgentOptions):
         report(
             ", ".join(f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
         )
-        unneeded = [name for role, name in log.roles.items() if role == "probability"]
-        arms = new_arms(None, table, log.roles["arm"]) if not agent else []
-        return agent or self.create(
-            arms, log.contexts, unneeded * (self.probability != "probability")
-        ), log
+        if agent:
+            return agent, log
+        # A probability that has a name of its own must not pass for a context in the next log.
+        ignore = [log.roles["probability"]] if self.probability != "probability" else []
+        return self.create(new_arms(None, table, log.roles["arm"]), log.contexts, ignore), log
 
 
 def new_arms(agent: Agent | None, table: Table, name: str, role: str = "arm") -> list[str]:

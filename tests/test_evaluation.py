@@ -4,11 +4,13 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import sparse
+from scipy.spatial import distance
 from support import assert_close
 
 from psijax.datasets import read_log, synthetic_log
-from psijax.recommend import Settings, evaluate, metrics, protocol
+from psijax.recommend import Settings, evaluate, metrics, neighbours, protocol
 from psijax.recommend.features import Features
+from psijax.recommend.history import History
 from psijax.recommend.model import Model
 
 FIXED = Settings(
@@ -49,7 +51,10 @@ def test_a_protocol_worked_out_by_hand():
     assert [period["hit"] for period in popular["periods"]] == [1, 0.5]
     expected = [2 / 3, (1 / math.log2(3) + 1) / 3, (1 / 2 + 1) / 3, 3 / 4]
     assert_close([popular[name] for name in ("hit", "ndcg", "mrr", "coverage")], expected, 1e-12)
-    assert list(result["models"]) == ["psi", "popular", "recent", "puresvd", "random"]
+    assert list(result["models"]) == ["psi", *protocol.BASELINES]
+    hits, gap = {name: each["hit"] for name, each in result["models"].items()}, result["difference"]
+    assert gap["hit"] == pytest.approx(hits.pop("psi") - max(hits.values()))
+    assert gap["ci95"]["hit"][0] <= gap["hit"] <= gap["ci95"]["hit"][1]
 
 
 def test_periods_are_equal_in_time_or_else_in_rows():
@@ -104,7 +109,57 @@ def test_chosen_settings_find_tastes_that_popularity_cannot():
     users = rng.integers(300, size=2400)
     log = pl.DataFrame({"user": users, "item": users % 6 * 20 + rng.integers(20, size=2400)})
     hits = {name: each["hit"] for name, each in evaluate(log, periods=2)["models"].items()}
-    assert hits["psi"] > 0.6 > 3 * hits["popular"]
+    assert min(hits["psi"], hits["ease"], hits["itemknn"]) > 0.6 > 3 * hits["popular"]
+
+
+def decayed(users, items, half_life):
+    """Return a history, and its matrix of weights as the docs define it."""
+    rng = np.random.default_rng(0)
+    log = pl.DataFrame(
+        {"user": rng.integers(users, size=150), "item": rng.integers(items, size=150)}
+    )
+    history = History.of(read_log(log.with_columns(rating=rng.integers(4, size=150))))
+    matrix = np.zeros(history.shape)
+    for row in np.flatnonzero(history.rewards):
+        matrix[history.users[row], history.items[row]] = 0.5 ** ((149 - row) / (150 * half_life))
+    return history, matrix
+
+
+def assert_alike_where_unseen(found, expected, matrix):
+    found, expected = (np.where(matrix == 0, each, 0) for each in (found, expected))
+    scales = (found * expected).sum(1) / np.maximum((expected**2).sum(1), 1e-30)
+    assert (scales[expected.any(1)] > 0).all()
+    assert_close(found, expected * scales[:, None], 1e-4)
+
+
+@pytest.mark.parametrize(("users", "items"), [(30, 12), (12, 30)])
+def test_ease_is_a_ridge_regression_of_each_item_on_the_others(users, items):
+    history, matrix = decayed(users, items, 0.5)
+    ridge, expected = 0.3 * (matrix**2).sum(0).max(), []
+    for item in range(history.shape[1]):
+        others = np.delete(matrix, item, axis=1)
+        gram = others.T @ others + ridge * np.eye(others.shape[1])
+        expected.append(others @ np.linalg.solve(gram, others.T @ matrix[:, item]))
+    found = neighbours.ease(0.5, 0.3)(history, np.arange(history.shape[0]))
+    assert_alike_where_unseen(found, np.transpose(expected), matrix)
+
+
+def test_item_knn_without_decay_sums_cosines():
+    history, matrix = decayed(30, 12, math.inf)
+    cosines = 1 - distance.cdist(matrix.T, matrix.T, "cosine")
+    found = neighbours.item_knn(math.inf, 0.5)(history, np.arange(history.shape[0]))
+    assert_alike_where_unseen(found, matrix @ cosines, matrix)
+
+
+def test_ease_is_cut_down_or_skipped_with_a_note(monkeypatch):
+    log = synthetic_log(users=40, items=14, rows=200)
+    monkeypatch.setattr(neighbours, "EASE_ITEMS", 5)
+    with pytest.warns(UserWarning, match="ease ranks only the 5 items"):
+        assert evaluate(log, FIXED, baselines=["ease"])["models"]["ease"]["hit"] > 0
+    monkeypatch.setattr(neighbours, "available", lambda: 100)
+    with pytest.warns(UserWarning, match="ease is skipped, since it would not fit"):
+        result = evaluate(log, FIXED, baselines=["ease"])
+    assert (list(result["models"]), result["difference"]) == (["psi"], None)
 
 
 def test_a_log_with_nobody_to_score_says_so():

@@ -24,7 +24,7 @@ _COLOURS = {
     "linucb": "#555555",
     "sherman-morrison": "#000000",
 }
-_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100")
+_SPARE_COLOURS = ("#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100", "#88CCEE")
 _LINEAR_UP_TO = 10
 
 
@@ -62,7 +62,9 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
     figure = Figure((max(4.6 * columns, 6.5), 3.7 * rows + 0.6), layout="constrained")
     names = dict.fromkeys(name for panel in panels for name in panel.lines)
     others = [name for name in names if name not in _COLOURS]
-    colours = _COLOURS | {name: _SPARE_COLOURS[i % 6] for i, name in enumerate(others)}
+    colours = _COLOURS | {
+        name: _SPARE_COLOURS[i % len(_SPARE_COLOURS)] for i, name in enumerate(others)
+    }
     handles = {}
     for position, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, position + 1)

@@ -16,7 +16,7 @@ from psijax.recommend.protocol import BASELINES
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluate(LogOptions):
-    """Warm up on the first 80% of a log, and score the rest beside simple baselines."""
+    """Warm up on the first 80% of a log, and score the rest beside baselines."""
 
     json: bool = False
     """Print JSON in place of tables."""
@@ -25,7 +25,7 @@ class Evaluate(LogOptions):
     periods: int = 5
     """Test periods. Each is scored before it is learnt."""
     baselines: tuple[str, ...] = BASELINES
-    """Any of popular, recent, recent-tuned, puresvd and random."""
+    """Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random."""
     settings: OmitArgPrefixes[Settings]
 
     def run(self) -> None:
@@ -63,6 +63,12 @@ def _print_evaluation(result: dict[str, Any]) -> None:
             for name, each in models.items()
         ),
     )
+    if gap := result["difference"]:
+        low, high = gap["ci95"]["hit"]
+        print(
+            f"\nHit@{k} minus that of the best baseline, {gap['baseline']}: "
+            f"{gap['hit']:+.3f}, with a paired 95% interval of {low:+.3f} to {high:+.3f}"
+        )
     print_table(
         f"Hit@{k} by period",
         ["period", "users", *models],

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -85,6 +86,22 @@ class History:
         matrix = sparse.csr_array((np.ones(positive.sum(), np.float32), pairs), self.shape)
         matrix.data[:] = 1
         return matrix
+
+    def weighted(self, half_life: float) -> sparse.csr_array:
+        """Return `liked`, with the recency of each pair's latest positive row in place of 1."""
+        if self._weighted.get("half_life") != half_life:
+            rows = np.flatnonzero(self.rewards > 0)[::-1]
+            pairs = self.users[rows].astype(np.int64) * self.shape[1] + self.items[rows]
+            rows = rows[np.unique(pairs, return_index=True)[1]]
+            weights = self.recency(half_life)[rows].astype(np.float32)
+            matrix = sparse.csr_array((weights, (self.users[rows], self.items[rows])), self.shape)
+            self._weighted.update(half_life=half_life, matrix=matrix)
+        return self._weighted["matrix"]
+
+    @cached_property
+    def _weighted(self) -> dict[str, Any]:
+        """The last result of `weighted`, which each chunk of users asks for again."""
+        return {}
 
     def seen(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what these users have seen, as (position in `users`, item) pairs."""

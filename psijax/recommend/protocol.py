@@ -12,14 +12,13 @@ import numpy as np
 from psijax import checks
 from psijax.datasets import Log, read_log
 from psijax.recommend import metrics, rankers
-from psijax.recommend.features import Features
+from psijax.recommend.baselines import NAMES, tuned
 from psijax.recommend.fitting import fit_model, quiet
 from psijax.recommend.history import History
-from psijax.recommend.model import Model, room_for
+from psijax.recommend.model import room_for
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import FEATURES, HALF_LIVES, Validation
 
-BASELINES = ("popular", "recent", "puresvd", "random")
+BASELINES = NAMES
 WARM_UP = 0.8
 
 
@@ -47,7 +46,7 @@ def evaluate(
     columns: str | Sequence[str] | None = None,
     progress: Callable[[str], None] = quiet,
 ) -> dict[str, Any]:
-    """Measure the recommender beside simple baselines, and return the figures as plain data.
+    """Measure the recommender beside baselines, and return the figures as plain data.
 
     The SVD and the settings come from the first 80% of the rows alone. The rest is cut into
     `periods`. Each figure is a mean over the users scored in each period.
@@ -57,14 +56,15 @@ def evaluate(
         settings: As for `Recommender.fit`.
         k: Items recommended to a user.
         periods: The number of test periods.
-        baselines: Any of popular, recent, puresvd and random, and recent-tuned, which chooses
-            its half-life as the recommender does.
+        baselines: Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random. One
+            that would not fit in memory is skipped, with a warning.
         columns: As for `Recommender.fit`.
         progress: As for `Recommender.fit`.
 
     Returns:
         What `psijax evaluate --json` prints. Under `models`, each has `hit`, `ndcg`, `mrr`,
-        `coverage`, `ci95` and `periods`.
+        `coverage`, `ci95` and `periods`. `difference` has ours minus those of the `baseline`
+        with the most hits, and their paired `ci95`.
 
     Examples:
         >>> import psijax as pj
@@ -79,10 +79,8 @@ def evaluate(
         for Recommenders with Large Action Spaces".
     """
     k, periods = checks.integer("k", k), checks.integer("periods", periods)
-    if unknown := set(baselines) - {*BASELINES, "recent-tuned"}:
-        raise ValueError(
-            f"baselines must be of {[*BASELINES, 'recent-tuned']}, got {sorted(unknown)}"
-        )
+    if unknown := set(baselines) - set(BASELINES):
+        raise ValueError(f"baselines must be of {list(BASELINES)}, got {sorted(unknown)}")
     rows = read_log(log, columns)
     history, cuts = History.of(rows), split(rows, min(periods, len(rows)))
     cases = [metrics.Cases.of(history, *pair) for pair in itertools.pairwise(cuts)]
@@ -95,7 +93,7 @@ def evaluate(
     began = time.perf_counter()
     model = fit_model(warm_up, settings or Settings(), arm_count, progress, copies=2)
     fit_seconds, score_seconds = time.perf_counter() - began, 0.0
-    scorers = _scorers(baselines, model)
+    scorers = tuned(baselines, history, warm_up, model.settings.seed, progress)
 
     own, width = str(model.settings.algorithm), min(k, history.shape[1])
     lists: dict[str, list[np.ndarray]] = {name: [] for name in (own, *scorers)}
@@ -119,6 +117,13 @@ def evaluate(
         for (start, stop), each in zip(itertools.pairwise(cuts), cases, strict=True)
     ]
     seed, catalogue = model.settings.seed, model.history.shape[1]
+    users = np.concatenate([each.users for each in cases])
+    values = {
+        name: [
+            metrics.measure(items, each.targets) for items, each in zip(found, cases, strict=True)
+        ]
+        for name, found in lists.items()
+    }
     return {
         "log": {
             "source": rows.source,
@@ -133,34 +138,34 @@ def evaluate(
         "fit_seconds": fit_seconds,
         "score_seconds": score_seconds,
         "state_bytes": model.states.nbytes,
-        "models": {name: _figures(each, cases, catalogue, seed) for name, each in lists.items()},
-    }
-
-
-def _scorers(names: Sequence[str], model: Model) -> dict[str, rankers.Scorer]:
-    warm_up, seed = model.history, model.settings.seed
-
-    def pure_svd() -> rankers.Scorer:
-        validation = Validation(warm_up, Settings(seed=seed))
-        count = validation.best_scorer(
-            FEATURES, lambda n: rankers.pure_svd(validation.features.first(n))
-        )
-        return rankers.pure_svd(Features.fit(warm_up, count, raw=False, seed=seed))
-
-    makers: dict[str, Callable[[], rankers.Scorer]] = {
-        "popular": lambda: rankers.popular(math.inf),
-        "recent": lambda: rankers.popular(rankers.RECENT_HALF_LIFE),
-        "recent-tuned": lambda: rankers.popular(
-            Validation(warm_up, Settings(seed=seed)).best_scorer(HALF_LIVES, rankers.popular)
+        "models": {
+            name: _figures(lists[name], values[name], users, catalogue, seed) for name in lists
+        },
+        "difference": _difference(
+            {name: np.vstack(values[name]) for name in lists}, own, users, seed
         ),
-        "puresvd": pure_svd,
-        "random": lambda: rankers.random(seed),
     }
-    return {name: makers[name]() for name in names}
+
+
+def _difference(
+    values: dict[str, np.ndarray], own: str, users: np.ndarray, seed: int
+) -> dict[str, Any] | None:
+    """Compare with the baseline of the most hits, user by user."""
+    if not (others := [name for name in values if name != own]):
+        return None
+    best = max(others, key=lambda name: values[name][:, 0].sum())
+    gaps = values[own] - values[best]
+    return {
+        "baseline": best,
+        **dict(zip(metrics.NAMES, gaps.mean(axis=0).tolist(), strict=True)),
+        "ci95": dict(
+            zip(metrics.NAMES, metrics.intervals(gaps, users, seed).tolist(), strict=True)
+        ),
+    }
 
 
 def _figures(
-    lists: list[np.ndarray], cases: list[metrics.Cases], catalogue: int, seed: int
+    lists: list[np.ndarray], values: list[np.ndarray], users: np.ndarray, catalogue: int, seed: int
 ) -> dict[str, Any]:
     def summary(values: np.ndarray, items: np.ndarray) -> dict[str, Any]:
         means = values.mean(axis=0).tolist() if len(values) else [None] * len(metrics.NAMES)
@@ -171,12 +176,7 @@ def _figures(
             "users_scored": len(values),
         }
 
-    values = [
-        metrics.measure(items, each.targets) for items, each in zip(lists, cases, strict=True)
-    ]
-    bounds = metrics.intervals(
-        np.vstack(values), np.concatenate([each.users for each in cases]), seed
-    )
+    bounds = metrics.intervals(np.vstack(values), users, seed)
     return {
         **summary(np.vstack(values), np.vstack(lists)),
         "ci95": dict(zip(metrics.NAMES, bounds.tolist(), strict=True)),

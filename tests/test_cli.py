@@ -6,6 +6,7 @@ import pytest
 
 from psijax import cli
 from psijax.datasets import synthetic_log
+from psijax.recommend.protocol import BASELINES
 
 FIXED = (
     "--rank 4 --features 3 --ridge 2 --alpha 0.2 --half-life 0.5 --intercept 0.3 --whitening 0.5"
@@ -91,7 +92,7 @@ def test_update_remembers_columns_skips_guests_and_takes_an_empty_log(psijax, tm
 
 def test_evaluate_prints_json_or_tables(psijax):
     result = json.loads(psijax(f"evaluate log.csv --json {FIXED}").out)
-    assert list(result["models"]) == ["psi", "popular", "recent", "puresvd", "random"]
+    assert list(result["models"]) == ["psi", *BASELINES]
     for figures in result["models"].values():
         assert figures["ci95"]["hit"][0] <= figures["hit"] <= figures["ci95"]["hit"][1]
         assert len(figures["periods"]) == 5

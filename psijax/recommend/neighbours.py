@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from psijax.console import format_bytes
 from psijax.memory import available
@@ -76,11 +77,7 @@ def require_room_for_ease(history: History) -> None:
 def _inverse(rows: sparse.csr_array, ridge: float) -> np.ndarray:
     gram = (rows @ rows.T).toarray()
     gram.flat[:: len(gram) + 1] += ridge
-    invert, factor = (
-        linalg.get_lapack_funcs(["potri"], [gram])[0],
-        linalg.cholesky(gram.T, overwrite_a=True),
-    )
-    upper = invert(factor, overwrite_c=True)[0]
+    upper = lapack.spotri(linalg.cholesky(gram.T, overwrite_a=True), overwrite_c=True)[0]
     return upper + np.triu(upper, 1).T
 
 

@@ -55,7 +55,7 @@ def test_batches_of_all_lengths_share_three_compilations(compilations, convert):
 
 
 def test_a_batch_is_not_padded_out_of_memory_or_off_its_device():
-    assert [padding._padded_length(65, dim) for dim in (100, 2**20)] == [512, 65]
+    assert [padding.padded_length(65, dim) for dim in (100, 2**20)] == [512, 65]
     device = jax.devices()[2]
     state = pj.batch_update(make("diagonal"), jax.device_put(XS, device), REWARDS)
     assert state.mass.devices() == {device}

@@ -111,6 +111,7 @@ def test_outliers_and_units_do_not_set_the_scale():
         ("city", ["Bern", np.str_("BERN")]),
         ("city", ["Oslo", "oslo", "Ｏｓｌｏ"]),
         ("city", ["\ud800", "\\ud800"]),
+        ("city", ["@Zoë", "'@Zoë"]),
         ("city", ["=1+1", "'=1+1"]),
         ("city", [None, np.nan, pd.NaT, ""]),
         ("member", [True, np.True_, 1, 1.0, "TRUE", "yes"]),

@@ -52,9 +52,9 @@ def test_fit_update_and_recommend(psijax, tmp_path):
 
 
 def test_ids_that_look_like_formulas_stay_text(psijax, tmp_path):
-    (tmp_path / "later.csv").write_text('user,item\na,=1+1\na,@x\na,-5\na,"b,""c"\n')
+    (tmp_path / "later.csv").write_text('user,item\na,=1+1\na,@x\na,-5\na,-1.5\na,"b,""c"\n')
     psijax("update model later.csv")
-    assert {"'=1+1", "'@x", "-5", 'b,"c'} < {
+    assert {"'=1+1", "'@x", "-5", "'-1.5", 'b,"c'} < {
         row["item"] for row in rows(psijax("recommend model --user z -k 99"))
     }
     assert "=1+1" in {

@@ -17,7 +17,7 @@ import tyro
 
 import psijax
 from psijax import checks, extras, registry, replacing
-from psijax.console import note, plain_errors
+from psijax.console import json_ready, note, plain_errors
 
 T = TypeVar("T")
 
@@ -85,18 +85,6 @@ def write_results(out: Path, options: Any, results: dict[str, Any]) -> None:
         "hardware": hardware(),
         **results,
     }
-    text = json.dumps(_plain(document), indent=1)
+    text = json.dumps(json_ready(document), indent=1)
     (out / "results.json").write_text(text + "\n")
     note(f"Wrote {out / 'results.json'}")
-
-
-def _plain(value: Any) -> Any:
-    """Convert to what JSON can hold. A figure that is not finite becomes null."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value

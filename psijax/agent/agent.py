@@ -454,7 +454,7 @@ class Agent:
 
 
 def parts_of(agent: Agent) -> Contents:
-    """Return what an agent is made of, for the commands and the simulation to read."""
+    """Return what an agent is made of, for the commands to read."""
     return Contents(
         agent._encoder, agent._roster, agent._learner, agent._draws, agent._skipped, agent._roles
     )

@@ -39,7 +39,7 @@ def key(value: Any) -> str:
         value = "" if is_missing(value) else ids.spell(value)
     text = value.strip()
     if not text.isascii():
-        return unicodedata.normalize("NFC", ids.spell(text))
+        text = unicodedata.normalize("NFC", ids.spell(text))
     if whole := _WHOLE_FLOAT.fullmatch(text):
         return whole[1]
     # An apostrophe is put before what a spreadsheet would take for a formula.

@@ -1,18 +1,17 @@
 """What the commands print: progress on stderr, and CSV or JSON on stdout."""
 
 import json
-import math
 import sys
 import time
 from typing import Any
 
 import polars as pl
 
-from psijax.console import note, printable
+from psijax.console import json_ready, note, printable
 
 _BEGAN = time.perf_counter()
-# What a spreadsheet would evaluate. A plain number is harmless.
-_FORMULA, _NUMBER = r"^\s*[=+\-@]", r"^-\d+(\.\d+)?$"
+# What a spreadsheet would evaluate. A whole number is harmless.
+_FORMULA, _NUMBER = r"^\s*[=+\-@]", r"^-\d+$"
 
 
 def report(message: str) -> None:
@@ -45,12 +44,4 @@ def print_csv(table: pl.DataFrame, raw: bool = False, header: bool = True) -> No
 
 def print_json(document: Any) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(each) for key, each in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(each) for each in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(plain(document), indent=1, default=str))
+    print(json.dumps(json_ready(document), indent=1, default=str))

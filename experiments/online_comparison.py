@@ -3,12 +3,12 @@
 Settings are chosen on validation seeds, and mistakes and time are reported on other seeds.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online, tuning
+from experiments._psijax import command, online, sweeps, tuning
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
@@ -16,53 +16,25 @@ from psijax.console import format_bytes, print_table
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(sweeps.ImageSweepOptions):
     """The options of the comparison."""
 
-    dataset: str = "mnist-5k"
-    """mnist-5k (offline), mnist or cifar10 (downloaded once), or a local file or folder."""
-    algorithms: tuple[str, ...] = online.COMPARED
-    """The methods to compare."""
     ranks: tuple[int, ...] = (10,)
     """Ranks or sizes. Each is tuned and reported, and the curves use the best in validation."""
-    ridges: tuple[float, ...] = (0.02, 0.2, 2.0, 20.0)
-    """The grid of ridges."""
     alphas: tuple[float, ...] = (0.01, 0.1)
     """The grid of alphas."""
-    rounds: int = 1000
-    """Rounds in a run."""
-    runs: int = 5
-    """Test runs, which take the classes as targets in turn."""
-    validation_runs: int = 2
-    """Runs for each point of the grid."""
-    full: bool = False
-    """Use the paper's grids and its 20 runs, with 4,000 rounds. This takes many hours."""
     resume: bool = False
     """Go on from the sizes that earlier runs with the same options and --out have tuned."""
-    seed: int = 0
-    """The same seed gives the same mistakes."""
     out: Path = Path("results/online_comparison")
     """The folder for the plot and results.json."""
 
 
 def main(options: Options) -> None:
     """Tune, test and report."""
-    if options.full:
-        options = replace(
-            options,
-            ridges=online.PAPER_RIDGES,
-            alphas=online.PAPER_ALPHAS,
-            ranks=online.PAPER_RANKS,
-            runs=online.PAPER_RUNS,
-            rounds=4000,
-            validation_runs=10,
-        )
-    command.require_counts(
-        ranks=options.ranks,
-        rounds=options.rounds,
-        runs=options.runs,
-        validation_runs=options.validation_runs,
+    options = options.checked(
+        alphas=online.PAPER_ALPHAS, ranks=online.PAPER_RANKS, rounds=4000, validation_runs=10
     )
+    command.require_counts(ranks=options.ranks)
     names, ranks = command.algorithm_names(options.algorithms), sorted(set(options.ranks))
     task = online.image_task(options.dataset, options.rounds, options.seed)
     grid = options.ridges, options.alphas, options.validation_runs

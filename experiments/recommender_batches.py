@@ -26,18 +26,18 @@ class Options(offline.QualityOptions):
 def main(options: Options) -> None:
     """Run the protocol at each rank and batch size."""
     command.require_counts(ranks=options.ranks, ratios=options.ratios)
-    study, ratios = options.study(), sorted(set(options.ratios))
+    setup, ratios = options.setup(), sorted(set(options.ratios))
     hits: dict[str, list[float]] = {f"rank {rank}": [] for rank in options.ranks}
     seconds: dict[str, list[float]] = {name: [] for name in hits}
     with progress("settings", len(hits) * len(ratios)) as advance:
         for name, rank in zip(hits, dict.fromkeys(options.ranks), strict=True):
             for ratio in ratios:
-                run = study.changed(rank=rank, buffer=rank * ratio).run
+                run = setup.changed(rank=rank, buffer=rank * ratio).run
                 result = run() and run()  # the second run has nothing to compile
                 hits[name].append(offline.hit(result))
                 seconds[name].append(result["fit_seconds"] if result else float("nan"))
                 advance()
-    title = f"{Path(options.log).name}, {study.settings.algorithm}"
+    title = f"{Path(options.log).name}, {setup.settings.algorithm}"
     print_table(
         f"Hit@10 and seconds of warm-up, without compilation, on {title}",
         ["rank", *(f"batch {ratio} × rank" for ratio in ratios)],

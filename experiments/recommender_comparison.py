@@ -1,7 +1,8 @@
 """Quality and efficiency of PSI and the baselines as recommenders, with the hit rate by period.
 
 All methods share the features, and each chooses its own ridge and alpha on the warm-up. Each then
-runs in a fresh process, so that times include compilation and peak memory is its own.
+runs in a fresh process, so that times include compilation and peak memory is its own. The row
+"default" is the recommender with its default settings, which include the shared part.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from experiments._psijax import command, offline
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax.console import format_bytes, print_table, progress
-from psijax.recommend.protocol import BASELINES
+from psijax.recommend import Settings
 
 
 @dataclass(frozen=True)
@@ -37,25 +38,25 @@ class Options(offline.QualityOptions):
 
 def main(options: Options) -> None:
     """Run the protocol for each method."""
-    names, study = (
+    names, setup = (
         command.algorithm_names(options.algorithms),
-        options.study().changed(rank=options.rank),
+        options.setup().changed(rank=options.rank),
     )
     results = {}
     with progress("methods", len(names)) as advance:
         for name in names:
-            tuned = study.changed(algorithm=name, ridge=None, alpha=None).run()
+            tuned = setup.changed(algorithm=name, ridge=None, alpha=None).run()
             chosen = tuned and {
                 key: tuned["settings"][key] for key in ("algorithm", "ridge", "alpha")
             }
-            results[name] = study.changed(**chosen).run_isolated() if chosen else None
+            results[name] = setup.changed(**chosen).run_isolated() if chosen else None
             advance()
-    simple = study.run(BASELINES)
     figures = {name: result and result["models"][name] for name, result in results.items()}
-    figures |= {name: simple["models"][name] for name in BASELINES} if simple else {}
+    if usual := offline.Setup(setup.study, Settings(seed=options.seed)).run(baselines=True):
+        figures |= {"default": usual["models"].pop("psi"), **usual["models"]}
 
     print_table(
-        f"{Path(options.log).name}: {study.settings.features} features, rank {options.rank}",
+        f"{Path(options.log).name}: {setup.settings.features} features, rank {options.rank}",
         ["model", "Hit@10", "NDCG@10", "MRR@10", "coverage"],
         (
             [

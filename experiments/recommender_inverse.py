@@ -8,8 +8,7 @@ import numpy as np
 from experiments._psijax import command, inverse, offline, online
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax.console import print_table, progress
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
+from psijax.recommend import Study
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,10 @@ def main(options: Options) -> None:
     command.require_counts(ranks=options.ranks, arms=options.arms, features=options.features)
     online.check_setting(online.Setting("psi", 1, options.ridge, 0))
     names, ranks = command.algorithm_names(options.algorithms), sorted(set(options.ranks))
-    history = History.of(options.read())
-    features = Features.fit(history, options.features, raw=True, seed=options.seed)
+    log = Study(options.read()).rows(options.features, options.seed)
     row_sets = [
-        features.users(history, history.users[history.items == item])
-        * np.linalg.norm(features.items[item])
-        for item in np.argsort(-np.bincount(history.items), kind="stable")[: options.arms]
+        log.user_features[log.users[log.items == item]] * np.linalg.norm(log.item_features[item])
+        for item in np.argsort(-np.bincount(log.items), kind="stable")[: options.arms]
     ]
     truths = [inverse.true_inverse(rows, options.ridge) for rows in row_sets]
     errors = {}

@@ -25,14 +25,14 @@ def main(options: Options) -> None:
     """Run the protocol for each method at each rank."""
     command.require_counts(ranks=options.ranks)
     names, ranks = command.algorithm_names(options.algorithms), sorted(set(options.ranks))
-    study, hits = options.study(), {}
+    setup, hits = options.setup(), {}
     with progress("methods", len(names)) as advance:
         for name in names:
             own = ranks if name in registry.SIZED else ranks[:1]
-            found = [offline.hit(study.changed(algorithm=name, rank=rank).run()) for rank in own]
+            found = [offline.hit(setup.changed(algorithm=name, rank=rank).run()) for rank in own]
             hits[name] = found * (len(ranks) // len(own))
             advance()
-    title = f"{Path(options.log).name}, {study.settings.features} features"
+    title = f"{Path(options.log).name}, {setup.settings.features} features"
     print_table(
         f"Hit@10 against rank or size on {title}",
         ["algorithm", *map(str, ranks)],

@@ -11,8 +11,7 @@ import numpy as np
 from experiments._psijax import command, offline, stacks
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax.console import print_table, progress
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
+from psijax.recommend import Study
 
 
 @dataclass(frozen=True)
@@ -35,18 +34,18 @@ class Options(offline.LogOptions):
     """The folder for the plot and results.json."""
 
 
-def workload(history: History, features: Features, arms: int, rows: int) -> stacks.Workload:
+def workload(log: Study.Rows, features: int, arms: int, rows: int) -> stacks.Workload:
     """Return the first rows of the most frequent items, numbered from 0 and in order of arm."""
-    items = np.argsort(-np.bincount(history.items), kind="stable")
-    arm_ids = np.argsort(items)[history.items].astype(np.int32)
+    items = np.argsort(-np.bincount(log.items), kind="stable")
+    arm_ids = np.argsort(items)[log.items].astype(np.int32)
     chosen = np.flatnonzero(arm_ids < arms)[:rows]
     chosen = chosen[np.argsort(arm_ids[chosen], kind="stable")]
-    rewards = history.rewards[chosen] / (np.abs(history.rewards).max() or 1)
+    rewards = log.rewards[chosen] / (np.abs(log.rewards).max() or 1)
     return stacks.Workload(
         arm_ids[chosen],
-        features.users(history, history.users[chosen]),
+        log.user_features[log.users[chosen], :features],
         rewards,
-        features.items[items[:arms]],
+        log.item_features[items[:arms], :features],
     )
 
 
@@ -55,10 +54,9 @@ def main(options: Options) -> None:
     command.require_counts(
         features=options.features, arms=options.arms, rank=options.rank, rows=options.rows
     )
-    names, history = command.algorithm_names(options.algorithms), History.of(options.read())
-    counts = sorted(set(options.features))
-    arms = sorted({min(count, history.shape[1]) for count in options.arms})
-    features = Features.fit(history, counts[-1], raw=True, seed=options.seed)
+    names, counts = command.algorithm_names(options.algorithms), sorted(set(options.features))
+    log = Study(options.read()).rows(counts[-1], options.seed)
+    arms = sorted({min(count, len(log.item_features)) for count in options.arms})
     sweeps = {
         "context size": (
             f"{arms[0]} arms",
@@ -66,7 +64,7 @@ def main(options: Options) -> None:
         ),
         "arms": (
             f"context size {counts[0] ** 2}",
-            {each: (counts[0], each, len(history)) for each in arms},
+            {each: (counts[0], each, len(log.items)) for each in arms},
         ),
     }
     results, panels = {}, []
@@ -74,7 +72,7 @@ def main(options: Options) -> None:
         costs: dict[str, list[stacks.Cost]] = {name: [] for name in names}
         with progress(axis, len(points) * len(names)) as advance:
             for count, arm_count, rows in points.values():
-                work = workload(history, features.first(count), arm_count, rows)
+                work = workload(log, count, arm_count, rows)
                 for name in names:
                     costs[name].append(
                         stacks.cost(name, options.rank, arm_count, work, options.memory_gb * 1e9)

@@ -1,11 +1,11 @@
 """Mistakes in online classification against rank or size, and against ridge."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online, tuning
+from experiments._psijax import command, online, sweeps, tuning
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
@@ -13,52 +13,25 @@ from psijax.console import print_table
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(sweeps.ImageSweepOptions):
     """The options of the two sweeps."""
 
-    dataset: str = "mnist-5k"
-    """mnist-5k (offline), mnist or cifar10 (downloaded once), or a local file or folder."""
     algorithms: tuple[str, ...] = ("psi", "psi-paper", "cbscfd", "sherman-morrison")
-    """The methods to compare."""
+    ridges: tuple[float, ...] = (0.0002, 0.02, 0.2, 1.0, 2.0, 20.0)
     ranks: tuple[int, ...] = (5, 10, 20)
     """The sweep of ranks. At each, the ridge is chosen on validation seeds."""
-    ridges: tuple[float, ...] = (0.0002, 0.02, 0.2, 1.0, 2.0, 20.0)
-    """The sweep of ridges."""
     rank: int = 10
     """The rank in the sweep of ridges."""
     alpha: float = 0.01
     """Weight of the confidence width."""
-    rounds: int = 1000
-    """Rounds in a run."""
-    runs: int = 5
-    """Test runs, which take the classes as targets in turn."""
-    validation_runs: int = 2
-    """Runs for choosing a ridge."""
-    full: bool = False
-    """Use the paper's ranks, ridges and 20 runs, with 4,000 rounds."""
-    seed: int = 0
-    """The same seed gives the same mistakes."""
     out: Path = Path("results/sensitivity")
     """The folder for the plot and results.json."""
 
 
 def main(options: Options) -> None:
     """Run both sweeps."""
-    if options.full:
-        options = replace(
-            options,
-            ranks=online.PAPER_RANKS,
-            ridges=online.PAPER_RIDGES,
-            runs=online.PAPER_RUNS,
-            rounds=4000,
-        )
-    command.require_counts(
-        ranks=options.ranks,
-        rank=options.rank,
-        rounds=options.rounds,
-        runs=options.runs,
-        validation_runs=options.validation_runs,
-    )
+    options = options.checked(ranks=online.PAPER_RANKS, rounds=4000)
+    command.require_counts(ranks=options.ranks, rank=options.rank)
     names = command.algorithm_names(options.algorithms)
     ranks, ridges = sorted(set(options.ranks)), sorted(set(options.ridges))
     task = online.image_task(options.dataset, options.rounds, options.seed)

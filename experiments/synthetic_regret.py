@@ -1,17 +1,17 @@
 """Regret on a synthetic linear bandit, with isotropic, power-law and one-hot contexts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import psijax as pj
-from experiments._psijax import command, online, tuning
+from experiments._psijax import command, online, sweeps, tuning
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
 from psijax.console import print_table
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(sweeps.SweepOptions):
     """The options of the experiment."""
 
     algorithms: tuple[str, ...] = (
@@ -22,48 +22,27 @@ class Options:
         "diagonal",
         "sherman-morrison",
     )
-    """The methods to compare."""
+    ridges: tuple[float, ...] = (0.2, 20.0)
+    rounds: int = 40_000
+    runs: int = 2
+    """Test runs, each with its own θ."""
+    validation_runs: int = 1
     contexts: tuple[str, ...] = ("isotropic", "power-law", "one-hot")
     """The kinds of context."""
     dim: int = 200
     """Length of a context."""
     rank: int = 10
     """Rank of PSI, and size of the sketches."""
-    ridges: tuple[float, ...] = (0.2, 20.0)
-    """The grid of ridges."""
     alphas: tuple[float, ...] = (0.1,)
     """The grid of alphas."""
-    rounds: int = 40_000
-    """Rounds in a run."""
-    runs: int = 2
-    """Test runs, each with its own θ."""
-    validation_runs: int = 1
-    """Runs for each point of the grid."""
-    full: bool = False
-    """Use all methods, the paper's grids and its 20 runs."""
-    seed: int = 0
-    """The same seed gives the same regret."""
     out: Path = Path("results/synthetic_regret")
     """The folder for the plot and results.json."""
 
 
 def main(options: Options) -> None:
-    """Tune and test each method on each kind of context."""
-    if options.full:
-        options = replace(
-            options,
-            algorithms=online.COMPARED,
-            ridges=online.PAPER_RIDGES,
-            alphas=online.PAPER_ALPHAS,
-            runs=online.PAPER_RUNS,
-        )
-    command.require_counts(
-        contexts=len(options.contexts),
-        dim=options.dim,
-        rounds=options.rounds,
-        runs=options.runs,
-        validation_runs=options.validation_runs,
-    )
+    """Tune and test each method on each kind of context. --full takes all methods."""
+    options = options.checked(algorithms=online.COMPARED, alphas=online.PAPER_ALPHAS)
+    command.require_counts(contexts=len(options.contexts), dim=options.dim)
     names = command.algorithm_names(options.algorithms)
     command.require_rank(options.rank, names)
 

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from psijax.archives import array_header, read_array, reading
 from psijax.replacing import atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # A zip's own CRCs cover the members' data only. The archive comment holds one for the whole file.
 _SEAL = b"psijax crc32 "
@@ -75,7 +75,7 @@ class Reader:
         shape, dtype = array_header(archive, "format_version")
         if shape != () or dtype.kind not in "iu":
             raise self.damaged("its format version is not an integer")
-        version = int(read_array(archive, "format_version"))
+        self.version = version = int(read_array(archive, "format_version"))
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"{path} has format version {version}, which is newer than this psijax reads "

@@ -99,7 +99,7 @@ def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeyp
         results.append(evaluate(each, Settings(rank=4)))
     assert results[0]["settings"] == results[1]["settings"]
     assert results[0]["models"]["psi"]["hit"] != results[1]["models"]["psi"]["hit"]
-    assert set(seen[0]["rows"]) == {960, 1200}
+    assert set(seen[0]["rows"]) == {720, 960, 1200}
     np.testing.assert_equal(seen[0], seen[1])
     assert "scores" in seen[0]
 

@@ -26,7 +26,7 @@ PUBLIC = {
     "psijax.explore": "epsilon_greedy inverse_gap sample softmax with_floor",
     "psijax.hybrid": "Hybrid init predict ucb_scores update",
     "psijax.offpolicy": "Estimate doubly_robust ips snips",
-    "psijax.recommend": "Recommender Settings evaluate",
+    "psijax.recommend": "Recommender Settings Study evaluate",
     "psijax.sharding": "Sharded forget gather init load place save top_k ucb_scores update",
 }
 
@@ -74,6 +74,12 @@ def test_imports_point_one_way():
             assert top != "experiments"
             if top == "psijax" and rest and rest[0] not in (own, "__version__"):
                 assert level[rest[0]] < level[own], f"{path} imports {rest[0]}"
+
+
+def test_the_experiments_use_only_the_recommender_s_public_names():
+    for path in (ROOT / "experiments").rglob("*.py"):
+        used = {parts[2] for parts in imports(path) if parts[:2] == ["psijax", "recommend"]}
+        assert used <= set(PUBLIC["psijax.recommend"].split()), path
 
 
 def test_every_import_is_a_declared_dependency():

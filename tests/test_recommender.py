@@ -63,7 +63,7 @@ def test_the_paper_set_up_equals_linucb_on_the_explicit_kronecker_product():
         assert_close(scores[:, item], mean + 0.3 * width, 1e-3)
 
 
-def test_the_default_set_up_is_its_documented_ridge_regression(fitted):
+def test_the_arms_are_their_documented_ridge_regression(fitted):
     users, items, matrix, right = dense_log(LOG, np.ones(len(LOG)))
 
     def context(rows):
@@ -72,10 +72,9 @@ def test_the_default_set_up_is_its_documented_ridge_regression(fitted):
         unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-4)
         return np.column_stack([unit, np.full(len(rows), 0.3)])
 
-    xs, weights = (
-        context((matrix @ right)[users] - right[items]),
-        0.5 ** (np.arange(200)[::-1] / 100),
-    )
+    xs, pairs = context((matrix @ right)[users] - right[items]), [*zip(users, items, strict=True)]
+    is_latest = [pair not in pairs[at + 1 :] for at, pair in enumerate(pairs)]
+    weights = 0.5 ** (np.arange(200)[::-1] / 100) * is_latest
     scores = all_scores(fitted)
     for item in range(14):
         mean, width = ridge_regression(
@@ -107,7 +106,7 @@ def test_seen_items_are_left_out_and_the_rest_are_ranked(fitted):
 
 
 def test_allowed_items_and_unknown_users(fitted):
-    counts = LOG["item"].value_counts(sort=True)
+    counts = LOG.unique(["user", "item"])["item"].value_counts(sort=True)
     table = fitted.recommend(["nobody"], k=1)
     assert table.rows() == [("nobody", 1, counts["item"][0], counts["count"][0], "popular")]
     allowed = counts["item"][-2:].to_list()
@@ -149,7 +148,8 @@ def holding(recommender, users, items):
     """The recommender with its ids spelt as a file of an earlier release may spell them."""
     ids = {"user_ids": pl.Series(users), "item_ids": pl.Series(items)}
     history = dataclasses.replace(recommender._model.history, **ids)
-    return Recommender(dataclasses.replace(recommender._model, history=history), None)
+    model = dataclasses.replace(recommender._model, history=history)
+    return Recommender(dataclasses.replace(recommender._contents, model=model))
 
 
 def test_an_id_that_was_saved_as_a_float_is_still_the_same_id():

@@ -149,7 +149,7 @@ def test_a_file_rewritten_without_its_seal_is_never_a_wrong_model(saved, share, 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "version 2, which is newer"),
+        ({"format_version": 3}, "version 3, which is newer"),
         ({"format_version": None}, "not a psijax model"),
         ({"basis": None}, "'basis' is missing"),
         ({"basis": np.zeros((3, DIM), np.float32)}, "'basis' is float32 of shape"),

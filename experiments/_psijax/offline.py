@@ -8,12 +8,7 @@ from experiments._psijax.isolation import isolated
 from psijax import checks
 from psijax.console import format_bytes, note
 from psijax.datasets import Log, read_log
-from psijax.recommend import Settings, evaluate
-from psijax.recommend.fitting import quiet
-from psijax.recommend.history import History
-from psijax.recommend.model import room_for
-from psijax.recommend.protocol import split
-from psijax.recommend.tuning import Validation
+from psijax.recommend import Settings, Study
 
 TOO_LARGE = "would not fit"
 
@@ -34,6 +29,8 @@ class LogOptions:
     """Seed of the SVD and of sampling."""
     skip_missing: bool = False
     """Leave out the rows that lack an id, a rating or a time."""
+    worth: str | None = None
+    """What each event or rating is worth, as in view=1,buy=5."""
 
     def read(self) -> Log:
         """Read the log."""
@@ -43,6 +40,7 @@ class LogOptions:
             time_format=self.time_format,
             encoding=self.encoding,
             skip_missing=self.skip_missing,
+            worth=self.worth,
         )
         note(f"Read {len(log):,} rows from {log.source}")
         return log
@@ -58,34 +56,38 @@ class QualityOptions(LogOptions):
     """SVD features. By default they are chosen on the end of the warm-up."""
     periods: int = 5
     """Test periods."""
+    shared: bool = False
+    """Add the shared part. Without it the arms rank alone, and their differences show."""
 
-    def study(self) -> "Study":
+    def setup(self) -> "Setup":
         """Read the log, and choose the features once for all methods."""
-        log, periods = self.read(), checks.integer("--periods", self.periods)
-        settings = Settings(paper=self.paper, features=self.features, seed=self.seed)
-        warm_up = History.of(log[: split(log, 1)[0]])
-        note("Choosing settings on the end of the warm-up")
-        return Study(
-            log, periods, Validation(warm_up, settings).choose(room_for(warm_up.shape[1]), quiet)
+        study = Study(self.read(), checks.integer("--periods", self.periods))
+        given = Settings(
+            paper=self.paper, features=self.features, seed=self.seed, shared=self.shared
         )
+        note("Choosing settings on the end of the warm-up")
+        return Setup(study, study.choose(given))
 
 
 @dataclasses.dataclass(frozen=True)
-class Study:
-    """A log with complete settings, which each run changes in a few places."""
+class Setup:
+    """A study with complete settings, which each run changes in a few places."""
 
-    log: Log
-    periods: int
+    study: Study
     settings: Settings
 
     def changed(self, **changes: Any) -> Self:
-        """Return the study with other settings."""
+        """Return it with other settings."""
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
-    def run(self, baselines: tuple[str, ...] = ()) -> dict[str, Any] | None:
+    def run(self, baselines: bool = False) -> dict[str, Any] | None:
         """Run the protocol. The result is None if the method would not fit in memory."""
         try:
-            return evaluate(self.log, self.settings, periods=self.periods, baselines=baselines)
+            return (
+                self.study.run(self.settings)
+                if baselines
+                else self.study.run(self.settings, baselines=())
+            )
         except MemoryError as error:
             note(str(error))
             return None

@@ -8,8 +8,8 @@ import numpy as np
 
 import psijax as pj
 from experiments._psijax.isolation import isolated, peak_bytes
-from psijax import registry
-from psijax.recommend import memory
+from psijax import memory, registry
+from psijax.arms.sizing import stack_bytes
 
 _CHUNK_ROWS = 1024
 _update = jax.jit(pj.arms.update, donate_argnums=0)
@@ -81,7 +81,7 @@ def _run(algorithm: str, rank: int, arms: int, work: Workload) -> Cost:
 
 def cost(algorithm: str, rank: int, arms: int, work: Workload, limit_bytes: float) -> Cost:
     """Measure a stack, unless it and its workspace would pass the limit or the free memory."""
-    size = memory.stack_bytes(algorithm, work.dim, rank, 0, arms)
+    size = stack_bytes(algorithm, work.dim, rank, 0, arms)
     if size + 6 * size / arms > min(limit_bytes, 0.8 * memory.available()):
         return Cost(*[float("nan")] * 4)
     return isolated(_run, algorithm, rank, arms, work)[0]

@@ -8,9 +8,12 @@ import tyro
 
 from psijax import __version__, compilations
 from psijax.cli import agent
+from psijax.cli.delete import Delete
 from psijax.cli.evaluate import Evaluate
 from psijax.cli.fit import Fit
+from psijax.cli.items import Items
 from psijax.cli.recommend import Recommend
+from psijax.cli.refit import Refit
 from psijax.cli.update import Update
 from psijax.console import plain_errors
 
@@ -25,6 +28,9 @@ _COMMANDS: dict[str, Any] = {
     "update": Update,
     "recommend": Recommend,
     "evaluate": Evaluate,
+    "items": Items,
+    "delete": Delete,
+    "refit": Refit,
     "agent": _Agent,  # only for the help, since it has commands of its own
 }
 

@@ -69,6 +69,12 @@ def _print_evaluation(result: dict[str, Any]) -> None:
             f"\nHit@{k} minus that of the best baseline, {gap['baseline']}: "
             f"{gap['hit']:+.3f}, with a paired 95% interval of {low:+.3f} to {high:+.3f}"
         )
+    if result["settings"]["impressions"]:
+        print_table(
+            "Mean reward of the recommendations that were also shown",
+            ["model", "rate", "impressions"],
+            ([name, cell(each["rate"]), each["matched"]] for name, each in models.items()),
+        )
     print_table(
         f"Hit@{k} by period",
         ["period", "users", *models],

@@ -1,5 +1,6 @@
 """The options that the recommender's commands share."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -8,8 +9,8 @@ from tyro.conf import Positional, arg
 
 from psijax.cli.output import report
 from psijax.datasets import Log
-from psijax.datasets.logs.columns import Choice
-from psijax.datasets.logs.sources import read_like
+from psijax.datasets.logs.decoding import Source, choose_encoding
+from psijax.datasets.logs.sources import Habits, read_like
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,13 +28,18 @@ class LogOptions:
     """The code page of a file that is neither UTF-8 nor UTF-16, as in cp1251."""
     skip_missing: bool = False
     """Leave out the rows that lack an id, a rating or a time, and count them."""
+    worth: str | None = None
+    """What each event or rating is worth, as in view=1,buy=5,dislike=-1 or 1=-1,3=0,5=1. Or log,
+    for counts, or value. By default, anything above 0 is a like."""
 
-    def read(self, remembered: Choice | None = None) -> Log:
+    def read(self, earlier: Habits | None = None) -> Log:
         """Read the log, and say which columns were taken."""
-        options = self.columns, self.time_format, self.encoding, self.skip_missing
-        log = read_like(remembered, self.log, *options)
+        options = self.columns, self.time_format, self.encoding, self.skip_missing, self.worth
+        log = read_like(earlier, self.log, *options)
         taken = ", ".join(f"{role} = column {label}" for role, label in log.columns.items())
         report(f"Read {len(log):,} rows from {log.source}: {taken}")
+        if log._worth and "reward" in log.columns:
+            report(f"The worth of each value is {log._worth}")
         if "time" not in log.columns:
             report("There is no time column, so the rows are taken to be oldest first")
         return log
@@ -45,3 +51,16 @@ class ModelOption:
 
     model: Annotated[Positional[Path], arg(metavar="MODEL")]
     """A file from `psijax fit`."""
+
+
+def listed_ids(groups: list[list[str]], path: Path | None) -> list[str]:
+    """Return the ids that followed an option, and those in a file with one a line."""
+    ids = [each for group in groups for each in group]
+    if path is None:
+        return ids
+    source = Source(path, None)
+    with source.text(choose_encoding(source, None)) as file:
+        lines = [re.sub(r'^"(.*)"$', r"\1", line.strip()) for line in file if line.strip()]
+    if not lines:
+        raise ValueError(f"{path} lists no id")
+    return ids + lines

@@ -1,15 +1,13 @@
 """`psijax recommend`."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 from tyro.conf import UseAppendAction, arg
 
-from psijax.cli.options import ModelOption
+from psijax.cli.options import ModelOption, listed_ids
 from psijax.cli.output import print_csv, report
-from psijax.datasets.logs.decoding import Source, choose_encoding
 from psijax.recommend import Recommender
 
 _USERS_A_CHUNK = 4096
@@ -33,30 +31,29 @@ class Recommend(ModelOption):
     """Also recommend items that the user has a row for."""
     raw_ids: bool = False
     """Do not put ' before an id that a spreadsheet would run as a formula."""
+    explore: float | None = None
+    """The share of places that go to little-known items. It adds the column probability."""
+    seed: int | None = None
+    """The seed of those draws. By default, they are new each time."""
 
     def run(self) -> None:
         """Run the command."""
-        users = [user for group in self.user for user in group]
-        users += _read_ids(self.users_file) if self.users_file else []
+        users = listed_ids(self.user, self.users_file)
         if self.all == bool(users):
             raise ValueError("name users with --user or --users-file, or else give --all")
-        allowed = _read_ids(self.items_file) if self.items_file else None
+        allowed = listed_ids([], self.items_file) if self.items_file else None
         recommender = Recommender.load(self.model)
         users = recommender.users.to_list() if self.all else users
         for first in range(0, len(users), _USERS_A_CHUNK):
             chunk = users[first : first + _USERS_A_CHUNK]
             table = recommender.recommend(
-                chunk, self.k, exclude_seen=not self.include_seen, allowed=allowed
+                chunk,
+                self.k,
+                exclude_seen=not self.include_seen,
+                allowed=allowed,
+                explore=self.explore,
+                seed=self.seed,
             )
             print_csv(table, self.raw_ids, header=first == 0)
             if len(users) > _USERS_A_CHUNK:
                 report(f"{first + len(chunk):,} of {len(users):,} users")
-
-
-def _read_ids(path: Path) -> list[str]:
-    source = Source(path, None)
-    with source.text(choose_encoding(source, None)) as file:
-        ids = [re.sub(r'^"(.*)"$', r"\1", line.strip()) for line in file if line.strip()]
-    if not ids:
-        raise ValueError(f"{path} lists no id")
-    return ids

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from psijax.cli.files import holding, require_writable, save
+from psijax.cli.files import change
 from psijax.cli.options import LogOptions, ModelOption
-from psijax.recommend import Recommender
+from psijax.cli.output import report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,9 +13,4 @@ class Update(LogOptions, ModelOption):
 
     def run(self) -> None:
         """Run the command."""
-        with holding(self.model) as require_unchanged:
-            recommender = Recommender.load(self.model)
-            require_writable(self.model)
-            if (updated := recommender._update(self.read)) is not recommender:
-                require_unchanged()
-                save(updated, self.model)
+        change(self.model, lambda recommender: recommender._update(self.read, report))

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import svds
 from psijax.recommend.history import History
 
 _DENSE_BELOW = 400
+_TOLERANCE = 3e-3  # SciPy squares it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -17,7 +18,7 @@ class Features:
     """An item's features are its row of V, and a user's are their row of AV.
 
     With `raw`, A holds ratings and features are used as they are, as in the paper. Otherwise A
-    is 0 or 1 and user features have unit length.
+    is the history's `signal`, and user features have unit length.
     """
 
     items: np.ndarray
@@ -31,12 +32,13 @@ class Features:
     @classmethod
     def fit(cls, history: History, count: int, raw: bool, seed: int) -> "Features":
         """Take the SVD. Features beyond the rank of the matrix are zero."""
-        matrix = (history.ratings if raw else history.liked).astype(np.float64)
+        matrix = (history.ratings if raw else history.signal).astype(np.float64)
+        matrix = matrix if raw else _with_loners_merged(matrix)
         if min(matrix.shape) < max(_DENSE_BELOW, 2 * count) or matrix.count_nonzero() == 0:
             strengths, items = _small_svd(matrix, count)
         else:
-            # SciPy's type stubs misspell "vh".
-            found: Any = svds(matrix, count, return_singular_vectors="vh", rng=seed)  # type: ignore[arg-type]
+            options: Any = {"return_singular_vectors": "vh", "tol": 0 if raw else _TOLERANCE}
+            found: Any = svds(matrix, count, rng=seed, **options)
             strengths, items = found[1], found[2].T
         order = np.argsort(-strengths)
         order = order[strengths[order] > 1e-6 * strengths.max(initial=0)]
@@ -52,21 +54,28 @@ class Features:
         return Features(self.items[:, :count], self.strengths[:count], self.raw)
 
     def _matrix(self, history: History) -> sparse.csr_array:
-        return history.ratings if self.raw else history.liked
+        return history.ratings if self.raw else history.signal
 
-    def fold_in(self, history: History) -> "Features":
-        """Give new items features from their users' other items: V = Aᵀ(AV)/Σ²."""
-        known = len(self.items)
-        if history.shape[1] == known:
+    def fold_in(self, history: History, untried: np.ndarray | None = None) -> "Features":
+        """Give new items, and `untried` ones, features from their users' others: V = Aᵀ(AV)/Σ²."""
+        new = np.arange(len(self.items), history.shape[1])
+        new = new if untried is None else np.append(untried, new)
+        if not len(new):
             return self
         matrix = self._matrix(history)
-        new = matrix[:, known:].T @ matrix[:, :known] @ self.items
-        new = new / np.where(self.strengths > 0, self.strengths, np.inf) ** 2
-        return dataclasses.replace(self, items=np.vstack([self.items, new], dtype=np.float32))
+        items = np.pad(self.items, ((0, history.shape[1] - len(self.items)), (0, 0)))
+        squares = np.where(self.strengths > 0, self.strengths, np.inf) ** 2
+        items[new] = matrix[:, new].T @ matrix @ items / squares
+        return dataclasses.replace(self, items=items)
 
     def users(self, history: History, users: np.ndarray) -> np.ndarray:
         """Return rows of AV."""
-        return self._matrix(history)[users] @ self.items
+        matrix = self._matrix(history)
+        if len(users) != 1:
+            return matrix[users] @ self.items
+        # SciPy's indexing would take a good part of a request.
+        row = slice(*matrix.indptr[users[0] : users[0] + 2])
+        return (matrix.data[row, None] * self.items[matrix.indices[row]]).sum(axis=0, keepdims=True)
 
     def contexts(
         self,
@@ -86,12 +95,21 @@ class Features:
         if self.raw:
             return rows
         if without is not None:
-            rows -= history.liked[users, without][:, None] * self.items[without]
+            rows -= history.signal[users, without][:, None] * self.items[without]
         weakness = self.strengths[0] / np.where(self.strengths > 0, self.strengths, np.inf)
         rows *= weakness**whitening
         # Below this, a user's items lie outside the features, and their direction is only noise.
         lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-4)
         return np.hstack([rows / lengths, np.full_like(lengths, intercept)])
+
+
+def _with_loners_merged(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Make one row of all users with the same single item. AᵀA, and so V and Σ, do not change."""
+    alone = np.diff(matrix.indptr) <= 1
+    loners = matrix[np.flatnonzero(alone)]
+    lengths = np.sqrt(np.bincount(loners.indices, loners.data**2, matrix.shape[1]))
+    merged = sparse.diags_array(lengths, dtype=np.float64).tocsr()[np.flatnonzero(lengths)]
+    return sparse.csr_array(sparse.vstack([matrix[np.flatnonzero(~alone)], merged]))
 
 
 def _small_svd(matrix: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:

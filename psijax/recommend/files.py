@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,18 +11,23 @@ import polars as pl
 
 from psijax import checks, container, registry, storage
 from psijax.datasets.logs.columns import Choice
+from psijax.datasets.logs.sources import Habits
+from psijax.datasets.logs.worth import Worth
+from psijax.recommend.contents import Contents
 from psijax.recommend.features import Features
+from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
 from psijax.recommend.settings import Settings
+from psijax.recommend.shared import PRIOR
 from psijax.state import State
 
+_NOT_IN_VERSION_1: dict[str, Any] = {"feedback": Feedback.ROWS, "origin": 0.0, "worth": None}
 
-def write(
-    path: str | os.PathLike[str], model: Model, last_time: float | None, columns: Choice | None
-) -> None:
+
+def write(path: str | os.PathLike[str], contents: Contents) -> None:
     """Write everything that recommending and updating need."""
-    history = model.history
+    model, history, (columns, worth) = contents.model, contents.model.history, contents.habits
     settings = dataclasses.asdict(model.settings)
     meta = {
         "kind": "recommender",
@@ -30,7 +36,10 @@ def write(
             name: None if value == math.inf else value for name, value in settings.items()
         },
         "anchor": model.anchor,
-        "last_time": last_time,
+        "feedback": history.feedback,
+        "origin": model.origin,
+        "worth": worth and (worth.rule or worth.table),
+        "last_time": contents.last_time,
         "arms": storage.describe(model.states),
     }
     if columns:
@@ -43,22 +52,27 @@ def write(
         "rewards": history.rewards,
         "item_features": model.features.items,
         "strengths": model.features.strengths,
+        "retired": ~contents.active,
     }
+    if model.shared is not None:
+        arrays["shared"] = model.shared
     container.write(path, meta, arrays | storage.named_arrays(model.states, "arms."))
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Model, float | None, Choice | None]:
-    """Read the model, the time of its latest row, and the columns of its log."""
+def read(path: str | os.PathLike[str]) -> Contents:
+    """Read a file of any version."""
     with container.read(path) as reader:
-        meta = reader.meta
+        meta = reader.meta | (_NOT_IN_VERSION_1 if reader.version == 1 else {})
         storage.require_kind(reader, "recommender")
         try:
             half_life = meta["settings"]["half_life"] or math.inf
             settings = Settings(**meta["settings"] | {"half_life": half_life})
             anchor, description = checks.integer("anchor", meta["anchor"]), meta["arms"]
             last_time = None if meta["last_time"] is None else float(meta["last_time"])
-            if not math.isfinite(last_time or 0):
-                raise ValueError(f"last_time is {last_time}")
+            feedback, origin = Feedback(meta["feedback"]), float(meta["origin"])
+            if not math.isfinite(last_time or 0) or not abs(origin) < 1e30:
+                raise ValueError(f"last_time is {last_time} and origin is {origin}")
+            worth = None if meta["worth"] is None else Worth.parse(meta["worth"])
             columns = _columns(**meta["columns"]) if "columns" in meta else None
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise reader.damaged(f"its settings are not valid: {error}") from None
@@ -69,6 +83,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None, Choice | No
             users,
             reader.array("items", users.shape, np.int32),
             reader.array("rewards", users.shape, np.float32),
+            feedback,
         )
         features = Features(
             reader.array("item_features", (history.shape[1], settings.features), np.float32),
@@ -76,6 +91,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None, Choice | No
             settings.paper,
         )
         states = storage.read_state(reader, description, "arms.")
+        shared = reader.array("shared", PRIOR.shape, np.float32) if settings.shared else None
+        retired = np.zeros(history.shape[1], bool)
+        if reader.version > 1:
+            retired = reader.array("retired", retired.shape, bool)
         pairs = zip((history.users, history.items), history.shape, strict=True)
         if not (
             settings._complete
@@ -84,7 +103,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Model, float | None, Choice | No
             and _is_stack_for(states, settings, history.shape[1])
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
-        return Model(settings, history, features, states, anchor), last_time, columns
+        model = Model(settings, history, features, states, anchor, origin, shared)
+        return Contents(model, last_time, Habits(columns, worth), history.item_ids.filter(retired))
 
 
 def _columns(roles: dict[str, str], width: int | None) -> Choice:

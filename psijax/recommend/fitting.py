@@ -1,23 +1,79 @@
-"""From a history to a trained model: check memory, choose settings, take features and train."""
+"""From a history to a trained model: say what the rows mean, choose settings, and train."""
 
-from psijax.recommend import memory
+import dataclasses
+from typing import Any
+
+from psijax.datasets.logs.worth import Worth
+from psijax.recommend import memory, rate_tuning, replay
 from psijax.recommend.features import Features
+from psijax.recommend.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import FEATURES, Report, Validation
+from psijax.recommend.tuning import FEATURES, Report, Validation, relative_ridge
+
+# Beside the shared part, popularity is not the arms' job, and they need no tuning.
+_BESIDE_SHARED: dict[str, Any] = {
+    "features": 64,
+    "alpha": 0.0,
+    "half_life": 0.3,
+    "intercept": 0.0,
+    "whitening": 1.0,
+}
+_RIDGE_BESIDE_SHARED = 1.0
+
+
+def interpret(history: History, settings: Settings, worth: Worth | None, report: Report) -> History:
+    """Decide what the rewards mean, given the worth that they were read with, and say so."""
+    if settings.paper:
+        return history.taken_as(Feedback.ROWS)
+    impressions = settings.impressions
+    if impressions is None:
+        # Ratings that were given a worth of 0 or 1 are still ratings.
+        ratings = worth and worth.table and not worth.words
+        impressions = not (settings.shared or ratings) and looks_like_impressions(history.rewards)
+    likes = Feedback.GRADED if worth else Feedback.LIKES
+    history = history.taken_as(Feedback.IMPRESSIONS if impressions else likes)
+    report(assumption(history.feedback, history.rewards))
+    return history
+
+
+def require_likes(history: History, settings: Settings) -> None:
+    """Refuse a history that there is nothing to learn from."""
+    if not (settings.paper or settings.impressions or (history.rewards > 0).any()):
+        raise ValueError("no training row has a rating above 0, so there is nothing to recommend")
+
+
+def choose(history: History, settings: Settings, arm_count: int, report: Report) -> Settings:
+    """Fill in the settings that are open."""
+    if history.feedback is Feedback.IMPRESSIONS:
+        settings = dataclasses.replace(settings, impressions=True)
+        return settings if settings._complete else rate_tuning.choose(history, settings, report)
+    by_hand = settings.paper or any(each is not None for each in settings._shaping)
+    if not (settings.shared or (settings.shared is None and not by_hand)):
+        if settings.shared is None and not settings.paper:
+            report("The ranking is shaped by hand, so the arms rank alone. See --shared")
+        return (
+            settings
+            if settings._complete
+            else Validation(history, settings).choose(arm_count, report)
+        )
+    given = {
+        name: value for name, value in dataclasses.asdict(settings).items() if value is not None
+    }
+    settings = dataclasses.replace(Settings(**_BESIDE_SHARED | given), shared=True)
+    ridge = settings.ridge or relative_ridge(history, settings, _RIDGE_BESIDE_SHARED)
+    return dataclasses.replace(settings, ridge=ridge)
 
 
 def fit_model(
     history: History, settings: Settings, arm_count: int, report: Report, copies: int = 1
 ) -> Model:
     """Fit a model, of which the caller will hold `copies` at a time."""
-    if not settings.paper and not (history.rewards > 0).any():
-        raise ValueError("no training row has a rating above 0, so there is nothing to recommend")
-    copies = copies if settings._complete else 2
+    copies = copies if settings._complete and not settings.shared else 2
     memory.require(history, settings, settings.features or max(FEATURES), arm_count, copies)
-    if not settings._complete:
-        settings = Validation(history, settings).choose(arm_count, report)
+    settings = choose(history, settings, arm_count, report)
+    shared = replay.learn_weights(history, settings, arm_count, report) if settings.shared else None
     count = int(settings._number("features"))
     report(
         f"Taking {count} SVD features of {history.shape[0]:,} users and {history.shape[1]:,} items"
@@ -28,7 +84,7 @@ def fit_model(
         f"{settings.ridge:g}, alpha {settings.alpha:g}, half-life {settings.half_life:g}, "
         f"intercept {settings.intercept:g}, whitening {settings.whitening:g}"
     )
-    return Model.fit(history, features, settings, arm_count)
+    return Model.fit(history, features, settings, arm_count, shared)
 
 
 def quiet(_message: str) -> None:

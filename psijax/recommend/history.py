@@ -1,4 +1,4 @@
-"""All the rows seen so far, with users and items numbered in order of first appearance."""
+"""All the rows seen so far, with users and items numbered."""
 
 import dataclasses
 import math
@@ -11,19 +11,22 @@ from scipy import sparse
 
 from psijax.datasets import Log
 from psijax.datasets.logs import ids as matching
+from psijax.recommend.feedback import Examples, Feedback, examples
+from psijax.recommend.rates import Rates
 
 _SMALLEST_WEIGHT = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """Rows in order of arrival. A row is positive if its reward is above 0."""
+    """Rows in order of arrival, of which an item may have none. A positive one is above 0."""
 
     user_ids: pl.Series
     item_ids: pl.Series
     users: np.ndarray
     items: np.ndarray
     rewards: np.ndarray
+    feedback: Feedback = Feedback.ROWS
 
     @classmethod
     def of(cls, log: Log) -> "History":
@@ -42,14 +45,36 @@ class History:
             np.append(self.users, users),
             np.append(self.items, items),
             np.append(self.rewards, rewards.astype(np.float32)),
+            self.feedback,
         )
+
+    def taken_as(self, feedback: Feedback) -> "History":
+        """Return the same rows with another meaning."""
+        return self if feedback is self.feedback else dataclasses.replace(self, feedback=feedback)
+
+    def take(self, rows: np.ndarray | slice) -> "History":
+        """Return these rows, with all the ids."""
+        parts = self.users[rows], self.items[rows], self.rewards[rows]
+        return History(self.user_ids, self.item_ids, *parts, self.feedback)
+
+    def renumbered(self, spared: np.ndarray) -> "History":
+        """Drop the ids that have no rows, except `spared` items. Number items as they appear."""
+        users = np.unique(self.users)
+        listed = np.append(self.items, spared)
+        items = listed[np.sort(np.unique(listed, return_index=True)[1])]
+        numbers = np.zeros(self.shape[1], np.int32)
+        numbers[items] = np.arange(len(items))
+        ids = self.user_ids.gather(users), self.item_ids.gather(items)
+        rows = np.searchsorted(users, self.users).astype(np.int32), numbers[self.items]
+        return History(*ids, *rows, self.rewards, self.feedback)
 
     def merged(self) -> tuple["History", np.ndarray]:
         """Make one id of spellings such as 151 and 151.0. Also return which items are left."""
         kept_users, users = _first_spellings(self.user_ids)
         kept_items, items = _first_spellings(self.item_ids)
         ids = self.user_ids.filter(kept_users), self.item_ids.filter(kept_items)
-        return History(*ids, users[self.users], items[self.items], self.rewards), kept_items
+        rows = users[self.users], items[self.items], self.rewards
+        return History(*ids, *rows, self.feedback), kept_items
 
     def prefix(self, rows: int) -> "History":
         """Return the history as it was after this many rows."""
@@ -60,6 +85,7 @@ class History:
             users,
             items,
             self.rewards[:rows],
+            self.feedback,
         )
 
     def __len__(self) -> int:
@@ -69,6 +95,26 @@ class History:
     def shape(self) -> tuple[int, int]:
         """The numbers of users and of items."""
         return len(self.user_ids), len(self.item_ids)
+
+    @cached_property
+    def examples(self) -> Examples:
+        """What the rows come to, given their meaning."""
+        return examples(self.feedback, self.users, self.items, self.rewards)
+
+    @cached_property
+    def audience(self) -> np.ndarray:
+        """The number of examples of each item."""
+        return np.bincount(self.examples.items, minlength=self.shape[1])
+
+    @cached_property
+    def signal(self) -> sparse.csr_array:
+        """A: the value of each pair. For impressions, how far it is above the item's rate."""
+        if self.feedback is Feedback.ROWS:
+            return self.liked
+        users, items, _, _, values = self.examples
+        if self.feedback is Feedback.IMPRESSIONS:
+            values = (values - self.rates(math.inf).items[items]).astype(np.float32)
+        return sparse.csr_array((values, (users, items)), self.shape)
 
     @cached_property
     def ratings(self) -> sparse.csr_array:
@@ -108,16 +154,29 @@ class History:
         rows = self.ratings[users]
         return np.repeat(np.arange(len(users)), np.diff(rows.indptr)), rows.indices
 
+    def seen_by(self, user: int) -> np.ndarray:
+        """Return the items that one user has seen."""
+        return self.ratings.indices[self.ratings.indptr[user] : self.ratings.indptr[user + 1]]
+
     def recency(self, half_life: float, anchor: int | None = None) -> np.ndarray:
         """Return weights that are 1 at row `anchor`, and halve with each such share of it back."""
         anchor = anchor or len(self)
         ages = (anchor - 1 - np.arange(len(self))) / (half_life * anchor)
-        return np.maximum(0.5**ages, _SMALLEST_WEIGHT)
+        return np.maximum(np.exp2(-np.minimum(ages, 30)), _SMALLEST_WEIGHT)
 
     def popularity(self, half_life: float = math.inf) -> np.ndarray:
         """Return the weighted number of positive rows of each item."""
         weights = self.recency(half_life) * (self.rewards > 0)
         return np.bincount(self.items, weights, minlength=self.shape[1])
+
+    def standing(self, half_life: float) -> np.ndarray:
+        """Return the weighted sum of the values of each item's examples."""
+        weights = self.recency(half_life)[self.examples.last] * self.examples.values
+        return np.bincount(self.examples.items, weights, minlength=self.shape[1])
+
+    def rates(self, half_life: float) -> Rates:
+        """Return the weighted mean of the values of each item's examples."""
+        return Rates.of(self.examples, self.recency(half_life)[self.examples.last], self.shape[1])
 
 
 def _number(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:

@@ -1,23 +1,13 @@
 """Refusing a job that cannot fit, before it starts."""
 
-import jax
-
-from psijax import arms, registry
+from psijax import registry
+from psijax.arms.sizing import stack_bytes
 from psijax.console import format_bytes
 from psijax.memory import available
 from psijax.recommend.history import History
 from psijax.recommend.settings import Settings
 
 _WORKSPACE = 400e6  # compilation, and chunks of rows and of scores
-
-
-def stack_bytes(algorithm: str, dim: int, rank: int, buffer: int, count: int) -> int:
-    """Return the size of a stack without building it."""
-    return jax.eval_shape(
-        lambda: arms.init(
-            registry.build(algorithm, jax.random.key(0), dim, rank, 1.0, buffer), count
-        )
-    ).nbytes
 
 
 def require(
@@ -27,7 +17,7 @@ def require(
     algorithm = str(settings.algorithm)
     stack = stack_bytes(algorithm, features + 1, settings.rank, settings.buffer, arm_count)
     svd = 8 * features * (3 * sum(history.shape) + 2 * min(history.shape))
-    needed = max(copies * stack + 8 * features * arm_count, svd) + 60 * len(history) + _WORKSPACE
+    needed = max(copies * stack + 24 * features * arm_count, svd) + 200 * len(history) + _WORKSPACE
     if needed > (free := available()):
         sized = algorithm in registry.SIZED
         advice = f"or --rank ({settings.rank})" if sized else "or use --algorithm psi"

@@ -27,7 +27,7 @@ class Cases(NamedTuple):
         users, items = history.users[start:stop], history.items[start:stop]
         width = history.shape[1]
         pairs = history.users[:stop].astype(np.int64) * width + history.items[:stop]
-        warm = users <= history.users[:start].max(initial=-1)
+        warm = np.isin(users, history.users[:start], kind="table")
         wanted = warm & (history.rewards[start:stop] > 0) & ~np.isin(pairs[start:], pairs[:start])
         scored, rows = np.unique(users[wanted], return_inverse=True)
         targets = sparse.csr_array(
@@ -53,6 +53,26 @@ def measure(recommended: np.ndarray, targets: sparse.csr_array) -> np.ndarray:
     ideal = np.cumsum(gains)[np.clip(np.diff(targets.indptr), 1, k) - 1]
     found = hits.any(axis=1)
     return np.column_stack([found, hits @ gains / ideal, found / (hits.argmax(axis=1) + 1)])
+
+
+class Impressions(NamedTuple):
+    """What known users were shown for the first time in one period, and what came of it."""
+
+    users: np.ndarray
+    owners: np.ndarray  # positions in `users`
+    items: np.ndarray
+    rewards: np.ndarray
+
+    @classmethod
+    def of(cls, history: History, start: int, stop: int) -> "Impressions":
+        """Take the mean reward of each pair whose first row is in `start:stop`."""
+        users, items, first, _, values = history.prefix(stop).examples
+        new = (first >= start) & np.isin(users, history.users[:start], kind="table")
+        return cls(*np.unique(users[new], return_inverse=True), items[new], values[new])
+
+    def matched(self, recommended: np.ndarray) -> np.ndarray:
+        """Return the rewards of the items that were both recommended and shown."""
+        return self.rewards[(recommended[self.owners] == self.items[:, None]).any(axis=1)]
 
 
 def intervals(values: np.ndarray, users: np.ndarray, seed: int, draws: int = 1000) -> np.ndarray:

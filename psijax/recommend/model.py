@@ -6,7 +6,8 @@ last form all arms share one short context.
 """
 
 import dataclasses
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,21 @@ import numpy as np
 from jax import Array
 
 from psijax import arms, registry
-from psijax.arms.stack import count_arms, map_arms
+from psijax.arms.stack import count_arms, gather_arms, map_arms
 from psijax.arms.training import update_in_place
+from psijax.linalg import safe_sqrt
 from psijax.padding import padded
 from psijax.recommend.features import Features
+from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
 from psijax.recommend.settings import Settings
+from psijax.recommend.shared import Shortlist, Signals
 from psijax.state import State
 
 # Fixed shapes, so that logs and requests of all sizes share their compilations.
 _TRAINING_ROWS = 16_384
 _SCORING_ROWS = (1, 128)
+_GATHERED_ARMS = 32
 
 # New rows weigh ever more. Past this many half-lives the ridge would lose its meaning.
 _HALF_LIVES_BEFORE_RETRAINING = 3
@@ -45,53 +50,68 @@ class Model:
     features: Features
     states: State
     anchor: int  # the number of rows at which weights are 1
+    origin: float = 0.0  # the arms learn how far a reward is above it
+    shared: np.ndarray | None = None  # β. Without it the arms rank alone
 
     @classmethod
     def fit(
-        cls, history: History, features: Features, settings: Settings, arm_count: int
+        cls,
+        history: History,
+        features: Features,
+        settings: Settings,
+        arm_count: int,
+        shared: np.ndarray | None = None,
     ) -> "Model":
-        """Train on the whole history, with complete settings."""
-        ridges = _ridges(features, settings, arm_count)
-        states = _untrained(ridges, *_layout(features, settings))
-        return cls(settings, history, features, states, len(history))._trained_from(0)
+        """Train the arms on the whole history, with complete settings."""
+        states = _untrained(_ridges(features, settings, arm_count), *_layout(features, settings))
+        by_rate = history.feedback is Feedback.IMPRESSIONS
+        origin = history.rates(settings._number("half_life")).overall if by_rate else 0.0
+        model = cls(settings, history, features, states, len(history), origin, shared)
+        return model._trained_on(np.arange(len(history.examples.items)))
 
     def advance(self, history: History) -> "Model":
         """Learn the rows by which `history` extends the model's own. The SVD is not taken again."""
-        features, settings = self.features.fold_in(history), self.settings
+        settings, start, examples = self.settings, len(self.history), history.examples
+        tried = np.bincount(self.history.items, minlength=self.history.shape[1]) > 0
+        features = self.features.fold_in(history, np.flatnonzero(~tried))
         arm_count = count_arms(self.states)
         arm_count = arm_count if history.shape[1] <= arm_count else room_for(history.shape[1])
         share = min(_HALF_LIVES_BEFORE_RETRAINING * settings._number("half_life"), 1)
         if not settings.paper and len(history) > self.anchor * (1 + share):
-            return Model.fit(history, features, settings, arm_count)
+            return Model.fit(history, features, settings, arm_count, self.shared)
+        # An arm cannot unlearn, so it starts again if one of its pairs has changed.
+        kept = padded(tried, arm_count)
+        kept[examples.items[(examples.first < start) & (examples.last >= start)]] = False
         ridges = _ridges(features, settings, arm_count)
-        states = _grown(self.states, self.history.shape[1], ridges, *_layout(features, settings))
-        return Model(settings, history, features, states, self.anchor)._trained_from(
-            len(self.history)
-        )
+        states = _renewed(self.states, kept, ridges, *_layout(features, settings))
+        model = dataclasses.replace(self, history=history, features=features, states=states)
+        return model._trained_on(np.flatnonzero((examples.last >= start) | ~kept[examples.items]))
 
-    def merged(self) -> "Model":
-        """Train again if the history holds an id under two spellings, as an older file can."""
+    def upgraded(self) -> "Model":
+        """Train again if an older file counted every row, or holds an id under two spellings."""
         history, kept = self.history.merged()
-        if history.shape == self.history.shape:
+        if history.feedback is Feedback.ROWS and not self.settings.paper:
+            history = history.taken_as(Feedback.LIKES)
+        if (history.shape, history.feedback) == (self.history.shape, self.history.feedback):
             return self
         features = dataclasses.replace(self.features, items=self.features.items[kept])
-        return Model.fit(history, features, self.settings, count_arms(self.states))
+        return Model.fit(history, features, self.settings, count_arms(self.states), self.shared)
 
-    def _trained_from(self, start: int) -> "Model":
-        """Learn rows from `start` on. The stack is used up, so it must be this model's alone."""
+    def _trained_on(self, chosen: np.ndarray) -> "Model":
+        """Learn these examples. The stack is used up, so it must be this model's alone."""
         history, states = self.history, self.states
-        weights = history.recency(self.settings._number("half_life"), self.anchor)
+        users, items, _, last, values = history.examples
+        weights = history.recency(self.settings._number("half_life"), self.anchor)[last]
+        rewards = values - self.origin
         if self.settings.paper:
             rewards = history.rewards / (np.abs(history.rewards[: self.anchor]).max() or 1)
-        else:
-            rewards = history.rewards > 0
         # In order of item, so that few arms are split between chunks.
-        order = start + np.argsort(history.items[start:], kind="stable")
+        order = chosen[np.lexsort((last[chosen], items[chosen]))]
         for first in range(0, len(order), _TRAINING_ROWS):
             rows = order[first : first + _TRAINING_ROWS]
-            xs = self._contexts(history.users[rows], without=history.items[rows])
+            xs = self._contexts(users[rows], without=items[rows])
             parts = xs, rewards[rows].astype(np.float32), weights[rows].astype(np.float32)
-            log = [padded(part, _TRAINING_ROWS) for part in (history.items[rows], *parts)]
+            log = [padded(part, _TRAINING_ROWS) for part in (items[rows], *parts)]
             states = jax.block_until_ready(update_in_place(states, *log))
         if skipped := int(states.skipped.sum()):
             raise ValueError(f"{skipped} rows overflow float32: scale the ratings down")
@@ -101,6 +121,25 @@ class Model:
         intercept, whitening = map(self.settings._number, ("intercept", "whitening"))
         return self.features.contexts(self.history, users, intercept, whitening, without)
 
+    @cached_property
+    def _signals(self) -> Signals:
+        thetas = np.asarray(_thetas(self.states))[: self.history.shape[1]]
+        return Signals(self.history, self.features, thetas)
+
+    def shortlists(
+        self,
+        users: np.ndarray,
+        k: int,
+        exclude_seen: bool = True,
+        allowed: np.ndarray | None = None,
+    ) -> Iterator[Shortlist]:
+        """Yield each user's candidates, as the shared part sees them."""
+        for first in range(0, len(users), _TRAINING_ROWS):
+            batch = users[first : first + _TRAINING_ROWS]
+            yield from self._signals.shortlists(
+                batch, self._contexts(batch), k, exclude_seen, allowed
+            )
+
     def top(
         self,
         users: np.ndarray,
@@ -109,6 +148,43 @@ class Model:
         allowed: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the scores and the numbers of each user's k best items, padded with −1."""
+        if self.shared is None:
+            return self._top_arms(users, k, exclude_seen, allowed)
+        scores, items = np.full((len(users), k), -np.inf, np.float32), np.full((len(users), k), -1)
+        for at, shortlist in enumerate(self.shortlists(users, k, exclude_seen, allowed)):
+            own = self._weighed(shortlist)
+            best = np.argsort(-own, kind="stable")[:k]
+            scores[at, : len(best)], items[at, : len(best)] = own[best], shortlist.items[best]
+        return scores, items
+
+    def scores(self, user: int, items: np.ndarray) -> np.ndarray:
+        """Return one user's scores for these items, which are distinct."""
+        users = np.array([user])
+        if self.shared is None:
+            means, widths = self._predict(items, self._contexts(users)[0])
+            return self.origin + means + self.settings._number("alpha") * widths
+        allowed = np.zeros(self.history.shape[1], bool)
+        allowed[items] = True
+        shortlist = next(self.shortlists(users, len(items), False, allowed))
+        return self._weighed(shortlist)[np.searchsorted(shortlist.items, items)]
+
+    def _weighed(self, shortlist: Shortlist) -> np.ndarray:
+        """Return β · z, plus alpha times each arm's width as a share of an untrained arm's."""
+        items, signals, context = shortlist
+        scores = np.asarray(self.shared) @ signals
+        if alpha := self.settings.alpha:
+            untrained = (np.linalg.norm(context) or 1) / self.settings._number("ridge") ** 0.5
+            scores += alpha * self._predict(items, context)[1] / untrained
+        return scores
+
+    def _predict(self, items: np.ndarray, context: np.ndarray) -> np.ndarray:
+        """Return the means and the widths of these arms."""
+        ids = padded(items, max(1 << (len(items) - 1).bit_length(), _GATHERED_ARMS), np.int32)
+        return np.asarray(_predict(self.states, ids, context))[:, : len(items)]
+
+    def _top_arms(
+        self, users: np.ndarray, k: int, exclude_seen: bool, allowed: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         offered = np.ones(self.history.shape[1], bool) if allowed is None else allowed
         offered = padded(offered, count_arms(self.states))
         size = _SCORING_ROWS[len(users) > 4]
@@ -122,7 +198,7 @@ class Model:
             best = arms.top_k(self.states, xs, k, self.settings._number("alpha"), mask)
             for table, part in zip((scores, items), best, strict=True):
                 table[first : first + size] = np.asarray(part)[: len(batch)]
-        return scores, items
+        return scores + np.float32(self.origin), items
 
 
 def _ridges(features: Features, settings: Settings, arm_count: int) -> np.ndarray:
@@ -147,11 +223,26 @@ def _untrained(ridges: Array, algorithm: str, dim: int, rank: int, buffer: int, 
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
-def _grown(states: State, used: Array, ridges: Array, *layout: str | int) -> State:
-    """Return a copy of the first `used` arms, followed by untrained ones."""
+def _renewed(states: State, kept: Array, ridges: Array, *layout: str | int) -> State:
+    """Return a copy of the `kept` arms, with untrained ones in all other places."""
 
     def merge(old: Array, new: Array) -> Array:
         old = jnp.pad(old, [(0, len(new) - len(old))] + [(0, 0)] * (old.ndim - 1))
-        return jnp.where(jax.lax.broadcasted_iota(jnp.int32, new.shape, 0) < used, old, new)
+        return jnp.where(jnp.expand_dims(kept, range(1, new.ndim)), old, new)
 
     return map_arms(merge, states, _untrained(ridges, *layout))
+
+
+@jax.jit
+def _thetas(states: State) -> Array:
+    axes = jnp.eye(states.dim, dtype=states.dtype)
+    return jax.vmap(lambda arm: arm._moments(axes)[0], (states._arm_axes(),))(states)
+
+
+@jax.jit
+def _predict(states: State, ids: Array, context: Array) -> Array:
+    def predict(arm: State) -> Array:
+        mean, variance = arm._moments(context[None])
+        return jnp.concatenate([mean, safe_sqrt(variance)])
+
+    return jax.vmap(predict, (states._arm_axes(),), 1)(gather_arms(states, ids))

@@ -3,13 +3,13 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.linalg import lapack
+from scipy import sparse
 
 from psijax.console import format_bytes
 from psijax.memory import available
 from psijax.recommend.history import History
 from psijax.recommend.rankers import RECENT_HALF_LIFE, Scorer
+from psijax.recommend.regressions import inverse_gram
 
 # EASE inverts a matrix of its users or its items, in cubic time. If both are more than this, it
 # keeps the items of most weight.
@@ -22,12 +22,23 @@ def item_knn(half_life: float, damping: float) -> Scorer:
     Without decay and with a damping of 0.5, that is the sum of cosines to the user's items.
     """
 
-    def score(history: History, users: np.ndarray) -> np.ndarray:
+    @lru_cache(maxsize=1)
+    def factors(history: History) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
         liked, weighted = history.liked, history.weighted(half_life)
+        # A user with one item adds only to that item's score, and it has been seen.
+        linked = np.flatnonzero(np.diff(liked.indptr) > 1)
         sources = 1 / np.sqrt(np.maximum(liked.sum(axis=0), 1))
-        overlaps = (weighted[users] * sources[None]).tocsr() @ liked.T
-        targets = np.maximum(weighted.sum(axis=0), 1e-30) ** damping
-        return _with_ties_broken((overlaps @ weighted).toarray() / targets, history)
+        targets = np.maximum(weighted.sum(axis=0), 1e-30) ** -damping
+        left, right = (liked[linked] * sources[None]).T, weighted[linked] * targets[None]
+        return left.tocsr(), right.tocsr(), _tie_breaks(history)
+
+    def score(history: History, users: np.ndarray) -> np.ndarray:
+        left, right, ties = factors(history)
+        scores = history.weighted(half_life)[users] @ left @ right
+        sizes = np.maximum(scores.max(axis=1).toarray().ravel(), 1e-30)
+        scores.data /= np.repeat(sizes, np.diff(scores.indptr))
+        table = scores.toarray()
+        return np.add(table, ties, out=table)
 
     return score
 
@@ -46,19 +57,23 @@ def ease(half_life: float, ridge: float) -> Scorer:
         wide = matrix.shape[0] < min(matrix.shape[1], EASE_ITEMS)
         kept = np.argsort(-masses, kind="stable")[: None if wide else EASE_ITEMS]
         matrix = matrix[:, kept]
-        inverse = _inverse(matrix if wide else matrix.T.tocsr(), ridge * max(masses.max(), 1e-12))
+        inverse = inverse_gram(
+            matrix if wide else matrix.T.tocsr(), ridge * max(masses.max(), 1e-12)
+        )
         if not wide:
-            return kept, sparse.eye_array(len(kept), format="csr"), -inverse, np.diag(inverse)
+            inverse /= -np.diag(inverse)
+            return kept, matrix, inverse, _tie_breaks(history)
         # λP = I − Xᵀ(XXᵀ + λI)⁻¹X, of which the identity touches only items that were seen.
         right = (matrix.T @ inverse).T
-        return kept, matrix.T.tocsr(), right, 1 - (matrix * right).sum(axis=0)
+        right = np.ascontiguousarray(right / (1 - (matrix * right).sum(axis=0)))
+        return kept, (matrix @ matrix.T).tocsr(), right, _tie_breaks(history)
 
     def score(history: History, users: np.ndarray) -> np.ndarray:
-        kept, left, right, diagonal = solved(history)
-        scores = np.zeros((len(users), history.shape[1]), np.float32)
-        rows = (history.weighted(half_life)[users][:, kept] @ left).astype(np.float32)
-        scores[:, kept] = rows @ right / diagonal
-        return _with_ties_broken(scores, history)
+        kept, left, right, ties = solved(history)
+        scores = left[users] @ right
+        table = np.tile(ties, (len(users), 1))
+        table[:, kept] += scores / np.maximum(np.abs(scores).max(axis=1, keepdims=True), 1e-30)
+        return table
 
     return score
 
@@ -74,14 +89,7 @@ def require_room_for_ease(history: History) -> None:
         )
 
 
-def _inverse(rows: sparse.csr_array, ridge: float) -> np.ndarray:
-    gram = (rows @ rows.T).toarray()
-    gram.flat[:: len(gram) + 1] += ridge
-    upper = lapack.spotri(linalg.cholesky(gram.T, overwrite_a=True), overwrite_c=True)[0]
-    return upper + np.triu(upper, 1).T
-
-
-def _with_ties_broken(scores: np.ndarray, history: History) -> np.ndarray:
+def _tie_breaks(history: History) -> np.ndarray:
     """A user with few neighbours gets what is popular now for the rest."""
-    popular, sizes = history.popularity(RECENT_HALF_LIFE), np.abs(scores).max(axis=1, keepdims=True)
-    return scores / np.where(sizes > 0, sizes, 1) + 1e-9 * popular / max(popular.max(), 1e-30)
+    popular = history.popularity(RECENT_HALF_LIFE)
+    return (1e-9 * popular / max(popular.max(), 1e-30)).astype(np.float32)

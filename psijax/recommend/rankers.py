@@ -1,15 +1,18 @@
 """The simple recommenders that the bandit is measured against."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from psijax.recommend.features import Features
+from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
 
 RECENT_HALF_LIFE = 0.1
 
 _CHUNK_FLOATS = 2**22
+_BLOCK = 128
 
 # (history, users) -> scores, (users, items), or (items,) for all users alike
 Scorer = Callable[[History, np.ndarray], np.ndarray]
@@ -18,6 +21,11 @@ Scorer = Callable[[History, np.ndarray], np.ndarray]
 def popular(half_life: float) -> Scorer:
     """Score by the number of positive rows, weighted by recency."""
     return lambda history, _users: history.popularity(half_life)
+
+
+def best_rate(history: History, _users: np.ndarray) -> np.ndarray:
+    """Score by the rate of reward, as for an unknown user."""
+    return history.taken_as(Feedback.IMPRESSIONS).rates(math.inf).items
 
 
 def pure_svd(features: Features) -> Scorer:
@@ -46,8 +54,20 @@ def top(scorer: Scorer, history: History, users: np.ndarray, k: int) -> np.ndarr
         scores = scores if scores.ndim == 1 else scorer(history, batch)
         table = np.array(np.broadcast_to(scores, (len(batch), history.shape[1])), np.float32)
         table[history.seen(batch)] = -np.inf
-        chunks.append(best_columns(table, k))
+        chunks.append(_best_of_wide(table, k))
     return np.vstack(chunks)
+
+
+def _best_of_wide(table: np.ndarray, k: int) -> np.ndarray:
+    """Do `best_columns` within the k blocks of columns that have the largest entries."""
+    if table.shape[1] < 8 * k * _BLOCK:
+        return best_columns(table, k)
+    maxima = np.maximum.reduceat(table, np.arange(0, table.shape[1], _BLOCK), axis=1)
+    blocks = np.sort(np.argpartition(-maxima, k)[:, :k])
+    columns = (blocks[..., None] * _BLOCK + np.arange(_BLOCK)).reshape(len(table), -1)
+    values = np.take_along_axis(table, np.minimum(columns, table.shape[1] - 1), axis=1)
+    best = best_columns(np.where(columns < table.shape[1], values, -np.inf), k)
+    return np.where(best >= 0, np.take_along_axis(columns, best, axis=1), -1)
 
 
 def best_columns(table: np.ndarray, k: int) -> np.ndarray:

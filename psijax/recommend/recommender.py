@@ -2,25 +2,21 @@
 
 import dataclasses
 import os
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from psijax import checks
 from psijax.datasets import Log, read_log
-from psijax.datasets.logs import ids as matching
-from psijax.datasets.logs.columns import WITHOUT, Choice
 from psijax.datasets.logs.requests import as_ids
-from psijax.datasets.logs.sources import read_like
-from psijax.datasets.logs.tables import NoRowsError
-from psijax.recommend import files, memory
-from psijax.recommend.fitting import fit_model, quiet
-from psijax.recommend.history import History
-from psijax.recommend.model import Model, room_for
+from psijax.datasets.logs.sources import Habits, read_like
+from psijax.recommend import files
+from psijax.recommend.contents import Contents, known_among
+from psijax.recommend.fitting import quiet
+from psijax.recommend.model import Model
+from psijax.recommend.serving import Server
 from psijax.recommend.settings import Settings
 
 
@@ -31,6 +27,7 @@ class Recommender:
     Attributes:
         users: The known user ids.
         items: The known item ids.
+        retired: Those of them that are no longer recommended.
         settings: The settings, with those that were chosen filled in.
 
     Examples:
@@ -42,9 +39,7 @@ class Recommender:
         (['1', '2', '3'], ['a', 'b'])
     """
 
-    _model: Model
-    _last_time: float | None
-    _columns: Choice | None = None
+    _contents: Contents
 
     @classmethod
     def fit(
@@ -53,15 +48,18 @@ class Recommender:
         settings: Settings | None = None,
         *,
         columns: str | Sequence[str] | None = None,
+        worth: str | Mapping[Any, float] | None = None,
         progress: Callable[[str], None] = quiet,
     ) -> "Recommender":
-        """Fit a recommender to a log. It remembers which columns it read.
+        """Fit a recommender to a log. It remembers which columns it read, and their worth.
 
         Args:
             log: A path, a pandas or Polars frame, or anything else from `datasets.read_log`.
-            settings: What is left open is chosen on the last fifth of the log.
+            settings: What is left open is chosen on the end of the log.
             columns: The roles of the log's columns, if their names do not tell.
-            progress: Called with a line of text as each stage starts, as `print` is.
+            worth: What each rating, count or event is worth, as for `datasets.read_log`. By
+                default, any value above 0 is a like, and any below is a dislike.
+            progress: Called, as `print` is, with what was assumed and with each stage.
 
         Returns:
             The trained recommender.
@@ -77,12 +75,16 @@ class Recommender:
             >>> recommender
             Recommender(psi, 3 users, 2 items, 4 rows)
         """
-        rows = read_log(log, columns)
-        history = History.of(rows)
-        model = fit_model(history, settings or Settings(), room_for(history.shape[1]), progress)
-        return cls(model, _time(rows, -1), rows._choice)
+        rows = read_log(log, columns, worth=worth)
+        return cls(Contents.fit(rows, settings or Settings(), progress))
 
-    def update(self, log: Any, *, columns: str | Sequence[str] | None = None) -> "Recommender":
+    def update(
+        self,
+        log: Any,
+        *,
+        columns: str | Sequence[str] | None = None,
+        worth: str | Mapping[Any, float] | None = None,
+    ) -> "Recommender":
         """Learn a later log, with its new users and items.
 
         The columns of the first log are looked for first. If the later one lacks a role that the
@@ -91,6 +93,7 @@ class Recommender:
         Args:
             log: As for `fit`.
             columns: As for `fit`.
+            worth: As for `fit`, for this log and later ones. Events are added to those known.
 
         Returns:
             A new recommender. This one is unchanged.
@@ -103,47 +106,98 @@ class Recommender:
             >>> recommender.update(pl.DataFrame({"user": [4], "item": ["c"]}))
             Recommender(psi, 4 users, 3 items, 5 rows)
         """
-        return self._update(lambda remembered: read_like(remembered, log, columns))
+        return self._update(lambda habits: read_like(habits, log, columns, worth=worth), quiet)
 
-    def _update(self, read: Callable[[Choice | None], Log]) -> "Recommender":
-        """Do `update` with a reader that is told the columns of the first log."""
-        try:
-            rows, before = read(self._columns), self._last_time
-            if not len(rows):
-                raise NoRowsError(f"{rows.source} has no rows")
-        except NoRowsError as error:
-            warnings.warn(f"{error}, so the model is unchanged", stacklevel=3)
-            return self
-        self._point_out_lacking_roles(rows)
-        start, end = _time(rows, 0), _time(rows, -1)
-        if before is not None and start is not None and start < before:
-            warnings.warn(
-                f"{rows.source} starts before the model's last row. It is learnt as if it were "
-                "later, and rows that the model already had now count twice",
-                stacklevel=3,
-            )
-        model = self._model.merged()
-        history = model.history.extend(rows)
-        count = len(self._model.features.strengths)
-        memory.require(history, self.settings, count, room_for(history.shape[1]), copies=1)
-        latest = max((time for time in (before, end) if time is not None), default=None)
-        return Recommender(model.advance(history), latest, self._columns or rows._choice)
+    def _update(
+        self, read: Callable[[Habits], Log], report: Callable[[str], None]
+    ) -> "Recommender":
+        return self._holding(self._contents.updated(read, report))
 
-    def _point_out_lacking_roles(self, rows: Log) -> None:
-        names = self._columns.wanted if self._columns else {}
-        # A file that does not name its columns still shows which it had.
-        had = {
-            "reward": (self._model.history.rewards != 1).any(),
-            "time": self._last_time is not None,
-        }
-        for role, shown in had.items():
-            named = names.get(role, "_") != "_"
-            if role not in rows.frame and (named or (shown and role not in names)):
-                warnings.warn(
-                    f"{rows.source} has no {role} column, but the model was fitted with one"
-                    f"{f' ({names[role]!r})' if named else ''}, so {WITHOUT[role]}",
-                    stacklevel=4,
-                )
+    def _holding(self, contents: Contents) -> "Recommender":
+        return self if contents is self._contents else Recommender(contents)
+
+    def refit(
+        self, settings: Settings | None = None, *, progress: Callable[[str], None] = quiet
+    ) -> "Recommender":
+        """Fit afresh to the rows that the model holds, with a new SVD and new settings.
+
+        Args:
+            settings: As for `fit`. Pass the recommender's own to keep them.
+            progress: As for `fit`.
+
+        Returns:
+            A new recommender, with the same users, items and worth.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender.refit(pj.recommend.Settings(algorithm="diagonal"))
+            Recommender(diagonal, 3 users, 2 items, 4 rows)
+        """
+        return self._holding(self._contents.refitted(settings or Settings(), progress))
+
+    def add_items(self, items: Any) -> "Recommender":
+        """Add items that have no rows yet, or bring back retired ones.
+
+        Args:
+            items: One id, many, or a frame with a column of them. Known ones stay as they are.
+
+        Returns:
+            A new recommender. To get the new items shown, let `recommend` explore.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender.add_items(["c"]).recommend(1)["item"].to_list()
+            ['c']
+        """
+        return self._holding(self._contents.with_items(self._ids("items", items, "item")))
+
+    def retire_items(self, items: Any) -> "Recommender":
+        """Stop recommending items. Their rows, past and future, still say what users like.
+
+        Args:
+            items: As for `add_items`. Unknown ones get a warning.
+
+        Returns:
+            A new recommender.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender.retire_items("a").recommend("new")["item"].to_list()
+            ['b']
+        """
+        return self._holding(self._contents.with_retired(self._ids("items", items, "item")))
+
+    def delete_users(self, users: Any, *, progress: Callable[[str], None] = quiet) -> "Recommender":
+        """Remove users and their rows, and the items that only they had.
+
+        The model is fitted afresh with its settings, so name many users at once.
+
+        Args:
+            users: One id, many, or a frame with a column of them. Unknown ones get a warning.
+            progress: As for `fit`.
+
+        Returns:
+            A new recommender. Save it over the old file.
+
+        Examples:
+            >>> import polars as pl
+            >>> import psijax as pj
+            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
+            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender.delete_users(1)
+            Recommender(psi, 2 users, 2 items, 2 rows)
+        """
+        ids = self._ids("users", users, "user")
+        return self._holding(self._contents.without_users(ids, progress))
 
     def recommend(
         self,
@@ -152,19 +206,26 @@ class Recommender:
         *,
         exclude_seen: bool = True,
         allowed: Iterable[Any] | None = None,
+        explore: float | None = None,
+        seed: int | None = None,
     ) -> pl.DataFrame:
         """Return the best items for each user.
 
         Args:
             users: One id, many, or a frame with a column of them. By default, every known user. An
-                unknown user gets the most popular items, with their counts as scores and "popular"
-                as the source.
+                unknown user gets the most popular items, with their counts as scores (or, for
+                impressions, their rates) and "popular" as the source.
             k: Items a user. There are fewer rows if fewer items are left.
             exclude_seen: Leave out the items that the user has a row for.
-            allowed: Recommend only these items. Those never seen in a log cannot be scored.
+            allowed: Recommend only these items. They must be in a log, or have been added.
+            explore: The probability that a place goes to a drawn item, and not to the best one
+                left. Little-known items are drawn most, and have "explore" as the source.
+            seed: The same seed gives a user the same draws, so change it from visit to visit. By
+                default, they are new each time.
 
         Returns:
-            A Polars frame of `user, rank, item, score, source`, best first for each user.
+            A Polars frame of `user, rank, item, score, source`, best first for each user. With
+            `explore` it also has the `probability` of the item in its place, given those above it.
 
         Examples:
             >>> import polars as pl
@@ -174,46 +235,30 @@ class Recommender:
             >>> recommender.recommend([2, "new"], k=1).drop("score").rows()
             [('2', 1, 'b', 'model'), ('new', 1, 'a', 'popular')]
         """
-        history = self._model.history
-        k = min(checks.integer("k", k), history.shape[1])
-        names = history.user_ids if users is None else as_ids("users", users, "user", self._columns)
-        numbers = np.array([self._user_numbers.get(name, -1) for name in names], int)
-        if (numbers < 0).any():
-            numbers[numbers < 0] = matching.positions(names.filter(numbers < 0), history.user_ids)
-        known, offered = numbers >= 0, None if allowed is None else self._offered(allowed)
-        scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
-        scores[known], items[known] = self._model.top(numbers[known], k, exclude_seen, offered)
-        if not known.all():
-            counts = history.popularity()
-            best = np.argsort(-counts, kind="stable")
-            best = (best if offered is None else best[offered[best]])[:k]
-            scores[~known, : len(best)], items[~known, : len(best)] = counts[best], best
-        rows, ranks = np.nonzero(items >= 0)
-        return pl.DataFrame(
-            {
-                "user": names.gather(rows),
-                "rank": ranks + 1,
-                "item": history.item_ids.gather(items[rows, ranks]),
-                "score": scores[rows, ranks],
-                "source": pl.Series(["popular", "model"]).gather(known[rows].astype(int)),
-            }
-        )
+        names = self.users if users is None else self._ids("users", users, "user")
+        return self._server.table(names, k, exclude_seen, self._offered(allowed), explore, seed)
 
-    def _offered(self, allowed: Iterable[Any]) -> np.ndarray:
-        ids = as_ids("allowed", allowed, "item", self._columns).unique(maintain_order=True)
-        numbers = matching.positions(ids, self.items).to_numpy()
-        offered = np.isin(np.arange(len(self.items)), numbers)
-        if len(unknown := ids.filter(numbers < 0)):
-            warnings.warn(
-                f"{len(unknown)} allowed item(s), such as {unknown[0]!r}, are in no log that the "
-                "model has learnt, and cannot be recommended",
-                stacklevel=3,
-            )
-        return offered
+    def _offered(self, allowed: Iterable[Any] | None) -> np.ndarray:
+        if allowed is None:
+            return self._contents.active
+        ids, fate = (
+            self._ids("allowed", allowed, "item"),
+            "cannot be recommended until they are added",
+        )
+        offered = np.zeros_like(self._contents.active)
+        offered[known_among(ids, self.items, "allowed item", fate)] = True
+        return offered & self._contents.active
+
+    def _ids(self, argument: str, given: Any, role: str) -> pl.Series:
+        return as_ids(argument, given, role, self._contents.habits.columns)
 
     @cached_property
-    def _user_numbers(self) -> dict[str, int]:
-        return {name: number for number, name in enumerate(self.users)}
+    def _server(self) -> Server:
+        return Server(self._model)
+
+    @property
+    def _model(self) -> Model:
+        return self._contents.model
 
     @property
     def settings(self) -> Settings:
@@ -229,6 +274,11 @@ class Recommender:
     def items(self) -> pl.Series:
         """The known item ids."""
         return self._model.history.item_ids.alias("item")
+
+    @property
+    def retired(self) -> pl.Series:
+        """The items that are no longer recommended."""
+        return self.items.filter(~self._contents.active)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, as `psijax.save` does.
@@ -248,7 +298,7 @@ class Recommender:
             ...     os.listdir(folder)
             ['model.npz']
         """
-        files.write(path, self._model, self._last_time, self._columns)
+        files.write(path, self._contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Recommender":
@@ -274,13 +324,9 @@ class Recommender:
             ...     pj.recommend.Recommender.load(f"{folder}/model.npz")
             Recommender(psi, 3 users, 2 items, 4 rows)
         """
-        return cls(*files.read(path))
+        return cls(files.read(path))
 
     def __repr__(self) -> str:
         history = self._model.history
         sizes = f"{history.shape[0]:,} users, {history.shape[1]:,} items, {len(history):,} rows"
         return f"Recommender({self.settings.algorithm}, {sizes})"
-
-
-def _time(log: Log, row: int) -> float | None:
-    return log.frame["time"][row] if "time" in log.frame else None

@@ -25,6 +25,11 @@ class Settings:
         paper: The paper's set-up: psi-paper, raw SVD features, ratings as rewards and equal
             weights.
         seed: Seed of the SVD, of CBRAP's projection and of sampling.
+        impressions: Whether each row is an item that was shown, so that items are ranked by their
+            rate of reward. By default, if the rewards are 0s and 1s.
+        shared: Whether the arms' scores are weighed together with popularity and neighbours. By
+            default they are, unless the ranking is shaped by hand, with `ridge`, `alpha`,
+            `half_life` or `intercept`. It is not for impressions or the paper's set-up.
 
     Examples:
         >>> import psijax as pj
@@ -44,6 +49,8 @@ class Settings:
     whitening: float | None = None
     paper: bool = False
     seed: int = 0
+    impressions: bool | None = None
+    shared: bool | None = None
 
     def __post_init__(self) -> None:
         default = "psi-paper" if self.paper else "psi"
@@ -70,16 +77,29 @@ class Settings:
                 if not isinstance(value, Real) or not low <= float(value) <= high:
                     raise ValueError(f"{name} must be {wanted}, got {value!r}")
                 checked[name] = float(value)
+        for name in ("impressions", "shared"):
+            if (value := getattr(self, name)) not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, got {value!r}")
+            checked[name] = None if value is None else bool(value)
         if self.paper:
             if self.intercept or self.whitening or self.half_life not in (None, math.inf):
                 raise ValueError("the paper's set-up has no intercept, whitening or half_life")
             checked |= {"intercept": 0.0, "whitening": 0.0, "half_life": math.inf}
+            # Settings that were chosen for a log can be switched to the paper's.
+            checked |= {"impressions": None, "shared": None}
+        if checked["impressions"] and checked["shared"]:
+            raise ValueError("shared is for likes, so it cannot be set together with impressions")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @property
     def _complete(self) -> bool:
-        return None not in dataclasses.astuple(self)
+        return None not in (self.features, self.whitening, *self._shaping)
+
+    @property
+    def _shaping(self) -> tuple[float | None, ...]:
+        """The settings whose meaning is in the ranking by the arms alone."""
+        return self.ridge, self.alpha, self.half_life, self.intercept
 
     def _number(self, name: str) -> float:
         """Return a setting that has been chosen."""

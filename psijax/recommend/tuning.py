@@ -1,4 +1,4 @@
-"""Choosing settings on the end of the training data.
+"""Choosing the settings of baselines, and of arms that rank alone, on the end of the training data.
 
 The last fifth of the rows is replayed in four steps, each scored before it is learnt. The shape
 of the features is chosen first, in the limit of a large ridge, where θ ∝ b needs no training.
@@ -37,7 +37,7 @@ _ALPHAS = (0.0, -0.3)
 _PAPER_RIDGES = (1.0, 0.01, 100.0)
 _PAPER_ALPHAS = (0.0, -1.0, -0.1, 0.1)
 
-_CUTS = (0.8, 0.85, 0.9, 0.95, 1.0)
+CUTS = (0.8, 0.85, 0.9, 0.95, 1.0)
 _FEWEST_CASES = 20
 _USERS_A_STEP = 1000
 _CANDIDATES = 2000
@@ -59,7 +59,7 @@ class Validation:
 
     def __init__(self, history: History, settings: Settings) -> None:
         self.history, self.settings = history, settings
-        cuts = sorted({max(int(cut * len(history)), 1) for cut in _CUTS})
+        cuts = sorted({max(int(cut * len(history)), 1) for cut in CUTS})
         steps = [
             _Step(
                 history.prefix(start),
@@ -92,16 +92,15 @@ class Validation:
             settings = dataclasses.replace(settings, features=settings.features or FEATURES[0])
         if not self.steps:
             report("Too few returning users to choose settings with: using the defaults")
-        grids = {name: _options(getattr(settings, name), grid) for name, grid in _SHAPES.items()}
-        shape = _best(list(itertools.product(*grids.values())), self._shape_merits(grids, report))
+        grids = {name: options(getattr(settings, name), grid) for name, grid in _SHAPES.items()}
+        shape = best(list(itertools.product(*grids.values())), self._shape_merits(grids, report))
         settings = dataclasses.replace(settings, **dict(zip(grids, shape, strict=True)))
 
-        scale = max(float(self.history.popularity(settings._number("half_life")).max()), 1)
-        relative = [float(f"{ridge * scale:.2g}") for ridge in _RIDGES]
-        ridges = _options(settings.ridge, _PAPER_RIDGES if settings.paper else relative)
-        alphas = _options(settings.alpha, _PAPER_ALPHAS if settings.paper else _ALPHAS)
+        relative = [relative_ridge(self.history, settings, ridge) for ridge in _RIDGES]
+        ridges = options(settings.ridge, _PAPER_RIDGES if settings.paper else relative)
+        alphas = options(settings.alpha, _PAPER_ALPHAS if settings.paper else _ALPHAS)
         merits = self._bandit_merits(settings, ridges, alphas, arm_count, report)
-        ridge, alpha = _best(list(itertools.product(ridges, alphas)), merits)
+        ridge, alpha = best(list(itertools.product(ridges, alphas)), merits)
         return dataclasses.replace(settings, ridge=ridge, alpha=alpha)
 
     def _shape_merits(
@@ -141,11 +140,19 @@ class Validation:
             del model
 
 
-def _options(given: Any, grid: Sequence[Any]) -> Sequence[Any]:
+def relative_ridge(history: History, settings: Settings, times: float) -> float:
+    """Return a multiple of the weight of the heaviest item."""
+    examples = history.examples
+    weights = history.recency(settings._number("half_life"))[examples.last] * (examples.values != 0)
+    return float(f"{times * max(np.bincount(examples.items, weights).max(), 1):.2g}")
+
+
+def options(given: Any, grid: Sequence[Any]) -> Sequence[Any]:
+    """Return what a setting may be."""
     return grid if given is None else [given]
 
 
-def _best(candidates: list[Any], merits: Iterable[tuple[Any, float]]) -> Any:
+def best(candidates: list[Any], merits: Iterable[tuple[Any, float]]) -> Any:
     """Return the first candidate with the largest total. A lone one is not measured."""
     totals = dict.fromkeys(candidates, 0.0)
     for candidate, merit in merits if len(candidates) > 1 else ():
@@ -162,23 +169,24 @@ def _linear_merits(
 ) -> Iterator[tuple[tuple[float, float], float]]:
     """Score by xᵀb for each half-life and intercept."""
     past, users = step.past, step.cases.users
-    weights = [(past.recency(each) * (past.rewards > 0)).astype(np.float32) for each in half_lives]
-    totals = [np.bincount(past.items, each, past.shape[1]).astype(np.float32) for each in weights]
+    owners, liked, _, last, values = past.examples
+    weights = [(past.recency(each)[last] * values).astype(np.float32) for each in half_lives]
+    totals = [np.bincount(liked, each, past.shape[1]).astype(np.float32) for each in weights]
     # An item's score is bounded by its total weight, so only the heaviest can win.
     candidates = [np.argsort(-each, kind="stable")[:_CANDIDATES] for each in totals]
     queries = features.contexts(past, users, 0, whitening)
     moments = np.zeros((len(half_lives), len(candidates[0]), queries.shape[1]), np.float32)
-    for first in range(0, len(past), _ROWS_A_CHUNK):
+    for first in range(0, len(owners), _ROWS_A_CHUNK):
         rows = slice(first, first + _ROWS_A_CHUNK)
-        xs = features.contexts(past, past.users[rows], 0, whitening, without=past.items[rows])
-        places, shape = (past.items[rows], np.arange(len(xs))), (past.shape[1], len(xs))
+        xs = features.contexts(past, owners[rows], 0, whitening, without=liked[rows])
+        places, shape = (liked[rows], np.arange(len(xs))), (past.shape[1], len(xs))
         for moment, weight, items in zip(moments, weights, candidates, strict=True):
             moment += sparse.csr_array((weight[rows], places), shape)[items] @ xs
     for half_life, moment, total, items in zip(
         half_lives, moments, totals, candidates, strict=True
     ):
         personal = queries @ moment.T
-        personal[past.liked[users][:, items].nonzero()] = -np.inf
+        personal[past.signal[users][:, items].nonzero()] = -np.inf
         for intercept in intercepts:
-            best = rankers.best_columns(personal + intercept**2 * total[items], _K)
-            yield (half_life, intercept), step.merit(np.append(items, -1)[best])
+            top = rankers.best_columns(personal + intercept**2 * total[items], _K)
+            yield (half_life, intercept), step.merit(np.append(items, -1)[top])

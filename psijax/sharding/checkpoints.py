@@ -167,7 +167,8 @@ def _count_arms(meta: dict[str, Any], found: dict[str, Any], folder: object) -> 
     version = meta.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(f"{folder} has a newer format than this psijax reads: upgrade psijax")
-    if version != FORMAT_VERSION or set(meta) - _DESCRIPTION not in (set(), {"checksums", "seal"}):
+    known = type(version) is int and version >= 1
+    if not known or set(meta) - _DESCRIPTION not in (set(), {"checksums", "seal"}):
         raise ValueError(f"{folder} is damaged: its description is not valid")
     stack = storage.template(meta, folder).ridge.shape
     stored = {name: (tuple(each.shape), each.dtype) for name, each in found.items()}

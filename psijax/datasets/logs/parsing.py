@@ -13,6 +13,7 @@ from psijax.datasets.logs.ids import to_text
 from psijax.datasets.logs.roles import Plan
 from psijax.datasets.logs.tables import NoRowsError, RawTable
 from psijax.datasets.logs.times import UnknownOrderError, add_clock, read_times
+from psijax.datasets.logs.worth import read_rewards
 
 
 def parse(
@@ -26,7 +27,7 @@ def parse(
     )
     parsed = {role: values.read_ids(table, role) for role in ("user", "item")}
     readers = {
-        "reward": lambda: values.read_rewards(table),
+        "reward": lambda: read_rewards(table, plan.worth),
         "time": lambda: read_times(table, time_format),
         "clock": lambda: add_clock(table, parsed["time"]),
     }

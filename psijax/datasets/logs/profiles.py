@@ -112,6 +112,11 @@ class Profile:
         return not self.is_number and 1 < kinds <= min(_MOST_KINDS, len(self._filled) - 1)
 
     @property
+    def kinds(self) -> list[str]:
+        """The values, in order of first appearance."""
+        return self._filled.unique(maintain_order=True).to_list()
+
+    @property
     def is_unique(self) -> bool:
         """No value repeats in a fair number of rows."""
         return self._filled.n_unique() == len(self._filled) >= 5 * _ENOUGH_GROUPS

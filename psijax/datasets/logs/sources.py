@@ -2,9 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -17,6 +17,7 @@ from psijax.datasets.logs.headers import Hints, check_override
 from psijax.datasets.logs.parsing import parse
 from psijax.datasets.logs.synthetic import synthetic_log
 from psijax.datasets.logs.tables import NoRowsError, RawTable
+from psijax.datasets.logs.worth import IN_PYTHON, Worth
 
 _AMAZON = ("https://mcauleylab.ucsd.edu/public_datasets/data/amazon_2023/raw/review_categories/",)
 NAMED = {
@@ -52,12 +53,22 @@ class Log:
     source: str
     columns: dict[str, str]
     _choice: Choice | None = dataclasses.field(default=None, repr=False)  # finds them in a like log
+    _worth: Worth | None = dataclasses.field(
+        default=None, repr=False
+    )  # that the rewards were given
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __getitem__(self, rows: slice) -> "Log":
         return dataclasses.replace(self, frame=self.frame[rows])
+
+
+class Habits(NamedTuple):
+    """How a log was read, so that a later one can be read alike."""
+
+    columns: Choice | None
+    worth: Worth | None
 
 
 def read_log(
@@ -67,6 +78,7 @@ def read_log(
     time_format: str | None = None,
     encoding: str | None = None,
     skip_missing: bool = False,
+    worth: str | Mapping[Any, float] | None = None,
 ) -> Log:
     """Read interactions, finding each column's role from its name and its values.
 
@@ -80,6 +92,9 @@ def read_log(
         time_format: A `strptime` format, for dates that are ambiguous or unusual.
         encoding: The code page of a file that is neither UTF-8 nor UTF-16.
         skip_missing: Leave out rows that lack an id, a rating or a time, and warn with their count.
+        worth: What each value of the reward is worth, with a dislike below 0. For events, as in
+            "view=1,buy=5,dislike=-1", with * for all others. For numbers, as in {1: -1, 3: 0,
+            5: 1}, between which it is interpolated; or "value"; or "log", for log₂(1 + count).
 
     Returns:
         The rows, in order of time.
@@ -95,20 +110,55 @@ def read_log(
         >>> pj.datasets.read_log(frame).frame.rows()
         [('5', '007', 1.0), ('5', '7', 0.0)]
     """
-    return read_like(None, source, columns, time_format, encoding, skip_missing)
+    return read_like(None, source, columns, time_format, encoding, skip_missing, worth)
 
 
 def read_like(
-    remembered: Choice | None,
+    earlier: Habits | None,
     source: Any,
     columns: str | Sequence[str] | None = None,
     time_format: str | None = None,
     encoding: str | None = None,
     skip_missing: bool = False,
+    worth: str | Mapping[Any, float] | None = None,
 ) -> Log:
-    """Do `read_log`, preferring the columns of an earlier log."""
+    """Do `read_log`, preferring the columns and the worth of an earlier log."""
+    remembered, valued = earlier or Habits(None, None)
+    if worth is not None:
+        valued = valued.extended(Worth.parse(worth)) if valued else Worth.parse(worth)
     if isinstance(source, Log):
-        return source
+        log = _valued(source, valued, asked=worth is not None)
+    else:
+        log = _read(source, columns, remembered, valued, time_format, encoding, skip_missing)
+    if worth is not None and "reward" not in log.frame:
+        raise ValueError(
+            f"{log.source} has no column that --worth {IN_PYTHON} fits. Name it, with "
+            "--columns reward=NAME"
+        )
+    return log
+
+
+def _valued(log: Log, worth: Worth | None, asked: bool) -> Log:
+    """Give a worth to the numbers of a log that has been read."""
+    if worth is None or (log._worth and (worth == log._worth or not asked)):
+        return log
+    if log._worth or (worth.words and (asked or "reward" in log.frame)):
+        raise ValueError(f"{log.source} has been read already: give worth={worth} to read_log")
+    if "reward" not in log.frame:
+        return log
+    frame = log.frame.with_columns(reward=worth.of_numbers(log.frame["reward"]))
+    return dataclasses.replace(log, frame=frame, _worth=worth)
+
+
+def _read(
+    source: Any,
+    columns: str | Sequence[str] | None,
+    remembered: Choice | None,
+    worth: Worth | None,
+    time_format: str | None,
+    encoding: str | None,
+    skip_missing: bool,
+) -> Log:
     hints = Hints(None if columns is None else Choice.parse(columns), remembered)
     if isinstance(source, str) and source == "synthetic":
         table, hints = read_frame(synthetic_log(), "a synthetic log (made-up data)"), Hints(None)
@@ -117,13 +167,14 @@ def read_like(
     if table.is_empty:
         raise NoRowsError(f"{table.source} has no rows")
     check_override(table.source, table.names, hints.choice)
-    plan = roles.assign(table, *hints)
+    plan = roles.assign(table, *hints, worth)
     frame, labels = parse(table, plan, time_format, skip_missing)
     # What was optional here is looked for afresh in the next log, and so stays optional.
     optional = {"time" if role == "clock" else role for role in plan.optional}
     used = {role: at for role, at in plan.picks.items() if role not in optional}
     width = None if table.has_header else len(table.names)
-    return Log(frame, table.source, labels, Choice(spelling(used, table.names), width=width))
+    choice = Choice(spelling(used, table.names), width=width)
+    return Log(frame, table.source, labels, choice, worth)
 
 
 def _open(source: Any, hints: Hints, encoding: str | None) -> RawTable:

@@ -144,10 +144,3 @@ def _ungrouped(text: pl.Series) -> pl.Series:
         if (grouped := text.str.contains(start + pattern)).any():
             text = text.str.replace_all(separators, "").zip_with(grouped, text)
     return text
-
-
-def read_rewards(table: Table) -> pl.Series:
-    """Return the ratings."""
-    rewards = read_numbers(table, "reward")
-    refuse(table, "reward", ~(rewards.abs() < 1e15), "cannot read {} as a rating")
-    return rewards

@@ -12,6 +12,7 @@ from psijax.datasets.logs.roles.ids import find_ids
 from psijax.datasets.logs.roles.reward import find_reward, point_out_rewards
 from psijax.datasets.logs.roles.time import find_time, point_out_times
 from psijax.datasets.logs.tables import RawTable
+from psijax.datasets.logs.worth import Worth
 
 
 class Plan(NamedTuple):
@@ -20,14 +21,20 @@ class Plan(NamedTuple):
     picks: Picks
     # Roles that the log can do without: if their cells cannot be read, that is only a warning.
     optional: set[str]
+    worth: Worth | None
 
 
-def assign(table: RawTable, choice: Choice | None, remembered: Choice | None) -> Plan:
+def assign(
+    table: RawTable, choice: Choice | None, remembered: Choice | None, worth: Worth | None
+) -> Plan:
     """Give each role its column. `remembered` fills in for `choice`, wherever it fits."""
     casting = Casting(table, choice, remembered)
-    for step in (find_ids, find_time, find_reward, point_out_rewards, point_out_times):
-        step(casting)
-    return Plan(casting.picks, casting.optional)
+    find_ids(casting)
+    find_time(casting)
+    find_reward(casting, worth)
+    point_out_rewards(casting)
+    point_out_times(casting)
+    return Plan(casting.picks, casting.optional - ({"reward"} if worth else set()), worth)
 
 
 def require_ids(table: RawTable, choice: Choice | None, remembered: Choice | None) -> None:

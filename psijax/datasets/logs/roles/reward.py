@@ -2,16 +2,39 @@
 
 from functools import partial
 
-from psijax.datasets.logs import names
+from psijax.datasets.logs import names, worth
 from psijax.datasets.logs.columns import IN_PYTHON
 from psijax.datasets.logs.profiles import Profile
 from psijax.datasets.logs.roles.casting import Casting
 
 
-def find_reward(casting: Casting) -> None:
+def find_reward(casting: Casting, given: worth.Worth | None) -> None:
+    """Take the events that were given a worth, or a number, or events that are not all likes."""
+    if "reward" not in casting.picks and given and given.words:
+        _find_events(casting, given.words)
+    if "reward" not in casting.picks:
+        _find_number(casting)
+    if "reward" not in casting.picks:
+        casting.take_one("reward", casting.free(partial(_has_refusals, casting)))
+
+
+def _find_events(casting: Casting, words: list[str]) -> None:
+    counts = {at: casting.columns[at].text.is_in(words).sum() for at in casting.free()}
+    casting.take_one(
+        "reward", [at for at, own in counts.items() if 0 < own == max(counts.values())]
+    )
+
+
+def _has_refusals(casting: Casting, column: Profile) -> bool:
+    """Whether this holds both likes and dislikes, or both clicks and mere impressions."""
+    if not column.is_few_words or casting.describes_an_id(column):
+        return False
+    worths = set(map(worth.usual_worth, column.kinds))
+    return 1 in worths and not worths.isdisjoint((0, -1))
+
+
+def _find_number(casting: Casting) -> None:
     """Take a usual name, or else a yes-or-no outcome, a rating or a count."""
-    if "reward" in casting.picks:
-        return
     usual = casting.usual(names.reward_rank)
     outcomes = casting.free(lambda each: names.is_outcome(each.name) and each.is_flag)
     numbers = casting.best(
@@ -38,8 +61,10 @@ def point_out_rewards(casting: Casting) -> None:
         return
     columns = casting.columns
     found.sort(key=lambda at: (not columns[at].is_flag, casting.describes_an_id(columns[at])))
-    usable = columns[found[0]].is_flag or columns[found[0]].is_number
-    advice = "If some rows are not likes, leave them out or give them a rating of 0"
+    first, advice = columns[found[0]], "If some rows are not likes, give them a rating of 0"
+    if first.is_few_words:
+        advice = f"To say what each is worth, edit {worth.option(worth.assumed(first.kinds))}"
+    usable = first.is_flag or first.is_number
     casting.point_out("reward", found, "" if usable else advice)
 
 

@@ -1,0 +1,185 @@
+"""All that a recommender holds, and the changes that can be made to it."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from psijax.datasets import Log
+from psijax.datasets.logs import ids as matching
+from psijax.datasets.logs.columns import WITHOUT
+from psijax.datasets.logs.sources import Habits
+from psijax.datasets.logs.tables import NoRowsError
+from psijax.recommend import fitting, memory, ordering
+from psijax.recommend.feedback import Feedback, assumption, looks_like_impressions
+from psijax.recommend.history import History
+from psijax.recommend.model import Model, room_for
+from psijax.recommend.settings import Settings
+from psijax.recommend.tuning import Report
+
+_CALLER = 4  # the stack level of the user's own line
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Contents:
+    """A model, and what is known of its logs and its catalogue. No change is made in place."""
+
+    model: Model
+    last_time: float | None
+    habits: Habits
+    retired: pl.Series
+
+    @classmethod
+    def fit(cls, rows: Log, settings: Settings, report: Report) -> Self:
+        """Learn a first log."""
+        history = fitting.interpret(History.of(rows), settings, rows._worth, report)
+        fitting.require_likes(history, settings)
+        if arranged := _arranged(rows, history, settings, report):
+            history = arranged.renumbered(spared=np.zeros(0, int))
+        model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
+        habits = Habits(rows._choice, rows._worth)
+        return cls(model, _time(rows, -1), habits, pl.Series([], dtype=pl.String))
+
+    def updated(self, read: Callable[[Habits], Log], report: Report) -> Self:
+        """Learn a later log, from a reader that is told how the first was read."""
+        try:
+            rows, before = read(self.habits), self.last_time
+            if not len(rows):
+                raise NoRowsError(f"{rows.source} has no rows")
+        except NoRowsError as error:
+            warnings.warn(f"{error}, so the model is unchanged", stacklevel=_CALLER)
+            return self
+        self._point_out_lacking_roles(rows)
+        start, end = _time(rows, 0), _time(rows, -1)
+        if before is not None and start is not None and start < before:
+            warnings.warn(
+                f"{rows.source} starts before the model's last row. It is learnt as if it were "
+                "later, and rows that the model already had now count twice or as more recent",
+                stacklevel=_CALLER,
+            )
+        model = self.model.upgraded()
+        history, settings = model.history, model.settings
+        if rows._worth and history.feedback is Feedback.LIKES:
+            # Until now, each like was worth 1.
+            rewards = np.sign(history.rewards)
+            history = dataclasses.replace(history, rewards=rewards, feedback=Feedback.GRADED)
+        history = history.extend(rows)
+        if not settings.paper:
+            report(assumption(history.feedback, history.rewards[-len(rows) :]))
+        undecided = history.feedback is Feedback.LIKES and settings.impressions is None
+        if undecided and looks_like_impressions(history.rewards):
+            warnings.warn(
+                "the model's rows look like impressions, but it takes them as likes and ranks by "
+                "count. To rank by rate, refit it",
+                stacklevel=_CALLER,
+            )
+        return dataclasses.replace(
+            self,
+            model=_advanced(model, _arranged(rows, history, settings, report) or history),
+            last_time=max((time for time in (before, end) if time is not None), default=None),
+            habits=Habits(self.habits.columns or rows._choice, rows._worth or self.habits.worth),
+        )
+
+    def _point_out_lacking_roles(self, rows: Log) -> None:
+        names = self.habits.columns.wanted if self.habits.columns else {}
+        # A file that does not name its columns still shows which it had.
+        had = {
+            "reward": (self.model.history.rewards != 1).any(),
+            "time": self.last_time is not None,
+        }
+        for role, shown in had.items():
+            named = names.get(role, "_") != "_"
+            if role not in rows.frame and (named or (shown and role not in names)):
+                warnings.warn(
+                    f"{rows.source} has no {role} column, but the model was fitted with one"
+                    f"{f' ({names[role]!r})' if named else ''}, so {WITHOUT[role]}",
+                    stacklevel=_CALLER + 1,
+                )
+
+    def refitted(self, settings: Settings, report: Report) -> Self:
+        """Learn the stored rows afresh."""
+        history = self.model.history.merged()[0]
+        history = fitting.interpret(history, settings, self.habits.worth, report)
+        fitting.require_likes(history, settings)
+        model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
+        return dataclasses.replace(self, model=model)
+
+    def without_users(self, ids: pl.Series, report: Report) -> Self:
+        """Learn the rows of the other users afresh, since the SVD and the arms mix them all."""
+        history, settings = self.model.history.merged()[0], self.model.settings
+        gone = np.isin(history.users, known_among(ids, history.user_ids, "user", "are left alone"))
+        if not gone.any():
+            return self
+        if gone.all():
+            raise ValueError("these are all of the model's users: delete the model itself")
+        if history.feedback is Feedback.ROWS and not settings.paper:
+            history = history.taken_as(Feedback.LIKES)
+        spared = history.audience == 0
+        spared[matching.positions(self.retired, history.item_ids).to_numpy()] = True
+        history = history.take(~gone).renumbered(np.flatnonzero(spared))
+        report(f"Learning the other users afresh, without {gone.sum():,} rows")
+        model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
+        return dataclasses.replace(
+            self, model=model, last_time=None if gone[-1] else self.last_time
+        )
+
+    def with_items(self, ids: pl.Series) -> Self:
+        """Add these items, or bring them back."""
+        if (broken := (ids == "") | ids.str.contains(r"[\r\n\x00]")).any():
+            raise ValueError(
+                f"an item's id must be one line of text, got {ids.filter(broken)[0]!r}"
+            )
+        model = self.model
+        if len(matching.extended(model.history.item_ids, ids)) > model.history.shape[1]:
+            model = model.upgraded()
+            known = matching.extended(model.history.item_ids, ids)
+            model = _advanced(model, dataclasses.replace(model.history, item_ids=known))
+        retired = self.retired.filter(matching.positions(self.retired, ids.unique()) < 0)
+        return dataclasses.replace(self, model=model, retired=retired)
+
+    def with_retired(self, ids: pl.Series) -> Self:
+        """Stop offering these items."""
+        items = self.model.history.item_ids
+        retired = items.gather(known_among(ids, items, "item", "are left alone"))
+        return dataclasses.replace(self, retired=matching.extended(self.retired, retired))
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """Which items are not retired."""
+        return (matching.positions(self.model.history.item_ids, self.retired) < 0).to_numpy()
+
+
+def known_among(ids: pl.Series, known: pl.Series, noun: str, fate: str) -> np.ndarray:
+    """Return the numbers of the ids that are known, and warn of the others."""
+    ids = ids.unique(maintain_order=True)
+    numbers = matching.positions(ids, known).to_numpy()
+    if len(unknown := ids.filter(numbers < 0)):
+        warnings.warn(
+            f"{len(unknown)} {noun}(s), such as {unknown[0]!r}, are not in the model, and {fate}",
+            stacklevel=_CALLER,
+        )
+    return numbers[numbers >= 0]
+
+
+def _advanced(model: Model, history: History) -> Model:
+    count = len(model.features.strengths)
+    memory.require(history, model.settings, count, room_for(history.shape[1]), copies=1)
+    return model.advance(history)
+
+
+def _arranged(rows: Log, history: History, settings: Settings, report: Report) -> History | None:
+    """A half-life that was set by hand refers to the order of the rows as they were written."""
+    if settings.half_life and not (settings.shared or settings.impressions):
+        return None
+    if arrangement := ordering.arrange(rows, history, settings.seed):
+        report(arrangement.note)
+        return history.take(arrangement.order)
+    return None
+
+
+def _time(log: Log, row: int) -> float | None:
+    return log.frame["time"][row] if "time" in log.frame else None

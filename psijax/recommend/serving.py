@@ -1,0 +1,101 @@
+"""From a model's scores to the table that `recommend` returns."""
+
+import collections
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+import polars as pl
+
+from psijax import checks
+from psijax.datasets.logs import ids as matching
+from psijax.recommend import exploring
+from psijax.recommend.feedback import Feedback
+from psijax.recommend.model import Model
+
+_SOURCES = pl.Series(["popular", "model", "explore"])
+
+
+class Server:
+    """Keeps what one request after another would otherwise work out again."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._history = model, model.history
+
+    @cached_property
+    def _user_numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self._history.user_ids)}
+
+    @cached_property
+    def _for_strangers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each item's score for an unknown user, and the items from best to worst."""
+        if self._history.feedback is Feedback.IMPRESSIONS:
+            scores = self._history.rates(self._model.settings._number("half_life")).items
+        else:
+            scores = self._history.standing(np.inf)
+        return scores, np.argsort(-scores, kind="stable")
+
+    def _numbers(self, names: pl.Series) -> np.ndarray:
+        numbers = np.array([self._user_numbers.get(name, -1) for name in names], int)
+        if (unknown := numbers < 0).any():
+            numbers[unknown] = matching.positions(names.filter(unknown), self._history.user_ids)
+        return numbers
+
+    def table(
+        self,
+        names: pl.Series,
+        k: int,
+        exclude_seen: bool,
+        offered: np.ndarray,
+        explore: float | None,
+        seed: int | None,
+    ) -> pl.DataFrame:
+        """Return each user's list, from the items that are `offered`."""
+        k = min(checks.integer("k", k), len(offered))
+        if explore is not None and not (isinstance(explore, Real) and 0 <= float(explore) <= 1):
+            raise ValueError(f"explore must be a share from 0 to 1, got {explore!r}")
+        seed = None if seed is None else checks.integer("seed", seed, minimum=0)
+        users = self._numbers(names)
+        known = users >= 0
+        scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
+        scores[known], items[known] = self._model.top(users[known], k, exclude_seen, offered)
+        if not known.all():
+            counts, best = self._for_strangers
+            best = best[offered[best]][:k]
+            scores[~known, : len(best)], items[~known, : len(best)] = counts[best], best
+        sources, probabilities = (
+            np.repeat(known[:, None], k, axis=1).astype(int),
+            np.ones(items.shape),
+        )
+
+        if explore:
+            shares = exploring.odds(self._history.audience, offered)
+            seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+            repeats: collections.Counter[str] = collections.Counter()
+            for at, (name, user) in enumerate(zip(names, users, strict=True)):
+                own, full = shares.copy(), items[at] >= 0
+                if exclude_seen and user >= 0:
+                    own[self._history.seen_by(user)] = 0
+                repeats[name] += 1
+                rng = exploring.generator(seed, name, repeats[name])
+                chosen, probabilities[at, full], drawn = exploring.fill(
+                    items[at, full], own, explore, rng
+                )
+                if drawn.any():
+                    items[at, full], scores[at, full] = chosen, self._scores(user, chosen)
+                    sources[at, np.flatnonzero(drawn)] = 2
+
+        rows, ranks = np.nonzero(items >= 0)
+        columns = {
+            "user": names.gather(rows),
+            "rank": ranks + 1,
+            "item": self._history.item_ids.gather(items[rows, ranks]),
+            "score": scores[rows, ranks],
+            "source": _SOURCES.gather(sources[rows, ranks]),
+        }
+        return pl.DataFrame(
+            columns | ({} if explore is None else {"probability": probabilities[rows, ranks]})
+        )
+
+    def _scores(self, user: int, items: np.ndarray) -> np.ndarray:
+        return self._for_strangers[0][items] if user < 0 else self._model.scores(user, items)

@@ -90,6 +90,29 @@ def test_update_remembers_columns_skips_guests_and_takes_an_empty_log(psijax, tm
     assert (tmp_path / "model").stat().st_ino == before.st_ino
 
 
+def test_the_command_says_what_it_assumed_and_takes_a_worth(psijax, tmp_path):
+    assert "A 1 counts as much as a 5" in psijax(f"fit log.csv --out model {FIXED}").err
+    (tmp_path / "shop.csv").write_text("user,item,event\na,x,view\nb,x,view\nc,y,buy\n")
+    assert "--worth view=1,buy=1" in psijax(f"fit shop.csv --out model {FIXED}").err
+    psijax(f"fit shop.csv --out model --worth view=1,buy=5 {FIXED}")
+    (tmp_path / "shop.csv").write_text("user,item,event\nd,x,dislike\n")
+    assert "view=1,buy=5,dislike=-4" in psijax("update model shop.csv --worth dislike=-4").err
+    table = rows(psijax("recommend model --user z"))
+    assert [(row["item"], float(row["score"])) for row in table] == [("y", 5), ("x", -2)]
+
+
+def test_items_exploring_deleting_and_refitting(psijax, tmp_path):
+    (tmp_path / "ids.txt").write_text("synthetic-item-0\n")
+    psijax("items model --add fresh --retire-file ids.txt")
+    table = rows(psijax("recommend model --all -k 2 --explore 0.5 --seed 3"))
+    assert table == rows(psijax("recommend model --all -k 2 --explore 0.5 --seed 3"))
+    assert {row["item"] for row in table} & {"fresh", "synthetic-item-0"} == {"fresh"}
+    assert all(0 < float(row["probability"]) <= 1 for row in table)
+    psijax("delete model --user synthetic-user-17")
+    assert b"synthetic-user-17" not in (tmp_path / "model").read_bytes()
+    assert "39 users, 15 items" in psijax("refit model --features 3 --rank 4 --shared True").err
+
+
 def test_evaluate_prints_json_or_tables(psijax):
     result = json.loads(psijax(f"evaluate log.csv --json {FIXED}").out)
     assert list(result["models"]) == ["psi", *BASELINES]
@@ -120,6 +143,12 @@ def test_the_paper_option_selects_the_paper_variant(psijax):
         ("fit log.csv --out model --ridge 0", "ridge"),
         ("fit log.csv --out model --columns user,thing", "'thing' is unknown"),
         ("fit log.csv --out model --algorithm linucb --features 500000", "needs about"),
+        ("fit log.csv --out model --worth stars", "worth must be"),
+        ("items model", "--add"),
+        ("items model --add a --retire a", "both added and retired"),
+        ("delete model", "--user"),
+        ("refit model --shared True --impressions True", "together"),
+        ("recommend model --all --explore 3", "explore must"),
         ("recommend model", "--user"),
         ("recommend model --all -k 0", "k must"),
         ("recommend missing --all", "missing: No such file"),

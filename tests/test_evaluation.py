@@ -3,12 +3,23 @@ import math
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial import distance
 from support import assert_close
 
 from psijax.datasets import read_log, synthetic_log
-from psijax.recommend import Settings, evaluate, metrics, neighbours, protocol
+from psijax.recommend import (
+    Recommender,
+    Settings,
+    Study,
+    evaluate,
+    metrics,
+    neighbours,
+    protocol,
+    rankers,
+)
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
@@ -165,3 +176,66 @@ def test_ease_is_cut_down_or_skipped_with_a_note(monkeypatch):
 def test_a_log_with_nobody_to_score_says_so():
     with pytest.raises(ValueError, match="nobody can be scored"):
         evaluate(pl.DataFrame({"user": range(50), "item": 1}))
+
+
+def tastes(users=60, each=10):
+    rng = np.random.default_rng(0)
+    rows = [(u, u % 3 * 15 + i) for u in range(users) for i in rng.permutation(15)[:each]]
+    return pl.DataFrame(rows, ["user", "item"], orient="row")
+
+
+@pytest.mark.parametrize("time", [{}, {"time": 0}], ids=["no times", "one time"])
+def test_a_log_grouped_by_user_holds_out_each_user_s_last_rows(time):
+    log = pl.concat([tastes(), pl.DataFrame({"user": [98, 99, 99], "item": [0, 1, 2]})])
+    with pytest.warns(UserWarning, match="each user's last rows"):
+        result = evaluate(log.with_columns(**time), FIXED, periods=1, baselines=["itemknn"])
+    assert (result["users_scored"], result["cold_users"], len(result["notes"])) == (61, 0, 1)
+    assert result["models"]["itemknn"]["hit"] > 0.9
+    trial = protocol.Trial(read_log(log), 1)
+    ids, held = trial.history, trial.history.take(slice(trial.cuts[0], None))
+    found = zip(ids.user_ids.gather(held.users), ids.item_ids.gather(held.items), strict=True)
+    last = pl.concat([tastes().group_by("user").tail(2), log.tail(1)])
+    assert sorted(found) == sorted(last.cast(pl.String).rows())
+
+
+def test_a_log_grouped_by_item_is_shuffled_and_one_in_order_of_time_is_not():
+    with pytest.warns(UserWarning, match="grouped by item"):
+        assert evaluate(tastes().sort("item"), FIXED, baselines=[])["models"]["psi"]["hit"] > 0.5
+    for log in (tastes().with_row_index("time"), tastes().sample(fraction=1, shuffle=True, seed=0)):
+        assert protocol.Trial(read_log(log), 1).notes == []
+
+
+@pytest.mark.parametrize(
+    ("by", "note"), [(["user"], "within each user"), (["user", "item"], "shuffled")]
+)
+def test_a_fit_does_not_take_the_last_users_or_the_highest_ids_for_the_latest(by, note):
+    notes, log = [], tastes().sort(by, maintain_order=True)
+    recommender = Recommender.fit(log, Settings(features=3, rank=4), progress=notes.append)
+    assert note in notes[1]
+    assert recommender.users.to_list() == [str(user) for user in range(60)]
+    history = recommender._model.history
+    assert len(set(history.users[-60:])) > 50
+    assert (history.item_ids.cast(int).gather(history.items[-60:]) % 15).mean() < 9
+
+
+def test_a_study_chooses_what_its_runs_would():
+    study, asked = (
+        Study(tastes().sample(fraction=1, shuffle=True, seed=0)),
+        Settings(features=3, rank=4),
+    )
+    chosen = study.choose(asked)
+    first, second = (study.run(each, baselines=[]) for each in (asked, chosen))
+    assert (first["models"], Settings(**first["settings"])) == (second["models"], chosen)
+    rows = study.rows(45)
+    assert_close(
+        np.sum(rows.user_features[rows.users] * rows.item_features[rows.items], 1), 1, 1e-4
+    )
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 3))
+def test_the_best_of_a_wide_table_are_those_of_a_sort(seed, k):
+    table = np.random.default_rng(seed).random((3, 4001))
+    table[0, 2:], table[1, -1] = -np.inf, 2
+    expected = np.argsort(-table)[:, :k]
+    expected[0, 2:] = -1
+    np.testing.assert_array_equal(rankers._best_of_wide(table, k), expected)

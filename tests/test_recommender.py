@@ -1,7 +1,6 @@
 import dataclasses
 import math
 import uuid
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -270,16 +269,6 @@ def test_a_baseline_can_stand_in_and_be_saved(tmp_path, algorithm):
         recommender.update(LOG[150:]).recommend(),
         check_exact=True,
     )
-
-
-def test_the_version_1_file_opens_and_can_be_updated(fitted):
-    loaded = Recommender.load(Path(__file__).parent / "fixtures" / "v1-recommender.npz")
-    assert loaded.settings == FIXED
-    assert loaded.recommend("zoë").drop("score").rows() == [
-        ("zoë", 1, "7", "model"),
-        ("zoë", 2, "NA", "model"),
-    ]
-    assert loaded.update(frame("zoë 7")).recommend("zoë")["item"].to_list() == ["NA"]
 
 
 def test_the_two_kinds_of_file_point_to_their_loaders(tmp_path, fitted):

@@ -206,8 +206,9 @@ def test_a_model_that_was_zipped_again_opens_unless_it_could_be_a_bomb(saved):
     [float("inf"), float("nan"), 10**400, -1, 1.5, None, "x", [], {}],
     ids=lambda v: f"{v}"[:5],
 )
-def test_no_value_in_a_recommender_s_description_gives_a_traceback(tmp_path, value):
-    path, original = tmp_path / "model", (FIXTURES / "v1-recommender.npz").read_bytes()
+@pytest.mark.parametrize("version", [1, 2])
+def test_no_value_in_a_recommender_s_description_gives_a_traceback(tmp_path, value, version):
+    path, original = tmp_path / "model", (FIXTURES / f"v{version}-recommender.npz").read_bytes()
     with np.load(io.BytesIO(original)) as file:
         meta = json.loads(file["meta"].item())
     edits = [{"anchor": value}, {"arms": value}, {"columns": value}]
@@ -217,6 +218,9 @@ def test_no_value_in_a_recommender_s_description_gives_a_traceback(tmp_path, val
         {"settings": meta["settings"] | {key: value}} for key in ("buffer", "features", "seed")
     ]
     edits += [{"last_time": value}] * (value not in (-1, 1.5, None))
+    if version > 1:
+        edits += [{"feedback": value}, {"worth": {"buy": [value]}}]
+        edits += [{"origin": value}] * (value not in (-1, 1.5))
     for edit in edits:
         path.write_bytes(original)
         rewrite(path, edit)

@@ -111,7 +111,9 @@ class Contents:
     def without_users(self, ids: pl.Series, report: Report) -> Self:
         """Learn the rows of the other users afresh, since the SVD and the arms mix them all."""
         history, settings = self.model.history.merged()[0], self.model.settings
-        gone = np.isin(history.users, known_among(ids, history.user_ids, "user", "are left alone"))
+        gone = np.isin(
+            history.users, known_among(ids, history.user_index, "user", "are left alone")
+        )
         if not gone.any():
             return self
         if gone.all():
@@ -119,7 +121,7 @@ class Contents:
         if history.feedback is Feedback.ROWS and not settings.paper:
             history = history.taken_as(Feedback.LIKES)
         spared = history.audience == 0
-        spared[matching.positions(self.retired, history.item_ids).to_numpy()] = True
+        spared[history.item_index.positions(self.retired)] = True
         history = history.take(~gone).renumbered(np.flatnonzero(spared))
         report(f"Learning the other users afresh, without {gone.sum():,} rows")
         model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
@@ -143,8 +145,10 @@ class Contents:
 
     def with_retired(self, ids: pl.Series) -> Self:
         """Stop offering these items."""
-        items = self.model.history.item_ids
-        retired = items.gather(known_among(ids, items, "item", "are left alone"))
+        history = self.model.history
+        retired = history.item_ids.gather(
+            known_among(ids, history.item_index, "item", "are left alone")
+        )
         return dataclasses.replace(self, retired=matching.extended(self.retired, retired))
 
     @cached_property
@@ -153,10 +157,10 @@ class Contents:
         return (matching.positions(self.model.history.item_ids, self.retired) < 0).to_numpy()
 
 
-def known_among(ids: pl.Series, known: pl.Series, noun: str, fate: str) -> np.ndarray:
+def known_among(ids: pl.Series, known: matching.Index, noun: str, fate: str) -> np.ndarray:
     """Return the numbers of the ids that are known, and warn of the others."""
     ids = ids.unique(maintain_order=True)
-    numbers = matching.positions(ids, known).to_numpy()
+    numbers = known.positions(ids)
     if len(unknown := ids.filter(numbers < 0)):
         warnings.warn(
             f"{len(unknown)} {noun}(s), such as {unknown[0]!r}, are not in the model, and {fate}",

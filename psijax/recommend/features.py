@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import svds
+from scipy.sparse.linalg import aslinearoperator, eigsh, svds
 
 from psijax.recommend.history import History
 
 _DENSE_BELOW = 400
-_TOLERANCE = 3e-3  # SciPy squares it
+_TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,10 +36,12 @@ class Features:
         matrix = matrix if raw else _with_loners_merged(matrix)
         if min(matrix.shape) < max(_DENSE_BELOW, 2 * count) or matrix.count_nonzero() == 0:
             strengths, items = _small_svd(matrix, count)
-        else:
-            options: Any = {"return_singular_vectors": "vh", "tol": 0 if raw else _TOLERANCE}
-            found: Any = svds(matrix, count, rng=seed, **options)
+        elif raw:
+            # SciPy's type stubs misspell "vh".
+            found: Any = svds(matrix, count, return_singular_vectors="vh", rng=seed)  # type: ignore[arg-type]
             strengths, items = found[1], found[2].T
+        else:
+            strengths, items = _large_svd(matrix, count, seed)
         order = np.argsort(-strengths)
         order = order[strengths[order] > 1e-6 * strengths.max(initial=0)]
         missing = (0, count - len(order))
@@ -110,6 +112,14 @@ def _with_loners_merged(matrix: sparse.csr_array) -> sparse.csr_array:
     lengths = np.sqrt(np.bincount(loners.indices, loners.data**2, matrix.shape[1]))
     merged = sparse.diags_array(lengths, dtype=np.float64).tocsr()[np.flatnonzero(lengths)]
     return sparse.csr_array(sparse.vstack([matrix[np.flatnonzero(~alone)], merged]))
+
+
+def _large_svd(matrix: sparse.csr_array, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Σ and V from AᵀA. `svds` takes longer, for digits that float32 drops."""
+    start = np.random.default_rng(seed).standard_normal(matrix.shape[1])
+    gram = aslinearoperator(matrix.T.tocsr()) @ aslinearoperator(matrix)
+    squares, vectors = eigsh(gram, count, v0=start, tol=_TOLERANCE)
+    return np.sqrt(np.maximum(squares, 0)), vectors
 
 
 def _small_svd(matrix: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:

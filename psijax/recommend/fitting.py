@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from psijax.datasets.logs.worth import Worth
 from psijax.recommend import memory, rate_tuning, replay
 from psijax.recommend.features import Features
@@ -34,6 +36,10 @@ def interpret(history: History, settings: Settings, worth: Worth | None, report:
         impressions = not (settings.shared or ratings) and looks_like_impressions(history.rewards)
     likes = Feedback.GRADED if worth else Feedback.LIKES
     history = history.taken_as(Feedback.IMPRESSIONS if impressions else likes)
+    if impressions and np.ptp(history.rewards) == 0:
+        raise ValueError(
+            f"impressions need rewards that differ, but all are {history.rewards[0]:g}"
+        )
     report(assumption(history.feedback, history.rewards))
     return history
 

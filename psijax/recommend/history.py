@@ -97,6 +97,16 @@ class History:
         return len(self.user_ids), len(self.item_ids)
 
     @cached_property
+    def user_index(self) -> matching.Index:
+        """Finds users' numbers."""
+        return matching.Index(self.user_ids)
+
+    @cached_property
+    def item_index(self) -> matching.Index:
+        """Finds items' numbers."""
+        return matching.Index(self.item_ids)
+
+    @cached_property
     def examples(self) -> Examples:
         """What the rows come to, given their meaning."""
         return examples(self.feedback, self.users, self.items, self.rewards)

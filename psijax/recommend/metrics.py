@@ -28,7 +28,8 @@ class Cases(NamedTuple):
         width = history.shape[1]
         pairs = history.users[:stop].astype(np.int64) * width + history.items[:stop]
         warm = np.isin(users, history.users[:start], kind="table")
-        wanted = warm & (history.rewards[start:stop] > 0) & ~np.isin(pairs[start:], pairs[:start])
+        earlier = pairs[:start][np.isin(history.users[:start], users, kind="table")]
+        wanted = warm & (history.rewards[start:stop] > 0) & ~np.isin(pairs[start:], earlier)
         scored, rows = np.unique(users[wanted], return_inverse=True)
         targets = sparse.csr_array(
             (np.ones(len(rows), bool), (rows, items[wanted])), (len(scored), width)

@@ -20,6 +20,7 @@ _GRIDS: dict[str, Sequence[Any]] = {
     "ridge": (10.0, 1.0, 3.0, 30.0, 100.0, 1000.0),
 }
 _FEWEST_ROWS = 100
+_DOUBT = 0.002  # the share of the error that forgetting must save, or noise would choose it
 _ITEMS = 500  # the most shown
 
 
@@ -75,4 +76,7 @@ def _merits(
                     system = design * np.outer(scales, scales) + ridge * np.eye(count + 1)
                     theta = scales * np.linalg.solve(system, scales * moment)
                     errors = rate.overall + queries @ theta - whole.values[new]
-                    yield (count, half_life, ridge), -float(errors @ errors)
+                    yield (
+                        (count, half_life, ridge),
+                        -(errors @ errors) * (1 + _DOUBT * (half_life < math.inf)),
+                    )

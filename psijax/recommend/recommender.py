@@ -246,7 +246,7 @@ class Recommender:
             "cannot be recommended until they are added",
         )
         offered = np.zeros_like(self._contents.active)
-        offered[known_among(ids, self.items, "allowed item", fate)] = True
+        offered[known_among(ids, self._model.history.item_index, "allowed item", fate)] = True
         return offered & self._contents.active
 
     def _ids(self, argument: str, given: Any, role: str) -> pl.Series:

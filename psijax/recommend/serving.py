@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from psijax import checks
-from psijax.datasets.logs import ids as matching
 from psijax.recommend import exploring
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.model import Model
@@ -23,10 +22,6 @@ class Server:
         self._model, self._history = model, model.history
 
     @cached_property
-    def _user_numbers(self) -> dict[str, int]:
-        return {name: number for number, name in enumerate(self._history.user_ids)}
-
-    @cached_property
     def _for_strangers(self) -> tuple[np.ndarray, np.ndarray]:
         """Each item's score for an unknown user, and the items from best to worst."""
         if self._history.feedback is Feedback.IMPRESSIONS:
@@ -34,12 +29,6 @@ class Server:
         else:
             scores = self._history.standing(np.inf)
         return scores, np.argsort(-scores, kind="stable")
-
-    def _numbers(self, names: pl.Series) -> np.ndarray:
-        numbers = np.array([self._user_numbers.get(name, -1) for name in names], int)
-        if (unknown := numbers < 0).any():
-            numbers[unknown] = matching.positions(names.filter(unknown), self._history.user_ids)
-        return numbers
 
     def table(
         self,
@@ -55,7 +44,7 @@ class Server:
         if explore is not None and not (isinstance(explore, Real) and 0 <= float(explore) <= 1):
             raise ValueError(f"explore must be a share from 0 to 1, got {explore!r}")
         seed = None if seed is None else checks.integer("seed", seed, minimum=0)
-        users = self._numbers(names)
+        users = self._history.user_index.positions(names)
         known = users >= 0
         scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
         scores[known], items[known] = self._model.top(users[known], k, exclude_seen, offered)
@@ -87,11 +76,11 @@ class Server:
 
         rows, ranks = np.nonzero(items >= 0)
         columns = {
-            "user": names.gather(rows),
+            "user": _gathered(names, rows),
             "rank": ranks + 1,
-            "item": self._history.item_ids.gather(items[rows, ranks]),
+            "item": _gathered(self._history.item_ids, items[rows, ranks]),
             "score": scores[rows, ranks],
-            "source": _SOURCES.gather(sources[rows, ranks]),
+            "source": _gathered(_SOURCES, sources[rows, ranks]),
         }
         return pl.DataFrame(
             columns | ({} if explore is None else {"probability": probabilities[rows, ranks]})
@@ -99,3 +88,10 @@ class Server:
 
     def _scores(self, user: int, items: np.ndarray) -> np.ndarray:
         return self._for_strangers[0][items] if user < 0 else self._model.scores(user, items)
+
+
+def _gathered(texts: pl.Series, places: np.ndarray) -> pl.Series:
+    """Polars' own `gather` takes as long for one place as this does for a hundred."""
+    if len(places) > 100:
+        return texts.gather(places)
+    return pl.Series([texts.item(at) for at in places.tolist()], dtype=pl.String)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from numbers import Real
+from typing import Literal
 
 from psijax import checks, registry
 
@@ -49,8 +50,9 @@ class Settings:
     whitening: float | None = None
     paper: bool = False
     seed: int = 0
-    impressions: bool | None = None
-    shared: bool | None = None
+    # As `bool`, these would be command-line flags that cannot be turned off.
+    impressions: Literal[True, False] | None = None
+    shared: Literal[True, False] | None = None
 
     def __post_init__(self) -> None:
         default = "psi-paper" if self.paper else "psi"

@@ -93,7 +93,7 @@ class Signals:
         marks = np.zeros(len(allowed), np.uint8)
         marks[wanted], marks[near[nearest]], marks[yardstick] = 1, 1, 2
         items = np.flatnonzero(marks.astype(bool))
-        unseen, rows = is_new[items], self._table[items]
+        unseen, rows = is_new[items], self._table.take(items, axis=0)
 
         spans = self._graph.popularity.shape[1]
         queries = np.zeros((len(_ARM_FEATURES) + 2, rows.shape[1]), np.float32)

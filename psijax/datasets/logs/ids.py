@@ -2,9 +2,11 @@
 
 import ast
 import contextlib
+import re
 import uuid
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 # pandas writes whole numbers this way as soon as their column has a gap.
@@ -13,6 +15,7 @@ _AS_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
 GROUPED = "^[1-9]\\d{0,2}([,\xa0\u202f]\\d{3})+$"
 _FRACTION = r"^-?\d+\.\d*[1-9]\d*$"
 _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
+_RESPELT = re.compile("|".join([_AS_FLOAT, GROUPED, _BYTES_LITERAL]))
 
 
 def spell(value: Any) -> str:
@@ -74,6 +77,26 @@ def positions(ids: pl.Series, known: pl.Series) -> pl.Series:
         both[: len(known)].filter(first), places.filter(first), default=-1
     )
     return exact.fill_null(by_key)
+
+
+class Index:
+    """Does `positions` for one request after another, in a time that is free of the known ids."""
+
+    def __init__(self, known: pl.Series) -> None:
+        self._numbers = {name: at for at, name in enumerate(known)}
+        self._fraction = known.filter(known.str.contains(_FRACTION)).head(1).alias("")
+        own = keys(known)
+        for at in (own != known).arg_true():
+            self._numbers.setdefault(own[at], at)
+
+    def positions(self, ids: pl.Series) -> np.ndarray:
+        """Return where each id is among the known ones, or −1."""
+        found = np.array([self._numbers.get(name, -1) for name in ids], int)
+        lacking = (found < 0) & np.array([bool(_RESPELT.match(name)) for name in ids], bool)
+        if lacking.any():
+            others = keys(pl.concat([self._fraction, ids.filter(lacking).alias("")]))
+            found[lacking] = [self._numbers.get(key, -1) for key in others[len(self._fraction) :]]
+        return found
 
 
 def extended(known: pl.Series, ids: pl.Series) -> pl.Series:

@@ -22,7 +22,7 @@ from psijax.recommend import (
 )
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
-from psijax.recommend.model import Model
+from psijax.recommend.scoring import WithShared
 
 FIXED = Settings(
     rank=4, features=3, ridge=2.0, alpha=0.2, half_life=0.5, intercept=0.3, whitening=0.5
@@ -89,7 +89,7 @@ def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeyp
             ),
         ]
     )
-    fit, top, seen = Features.fit, Model.top, []
+    fit, top, seen = Features.fit, WithShared.top, []
 
     def spy_fit(history, *arguments, **options):
         seen[-1]["rows"].append(len(history))
@@ -97,13 +97,13 @@ def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeyp
         seen[-1]["features"].append(features.items)
         return features
 
-    def spy_top(model, users, k):
-        if len(model.history) == 1200:
-            seen[-1]["scores"] = top(model, np.arange(100), k)
-        return top(model, users, k)
+    def spy_top(ranker, users, k):
+        if len(ranker._model.history) == 1200:
+            seen[-1]["scores"] = top(ranker, np.arange(100), k)
+        return top(ranker, users, k)
 
     monkeypatch.setattr(Features, "fit", spy_fit)
-    monkeypatch.setattr(Model, "top", spy_top)
+    monkeypatch.setattr(WithShared, "top", spy_top)
     results = []
     for each in (log, other):
         seen.append({"rows": [], "features": []})

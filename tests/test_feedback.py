@@ -59,6 +59,10 @@ def test_rates_that_depend_on_the_user_are_learnt_also_by_updates():
         earned = rates[table["user"].cast(int), table["item"].cast(int)].mean()
         assert earned > 0.5 > 2 * rates.mean(axis=0).max()
         assert abs(table["score"].mean() - earned) < 0.1
+        together = recommender.recommend(range(9), k=30)
+        alone = pl.concat([recommender.recommend(user, k=30) for user in range(9)])
+        assert alone["item"].equals(together["item"])
+        assert_close(alone["score"].to_numpy(), together["score"].to_numpy(), 1e-5)
 
 
 def test_an_arm_of_impressions_is_a_ridge_regression_of_each_user_s_mean():

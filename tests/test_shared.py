@@ -15,6 +15,7 @@ from psijax.recommend.feedback import Feedback
 from psijax.recommend.graph import Graph
 from psijax.recommend.history import History
 from psijax.recommend.regressions import Regressions
+from psijax.recommend.scoring import ranker
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +87,7 @@ def test_the_arms_scores_enter_the_ranking():
     )
     only_the_arm = np.eye(len(shared.PRIOR), dtype=np.float32)[-3]
     model, users = dataclasses.replace(both._model, shared=only_the_arm), np.arange(40)
-    (means, items), (scores, found) = alone._model.top(users, 3), model.top(users, 3)
+    (means, items), (scores, found) = (ranker(each).top(users, 3) for each in (alone._model, model))
     np.testing.assert_array_equal(found, items)
     full = (items >= 0).all(axis=1)
     assert_close(scores[full], np.sqrt(means[full] / means[full, :1]), 1e-3)

@@ -6,30 +6,25 @@ last form all arms share one short context.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from psijax import arms, registry
-from psijax.arms.stack import count_arms, gather_arms, map_arms
+from psijax import registry
+from psijax.arms.stack import count_arms, map_arms
 from psijax.arms.training import update_in_place
-from psijax.linalg import safe_sqrt
 from psijax.padding import padded
 from psijax.recommend.features import Features
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
 from psijax.recommend.settings import Settings
-from psijax.recommend.shared import Shortlist, Signals
 from psijax.state import State
 
-# Fixed shapes, so that logs and requests of all sizes share their compilations.
+# A fixed shape, so that logs of all sizes share one compilation.
 _TRAINING_ROWS = 16_384
-_SCORING_ROWS = (1, 128)
-_GATHERED_ARMS = 32
 
 # New rows weigh ever more. Past this many half-lives the ridge would lose its meaning.
 _HALF_LIVES_BEFORE_RETRAINING = 3
@@ -109,7 +104,7 @@ class Model:
         order = chosen[np.lexsort((last[chosen], items[chosen]))]
         for first in range(0, len(order), _TRAINING_ROWS):
             rows = order[first : first + _TRAINING_ROWS]
-            xs = self._contexts(users[rows], without=items[rows])
+            xs = self.contexts(users[rows], without=items[rows])
             parts = xs, rewards[rows].astype(np.float32), weights[rows].astype(np.float32)
             log = [padded(part, _TRAINING_ROWS) for part in (items[rows], *parts)]
             states = jax.block_until_ready(update_in_place(states, *log))
@@ -117,88 +112,10 @@ class Model:
             raise ValueError(f"{skipped} rows overflow float32: scale the ratings down")
         return dataclasses.replace(self, states=states)
 
-    def _contexts(self, users: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+    def contexts(self, users: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+        """Return what the arms see of each user."""
         intercept, whitening = map(self.settings._number, ("intercept", "whitening"))
         return self.features.contexts(self.history, users, intercept, whitening, without)
-
-    @cached_property
-    def _signals(self) -> Signals:
-        thetas = np.asarray(_thetas(self.states))[: self.history.shape[1]]
-        return Signals(self.history, self.features, thetas)
-
-    def shortlists(
-        self,
-        users: np.ndarray,
-        k: int,
-        exclude_seen: bool = True,
-        allowed: np.ndarray | None = None,
-    ) -> Iterator[Shortlist]:
-        """Yield each user's candidates, as the shared part sees them."""
-        for first in range(0, len(users), _TRAINING_ROWS):
-            batch = users[first : first + _TRAINING_ROWS]
-            yield from self._signals.shortlists(
-                batch, self._contexts(batch), k, exclude_seen, allowed
-            )
-
-    def top(
-        self,
-        users: np.ndarray,
-        k: int,
-        exclude_seen: bool = True,
-        allowed: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the scores and the numbers of each user's k best items, padded with −1."""
-        if self.shared is None:
-            return self._top_arms(users, k, exclude_seen, allowed)
-        scores, items = np.full((len(users), k), -np.inf, np.float32), np.full((len(users), k), -1)
-        for at, shortlist in enumerate(self.shortlists(users, k, exclude_seen, allowed)):
-            own = self._weighed(shortlist)
-            best = np.argsort(-own, kind="stable")[:k]
-            scores[at, : len(best)], items[at, : len(best)] = own[best], shortlist.items[best]
-        return scores, items
-
-    def scores(self, user: int, items: np.ndarray) -> np.ndarray:
-        """Return one user's scores for these items, which are distinct."""
-        users = np.array([user])
-        if self.shared is None:
-            means, widths = self._predict(items, self._contexts(users)[0])
-            return self.origin + means + self.settings._number("alpha") * widths
-        allowed = np.zeros(self.history.shape[1], bool)
-        allowed[items] = True
-        shortlist = next(self.shortlists(users, len(items), False, allowed))
-        return self._weighed(shortlist)[np.searchsorted(shortlist.items, items)]
-
-    def _weighed(self, shortlist: Shortlist) -> np.ndarray:
-        """Return β · z, plus alpha times each arm's width as a share of an untrained arm's."""
-        items, signals, context = shortlist
-        scores = np.asarray(self.shared) @ signals
-        if alpha := self.settings.alpha:
-            untrained = (np.linalg.norm(context) or 1) / self.settings._number("ridge") ** 0.5
-            scores += alpha * self._predict(items, context)[1] / untrained
-        return scores
-
-    def _predict(self, items: np.ndarray, context: np.ndarray) -> np.ndarray:
-        """Return the means and the widths of these arms."""
-        ids = padded(items, max(1 << (len(items) - 1).bit_length(), _GATHERED_ARMS), np.int32)
-        return np.asarray(_predict(self.states, ids, context))[:, : len(items)]
-
-    def _top_arms(
-        self, users: np.ndarray, k: int, exclude_seen: bool, allowed: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        offered = np.ones(self.history.shape[1], bool) if allowed is None else allowed
-        offered = padded(offered, count_arms(self.states))
-        size = _SCORING_ROWS[len(users) > 4]
-        scores, items = np.zeros((len(users), k), np.float32), np.zeros((len(users), k), np.int32)
-        for first in range(0, len(users), size):
-            batch = users[first : first + size]
-            mask = np.tile(offered, (size, 1))
-            if exclude_seen:
-                mask[self.history.seen(batch)] = False
-            xs = padded(self._contexts(batch), size)
-            best = arms.top_k(self.states, xs, k, self.settings._number("alpha"), mask)
-            for table, part in zip((scores, items), best, strict=True):
-                table[first : first + size] = np.asarray(part)[: len(batch)]
-        return scores + np.float32(self.origin), items
 
 
 def _ridges(features: Features, settings: Settings, arm_count: int) -> np.ndarray:
@@ -231,18 +148,3 @@ def _renewed(states: State, kept: Array, ridges: Array, *layout: str | int) -> S
         return jnp.where(jnp.expand_dims(kept, range(1, new.ndim)), old, new)
 
     return map_arms(merge, states, _untrained(ridges, *layout))
-
-
-@jax.jit
-def _thetas(states: State) -> Array:
-    axes = jnp.eye(states.dim, dtype=states.dtype)
-    return jax.vmap(lambda arm: arm._moments(axes)[0], (states._arm_axes(),))(states)
-
-
-@jax.jit
-def _predict(states: State, ids: Array, context: Array) -> Array:
-    def predict(arm: State) -> Array:
-        mean, variance = arm._moments(context[None])
-        return jnp.concatenate([mean, safe_sqrt(variance)])
-
-    return jax.vmap(predict, (states._arm_axes(),), 1)(gather_arms(states, ids))

@@ -17,6 +17,7 @@ from psijax.recommend.baselines import NAMES, tuned
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
 from psijax.recommend.model import room_for
+from psijax.recommend.scoring import ranker
 from psijax.recommend.settings import Settings
 from psijax.recommend.tuning import Report
 
@@ -88,7 +89,7 @@ class Trial:
             report(f"Period {number} of {len(cases)}: scoring {len(users):,} users")
             model = model if start == len(model.history) else model.advance(meant.prefix(start))
             began = time.perf_counter()
-            found = {own: model.top(users, width)[1]}
+            found = {own: ranker(model).top(users, width)[1]}
             score_seconds += time.perf_counter() - began
             found |= {name: rankers.top(how, past, users, width) for name, how in scorers.items()}
             for name, items in found.items():

@@ -52,7 +52,7 @@ def top(scorer: Scorer, history: History, users: np.ndarray, k: int) -> np.ndarr
     for first in range(0, len(users), size):
         batch = users[first : first + size]
         scores = scores if scores.ndim == 1 else scorer(history, batch)
-        table = np.array(np.broadcast_to(scores, (len(batch), history.shape[1])), np.float32)
+        table = np.broadcast_to(scores, (len(batch), history.shape[1])).astype(np.float32, "C")
         table[history.seen(batch)] = -np.inf
         chunks.append(_best_of_wide(table, k))
     return np.vstack(chunks)

@@ -45,4 +45,6 @@ def inverse_gram(rows: sparse.csr_array, ridge: float) -> np.ndarray:
     gram += np.float32(1e-12 * ridge)
     gram.flat[:: len(gram) + 1] += ridge
     upper = lapack.spotri(linalg.cholesky(gram.T, overwrite_a=True), overwrite_c=True)[0]
-    return upper + np.triu(upper, 1).T
+    upper += np.triu(upper, 1).T
+    # The same matrix, in the order in which SciPy multiplies by it without a copy.
+    return np.ascontiguousarray(upper.T)

@@ -9,6 +9,7 @@ from psijax.recommend import logit, metrics, shared
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
+from psijax.recommend.scoring import WithShared
 from psijax.recommend.settings import Settings
 from psijax.recommend.tuning import CUTS, Report
 
@@ -49,7 +50,7 @@ def _lessons(
         else:
             model = model.advance(past)
         worths = future.signal[users]
-        for at, (items, signals, _) in enumerate(model.shortlists(users, 1)):
+        for at, (items, signals, _) in enumerate(WithShared(model).shortlists(users, 1)):
             order = np.argsort(-(signals * np.abs(signals) ** 3).sum(axis=0), kind="stable")
             rest = order[_STRONGEST:]
             order = np.append(order[:_STRONGEST], rest[:: max(len(rest) // _OTHERS, 1)][:_OTHERS])

@@ -1,6 +1,7 @@
 """From a model's scores to the table that `recommend` returns."""
 
 import collections
+from collections.abc import Iterator
 from functools import cached_property
 from numbers import Real
 
@@ -11,8 +12,10 @@ from psijax import checks
 from psijax.recommend import exploring
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.model import Model
+from psijax.recommend.scoring import ranker
 
 _SOURCES = pl.Series(["popular", "model", "explore"])
+_EXPLORED = 2
 
 
 class Server:
@@ -20,6 +23,7 @@ class Server:
 
     def __init__(self, model: Model) -> None:
         self._model, self._history = model, model.history
+        self._ranker = ranker(model)
 
     @cached_property
     def _for_strangers(self) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +51,7 @@ class Server:
         users = self._history.user_index.positions(names)
         known = users >= 0
         scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
-        scores[known], items[known] = self._model.top(users[known], k, exclude_seen, offered)
+        scores[known], items[known] = self._ranker.top(users[known], k, exclude_seen, offered)
         if not known.all():
             counts, best = self._for_strangers
             best = best[offered[best]][:k]
@@ -58,21 +62,13 @@ class Server:
         )
 
         if explore:
-            shares = exploring.odds(self._history.audience, offered)
-            seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
-            repeats: collections.Counter[str] = collections.Counter()
-            for at, (name, user) in enumerate(zip(names, users, strict=True)):
-                own, full = shares.copy(), items[at] >= 0
-                if exclude_seen and user >= 0:
-                    own[self._history.seen_by(user)] = 0
-                repeats[name] += 1
-                rng = exploring.generator(seed, name, repeats[name])
-                chosen, probabilities[at, full], drawn = exploring.fill(
-                    items[at, full], own, explore, rng
-                )
+            draws = self._explored(names, users, items, exclude_seen, offered, explore, seed)
+            for at, (chosen, chances, drawn) in enumerate(draws):
+                probabilities[at, : len(chosen)] = chances
                 if drawn.any():
-                    items[at, full], scores[at, full] = chosen, self._scores(user, chosen)
-                    sources[at, np.flatnonzero(drawn)] = 2
+                    own = self._scores(users[at], chosen)
+                    items[at, : len(chosen)], scores[at, : len(chosen)] = chosen, own
+                    sources[at, np.flatnonzero(drawn)] = _EXPLORED
 
         rows, ranks = np.nonzero(items >= 0)
         columns = {
@@ -86,8 +82,30 @@ class Server:
             columns | ({} if explore is None else {"probability": probabilities[rows, ranks]})
         )
 
+    def _explored(
+        self,
+        names: pl.Series,
+        users: np.ndarray,
+        lists: np.ndarray,
+        exclude_seen: bool,
+        offered: np.ndarray,
+        explore: float,
+        seed: int | None,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield `exploring.fill` of each user's best items."""
+        odds = exploring.odds(self._history.audience, offered)
+        seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+        repeats: collections.Counter[str] = collections.Counter()
+        for name, user, best in zip(names, users, lists, strict=True):
+            own = odds.copy()
+            if exclude_seen and user >= 0:
+                own[self._history.seen_by(user)] = 0
+            repeats[name] += 1
+            rng = exploring.generator(seed, name, repeats[name])
+            yield exploring.fill(best[best >= 0], own, explore, rng)
+
     def _scores(self, user: int, items: np.ndarray) -> np.ndarray:
-        return self._for_strangers[0][items] if user < 0 else self._model.scores(user, items)
+        return self._for_strangers[0][items] if user < 0 else self._ranker.scores(user, items)
 
 
 def _gathered(texts: pl.Series, places: np.ndarray) -> pl.Series:

@@ -19,6 +19,7 @@ from psijax.recommend import metrics, rankers
 from psijax.recommend.features import Features
 from psijax.recommend.history import History
 from psijax.recommend.model import Model
+from psijax.recommend.scoring import ArmsAlone
 from psijax.recommend.settings import Settings
 
 Report = Callable[[str], None]
@@ -136,7 +137,7 @@ class Validation:
                     model = dataclasses.replace(
                         model, settings=dataclasses.replace(model.settings, alpha=alpha)
                     )
-                    yield (ridge, alpha), step.merit(model.top(step.cases.users, _K)[1])
+                    yield (ridge, alpha), step.merit(ArmsAlone(model).top(step.cases.users, _K)[1])
             del model
 
 

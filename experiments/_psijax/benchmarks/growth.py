@@ -80,27 +80,34 @@ def one_row(_host: Host) -> Report:
     return f"A one-row update: dim {dim}, rank {rank}", table
 
 
-def _recommend() -> dict[str, float]:
+def _recommend(settings: Settings, impressions: bool) -> dict[str, float]:
     log = synthetic_log(**_ALL_BEAUTY)
-    settings = Settings(
-        features=51, rank=8, ridge=100, alpha=0.1, half_life=0.1, intercept=0.3, whitening=0
-    )
+    if impressions:
+        log = log.with_columns(rating=log["rating"] == 4)
     began = time.perf_counter()
     recommender = Recommender.fit(log, settings)
     seconds = time.perf_counter() - began
     users = recommender.users.sample(1024, seed=0)
     timing = race({"": lambda: len(recommender.recommend(users))}, 1)[""]
-    alone = race({"": lambda: [len(recommender.recommend(user)) for user in users[:32]]}, 1)[""]
+    alone = race({"": lambda: [len(recommender.recommend(user)) for user in users[:256]]}, 1)[""]
     return {
         "fit s, with compilation": seconds,
         "ms a user": timing.seconds / len(users) * 1e3,
-        "ms a user, alone": alone.seconds / 32 * 1e3,
-        "compile s for top-10": timing.compile_seconds,
+        "ms a user, alone": alone.seconds / 256 * 1e3,
+        "s more for the first request": timing.compile_seconds,
     }
 
 
 def recommender(_host: Host) -> Report:
     """Fit and query a synthetic log of the size of Amazon All Beauty."""
-    figures, peak = isolated(_recommend)
+    fixed = Settings(features=51, ridge=100, alpha=0.1, half_life=0.1, intercept=0.3, whitening=0)
+    table = []
+    for name, case in {
+        "defaults": (Settings(), False),
+        "defaults, as impressions": (Settings(), True),
+        "arms alone, with fixed settings": (fixed, False),
+    }.items():
+        figures, peak = isolated(_recommend, *case)
+        table.append({"model": name, **figures, "peak GB": peak / 1e9})
     sizes = ", ".join(f"{count:,} {name}" for name, count in _ALL_BEAUTY.items())
-    return f"A synthetic log of {sizes}: 51 features, rank 8", [figures | {"peak GB": peak / 1e9}]
+    return f"A synthetic log of {sizes}", table

@@ -1,0 +1,159 @@
+"""Each user's best items under a model: by the arms alone, or with the shared part."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from psijax import arms
+from psijax.arms.stack import count_arms, gather_arms
+from psijax.linalg import safe_sqrt
+from psijax.padding import padded
+from psijax.recommend.feedback import Feedback
+from psijax.recommend.model import Model
+from psijax.recommend.shared import Shortlist, Signals
+from psijax.state import State
+
+# Fixed shapes, so that requests of all sizes share their compilations.
+_FEW_USERS, _SCORING_ROWS, _GATHERED_ARMS = 4, 128, 32
+_USERS_A_CHUNK = 4096
+
+Lists = tuple[np.ndarray, np.ndarray]  # scores and items, (users, k), padded with −inf and −1
+
+
+class ArmsAlone:
+    """An item's score is its arm's upper confidence bound."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._alpha = model, model.settings._number("alpha")
+
+    def top(
+        self,
+        users: np.ndarray,
+        k: int,
+        exclude_seen: bool = True,
+        allowed: np.ndarray | None = None,
+    ) -> Lists:
+        """Return each user's k best items."""
+        model, history = self._model, self._model.history
+        offered = np.ones(history.shape[1], bool) if allowed is None else allowed
+        offered = padded(offered, count_arms(model.states))
+        size = 1 if len(users) <= _FEW_USERS else _SCORING_ROWS
+        scores, items = _blank(len(users), k)
+        for first in range(0, len(users), size):
+            batch = users[first : first + size]
+            mask = np.tile(offered, (size, 1))
+            if exclude_seen:
+                mask[history.seen(batch) if size > 1 else (0, history.seen_by(batch[0]))] = False
+            xs = padded(model.contexts(batch), size)
+            # Rates lie too close together for `top_k` to prune, but they have few features.
+            if size == 1 and not self._alpha and history.feedback is Feedback.IMPRESSIONS:
+                means = np.where(mask[0], xs[0] @ self._columns, -np.inf)
+                best = _best(means, k)
+                scores[first, : len(best)], items[first, : len(best)] = means[best], best
+                continue
+            found = arms.top_k(model.states, xs, k, self._alpha, mask)
+            for table, part in zip((scores, items), found, strict=True):
+                table[first : first + size] = np.asarray(part)[: len(batch)]
+        return scores + np.float32(model.origin), items
+
+    def scores(self, user: int, items: np.ndarray) -> np.ndarray:
+        """Return one user's scores for these items."""
+        context = self._model.contexts(np.array([user]))[0]
+        means, widths = _predict(self._model.states, items, context)
+        return self._model.origin + means + self._alpha * widths
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.ascontiguousarray(np.asarray(_thetas(self._model.states)).T)
+
+
+class WithShared:
+    """An item's score is β · z, plus alpha times its arm's width over that of an untrained arm."""
+
+    def __init__(self, model: Model) -> None:
+        thetas = np.asarray(_thetas(model.states))[: model.history.shape[1]]
+        self._model, self._signals = model, Signals(model.history, model.features, thetas)
+
+    def shortlists(
+        self,
+        users: np.ndarray,
+        k: int,
+        exclude_seen: bool = True,
+        allowed: np.ndarray | None = None,
+    ) -> Iterator[Shortlist]:
+        """Yield each user's candidates, with their z."""
+        for first in range(0, len(users), _USERS_A_CHUNK):
+            batch = users[first : first + _USERS_A_CHUNK]
+            contexts = self._model.contexts(batch)
+            yield from self._signals.shortlists(batch, contexts, k, exclude_seen, allowed)
+
+    def top(
+        self,
+        users: np.ndarray,
+        k: int,
+        exclude_seen: bool = True,
+        allowed: np.ndarray | None = None,
+    ) -> Lists:
+        """Return the k best items of each user's shortlist."""
+        scores, items = _blank(len(users), k)
+        for at, shortlist in enumerate(self.shortlists(users, k, exclude_seen, allowed)):
+            best = _best(own := self._weighed(shortlist), k)
+            scores[at, : len(best)], items[at, : len(best)] = own[best], shortlist.items[best]
+        return scores, items
+
+    def scores(self, user: int, items: np.ndarray) -> np.ndarray:
+        """Return one user's scores for these items."""
+        allowed = np.zeros(self._model.history.shape[1], bool)
+        allowed[items] = True
+        shortlist = next(self.shortlists(np.array([user]), len(items), False, allowed))
+        return self._weighed(shortlist)[np.searchsorted(shortlist.items, items)]
+
+    def _weighed(self, shortlist: Shortlist) -> np.ndarray:
+        model, (items, signals, context) = self._model, shortlist
+        scores = np.asarray(model.shared) @ signals
+        if alpha := model.settings.alpha:
+            untrained = (np.linalg.norm(context) or 1) / model.settings._number("ridge") ** 0.5
+            scores += alpha * _predict(model.states, items, context)[1] / untrained
+        return scores
+
+
+def ranker(model: Model) -> ArmsAlone | WithShared:
+    """Return what ranks for this model. Keep it, since it takes a while to set up."""
+    return ArmsAlone(model) if model.shared is None else WithShared(model)
+
+
+def _blank(users: int, k: int) -> Lists:
+    return np.full((users, k), -np.inf, np.float32), np.full((users, k), -1)
+
+
+def _best(scores: np.ndarray, k: int) -> np.ndarray:
+    """Return the places of the k largest scores above −inf, and of equal ones the first."""
+    least = np.partition(scores, -k)[-k] if len(scores) > k else -np.inf
+    places = np.append(np.flatnonzero(scores > least), np.flatnonzero(scores == least)[:k])
+    places = places[np.argsort(-scores[places], kind="stable")[:k]]
+    return places[scores[places] > -np.inf]
+
+
+def _predict(states: State, items: np.ndarray, context: np.ndarray) -> np.ndarray:
+    """Return the means and the widths of these arms."""
+    ids = padded(items, max(1 << (len(items) - 1).bit_length(), _GATHERED_ARMS), np.int32)
+    return np.asarray(_predict_padded(states, ids, context))[:, : len(items)]
+
+
+@jax.jit
+def _predict_padded(states: State, ids: Array, context: Array) -> Array:
+    def predict(arm: State) -> Array:
+        mean, variance = arm._moments(context[None])
+        return jnp.concatenate([mean, safe_sqrt(variance)])
+
+    return jax.vmap(predict, (states._arm_axes(),), 1)(gather_arms(states, ids))
+
+
+@jax.jit
+def _thetas(states: State) -> Array:
+    axes = jnp.eye(states.dim, dtype=states.dtype)
+    return jax.vmap(lambda arm: arm._moments(axes)[0], (states._arm_axes(),))(states)

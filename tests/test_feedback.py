@@ -95,6 +95,15 @@ def test_the_evaluation_of_impressions_gives_the_rate_of_what_was_shown():
     assert models["psi"]["matched"] > 50
 
 
+def test_with_every_item_recommended_the_rate_is_that_of_all_new_pairs():
+    log = clicks(count=2000)[0]
+    with pytest.warns(UserWarning, match="holds impressions"):
+        found = evaluate(log, k=24, periods=1, baselines=[])["models"]["psi"]
+    new = log[1600:].join(log[:1600], on=["user", "item"], how="anti")
+    new = new.join(log[:1600], on="user", how="semi").group_by("user", "item").mean()
+    assert (found["matched"], found["rate"]) == (len(new), pytest.approx(new["click"].mean()))
+
+
 @pytest.mark.parametrize(
     ("rewards", "expected"),
     [

@@ -93,6 +93,14 @@ def test_the_arms_scores_enter_the_ranking():
     assert_close(scores[full], np.sqrt(means[full] / means[full, :1]), 1e-3)
 
 
+def test_rounding_is_no_signal_for_a_user_who_has_nothing_in_common_with_others():
+    log = synthetic_log(600, 450, 5000)
+    log = pl.concat([log, log[-1:].with_columns(user=pl.lit("hermit"), item=pl.lit("rare"))])
+    model = Recommender.fit(log, Settings(features=3, rank=4))._model
+    signals = next(ranker(model).shortlists(np.array([600]), 1)).signals
+    assert np.abs(signals).max(axis=1).round(3).tolist() == [1] * 7 + [0] * 13
+
+
 def test_alpha_lifts_the_items_that_are_least_known():
     recommender = Recommender.fit(LOG, Settings(features=3, rank=4)).add_items("new")
     assert "new" not in recommender.recommend(k=1)["item"]

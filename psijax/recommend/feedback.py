@@ -53,7 +53,7 @@ def assumption(feedback: Feedback, rewards: np.ndarray) -> str:
         f"{len(rewards) - len(likes) - dislikes:,} rows that are only seen"
     )
     if feedback is Feedback.GRADED:
-        return f"Rows are worth from {rewards.min():g} to {rewards.max():g}: {counts}"
+        return f"Rows are worth from {rewards.min():.3g} to {rewards.max():.3g}: {counts}"
     if len(likes) and likes.min() < likes.max():
         return (
             f"There are {counts}. A {likes.min():g} counts as much as a {likes.max():g}: to grade "

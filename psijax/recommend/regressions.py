@@ -30,6 +30,7 @@ class Regressions:
         inverse = inverse_gram(sample.T.tocsr().astype(np.float32), ridge)
         self._weights = np.pad(inverse / -np.diag(inverse), ((0, 0), (0, 1)))
         np.fill_diagonal(self._weights, 0)
+        self._weights[np.abs(self._weights) < 1e-9] = 0  # what `inverse_gram` adds
 
     def scores(self, user: int, items: np.ndarray) -> np.ndarray:
         """Return one user's scores for these items."""

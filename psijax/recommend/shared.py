@@ -100,6 +100,9 @@ class Signals:
         for query, count in zip(queries, (*_ARM_FEATURES, len(context)), strict=False):
             query[spans : spans + min(count, len(context))] = context[:count]
         queries[-1, spans + len(context) :] = taste
+        # If a user's items lie outside some features, what is in those is only rounding.
+        queries[:-1] *= np.linalg.norm(queries[:-1], axis=1, keepdims=True) > 1e-3
+        queries *= np.linalg.norm(taste) > 1e-4
         own = np.vstack([rows[:, :spans].T, queries @ rows.T, self._ease.scores(user, items)])
         own = _relative(own, unseen & (marks[items] == 2))
 

@@ -34,10 +34,12 @@ def item_knn(half_life: float, damping: float) -> Scorer:
 
     def score(history: History, users: np.ndarray) -> np.ndarray:
         left, right, ties = factors(history)
-        scores = history.weighted(half_life)[users] @ left @ right
-        sizes = np.maximum(scores.max(axis=1).toarray().ravel(), 1e-30)
-        scores.data /= np.repeat(sizes, np.diff(scores.indptr))
-        table = scores.toarray()
+        overlaps = history.weighted(half_life)[users] @ left
+        if _is_dense(overlaps):
+            table = np.ascontiguousarray((right.T @ overlaps.T.toarray("C")).T)
+        else:
+            table = (overlaps @ right).toarray()
+        table /= np.maximum(table.max(axis=1, keepdims=True), 1e-30)
         return np.add(table, ties, out=table)
 
     return score
@@ -70,7 +72,8 @@ def ease(half_life: float, ridge: float) -> Scorer:
 
     def score(history: History, users: np.ndarray) -> np.ndarray:
         kept, left, right, ties = solved(history)
-        scores = left[users] @ right
+        rows = left[users]
+        scores = (rows.toarray() if _is_dense(rows) else rows) @ right
         table = np.tile(ties, (len(users), 1))
         table[:, kept] += scores / np.maximum(np.abs(scores).max(axis=1, keepdims=True), 1e-30)
         return table
@@ -87,6 +90,11 @@ def require_room_for_ease(history: History) -> None:
         raise MemoryError(
             f"it needs about {format_bytes(needed)}, and {format_bytes(free)} is free"
         )
+
+
+def _is_dense(matrix: sparse.csr_array) -> bool:
+    """Whether a product is faster with the zeros filled in."""
+    return matrix.nnz > 0.1 * matrix.shape[0] * matrix.shape[1]
 
 
 def _tie_breaks(history: History) -> np.ndarray:

@@ -10,10 +10,11 @@ from support import assert_close
 from test_recommender import FIXED, LOG
 
 from psijax.datasets import read_log, synthetic_log
-from psijax.recommend import Recommender, Settings, evaluate, logit, shared
+from psijax.recommend import Recommender, Settings, evaluate, shared
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.graph import Graph
 from psijax.recommend.history import History
+from psijax.recommend.logit import Logit
 from psijax.recommend.regressions import Regressions
 from psijax.recommend.scoring import ranker
 
@@ -77,7 +78,14 @@ def test_the_weights_are_the_minimum_that_scipy_finds(seed):
         logs = special.log_softmax(signals[:, :7] @ beta, axis=1)
         return 1.5 * np.sum((beta - prior) ** 2) - np.sum(gains[:, :7] * logs)
 
-    assert_close(logit.fit(signals, gains, prior), optimize.minimize(loss, prior).x, 1e-3)
+    found, best = Logit.around(prior).learn(signals, gains), optimize.minimize(loss, prior).x
+    assert_close(found.beta, best, 1e-3)
+    step = rng.normal(size=4) / 100
+    curvature = loss(best + step) + loss(best - step) - 2 * loss(best)
+    assert step @ found.design @ step == pytest.approx(curvature, rel=1e-2)
+    halves = Logit.around(prior).learn(signals[:40], gains[:40]).learn(signals[40:], gains[40:])
+    assert_close(halves.beta, best, 0.15)
+    assert_close(found.forget(0.5).design, (found.design + 3 * np.eye(4)) / 2, 1e-9)
 
 
 def test_the_arms_scores_enter_the_ranking():
@@ -85,7 +93,7 @@ def test_the_arms_scores_enter_the_ranking():
     alone, both = (
         Recommender.fit(LOG, dataclasses.replace(settings, shared=on)) for on in (False, True)
     )
-    only_the_arm = np.eye(len(shared.PRIOR), dtype=np.float32)[-3]
+    only_the_arm = Logit.around(np.eye(len(shared.PRIOR))[-3])
     model, users = dataclasses.replace(both._model, shared=only_the_arm), np.arange(40)
     (means, items), (scores, found) = (ranker(each).top(users, 3) for each in (alone._model, model))
     np.testing.assert_array_equal(found, items)
@@ -129,12 +137,28 @@ def test_a_short_shortlist_keeps_scores_and_fills_any_request(monkeypatch):
     assert (some["item"] == everything.filter(pl.col("rank") <= 3)["item"]).mean() > 0.9
 
 
-def test_it_learns_whether_a_log_goes_by_sequence_or_by_fashion():
-    rng = np.random.default_rng(0)
+def sequences(rng):
+    """Each user goes through the items in order, from a place of their own."""
     users, places = rng.integers(150, size=3000), rng.integers(300, size=150)
     steps = pl.DataFrame({"user": users}).select(pl.int_range(pl.len()).over("user")).to_series()
+    return users, (places[users] + steps.to_numpy()) % 300
+
+
+def test_updates_teach_the_shared_part():
+    log = pl.DataFrame(sequences(np.random.default_rng(0)), ["user", "item"], orient="col")
+    recommender = Recommender.fit(log[:5], Settings(features=3, rank=4))
+    assert_close(recommender._model.shared.beta, shared.PRIOR, 1e-9)
+    for rows in log[5:].iter_slices(300):
+        recommender = recommender.update(rows)
+    by_sequence = slice(13, 15)
+    assert recommender._model.shared.beta[by_sequence].sum() > 5 * shared.PRIOR[by_sequence].sum()
+
+
+def test_it_learns_whether_a_log_goes_by_sequence_or_by_fashion():
+    rng = np.random.default_rng(0)
+    users, in_sequence = sequences(rng)
     for items, least in (
-        ((places[users] + steps.to_numpy()) % 300, 0.8),
+        (in_sequence, 0.8),
         (np.arange(3000) // 300 * 5 + rng.integers(10, size=3000), 0.2),
     ):
         log = pl.DataFrame({"user": users, "item": items})

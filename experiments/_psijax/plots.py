@@ -9,6 +9,7 @@ import numpy as np
 from psijax.console import note
 
 _COLOURS = {
+    "default": "#000000",
     "psi": "#0072B2",
     "psi-adaptive": "#7B2D8E",
     "psi-adaptive, rank 0": "#DDAA33",

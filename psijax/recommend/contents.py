@@ -14,7 +14,7 @@ from psijax.datasets.logs import ids as matching
 from psijax.datasets.logs.columns import WITHOUT
 from psijax.datasets.logs.sources import Habits
 from psijax.datasets.logs.tables import NoRowsError
-from psijax.recommend import fitting, memory, ordering
+from psijax.recommend import fitting, memory, ordering, replay
 from psijax.recommend.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.history import History
 from psijax.recommend.model import Model, room_for
@@ -172,7 +172,7 @@ def known_among(ids: pl.Series, known: matching.Index, noun: str, fate: str) -> 
 def _advanced(model: Model, history: History) -> Model:
     count = len(model.features.strengths)
     memory.require(history, model.settings, count, room_for(history.shape[1]), copies=1)
-    return model.advance(history)
+    return replay.advance(model, history)
 
 
 def _arranged(rows: Log, history: History, settings: Settings, report: Report) -> History | None:

@@ -17,6 +17,7 @@ from psijax.recommend.contents import Contents
 from psijax.recommend.features import Features
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
+from psijax.recommend.logit import Logit
 from psijax.recommend.model import Model
 from psijax.recommend.settings import Settings
 from psijax.recommend.shared import PRIOR
@@ -55,7 +56,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         "retired": ~contents.active,
     }
     if model.shared is not None:
-        arrays["shared"] = model.shared
+        arrays |= {"shared.beta": model.shared.beta, "shared.design": model.shared.design}
     container.write(path, meta, arrays | storage.named_arrays(model.states, "arms."))
 
 
@@ -91,7 +92,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
             settings.paper,
         )
         states = storage.read_state(reader, description, "arms.")
-        shared = reader.array("shared", PRIOR.shape, np.float32) if settings.shared else None
+        shared = _shared(reader) if settings.shared else None
         retired = np.zeros(history.shape[1], bool)
         if reader.version > 1:
             retired = reader.array("retired", retired.shape, bool)
@@ -105,6 +106,11 @@ def read(path: str | os.PathLike[str]) -> Contents:
             raise reader.damaged("its rows, ids and arms do not fit together")
         model = Model(settings, history, features, states, anchor, origin, shared)
         return Contents(model, last_time, Habits(columns, worth), history.item_ids.filter(retired))
+
+
+def _shared(reader: container.Reader) -> Logit:
+    beta = reader.array("shared.beta", PRIOR.shape, np.float64)
+    return Logit(beta, reader.array("shared.design", PRIOR.shape * 2, np.float64))
 
 
 def _columns(roles: dict[str, str], width: int | None) -> Choice:

@@ -79,7 +79,7 @@ def fit_model(
     copies = copies if settings._complete and not settings.shared else 2
     memory.require(history, settings, settings.features or max(FEATURES), arm_count, copies)
     settings = choose(history, settings, arm_count, report)
-    shared = replay.learn_weights(history, settings, arm_count, report) if settings.shared else None
+    shared = replay.learn_shared(history, settings, arm_count, report) if settings.shared else None
     count = int(settings._number("features"))
     report(
         f"Taking {count} SVD features of {history.shape[0]:,} users and {history.shape[1]:,} items"

@@ -20,6 +20,7 @@ from psijax.padding import padded
 from psijax.recommend.features import Features
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
+from psijax.recommend.logit import Logit
 from psijax.recommend.settings import Settings
 from psijax.state import State
 
@@ -46,7 +47,7 @@ class Model:
     states: State
     anchor: int  # the number of rows at which weights are 1
     origin: float = 0.0  # the arms learn how far a reward is above it
-    shared: np.ndarray | None = None  # β. Without it the arms rank alone
+    shared: Logit | None = None  # without it the arms rank alone
 
     @classmethod
     def fit(
@@ -55,7 +56,7 @@ class Model:
         features: Features,
         settings: Settings,
         arm_count: int,
-        shared: np.ndarray | None = None,
+        shared: Logit | None = None,
     ) -> "Model":
         """Train the arms on the whole history, with complete settings."""
         states = _untrained(_ridges(features, settings, arm_count), *_layout(features, settings))

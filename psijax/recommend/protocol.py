@@ -12,7 +12,7 @@ import numpy as np
 
 from psijax import checks
 from psijax.datasets import Log
-from psijax.recommend import figures, fitting, metrics, ordering, rankers
+from psijax.recommend import figures, fitting, metrics, ordering, rankers, replay
 from psijax.recommend.baselines import NAMES, tuned
 from psijax.recommend.feedback import Feedback
 from psijax.recommend.history import History
@@ -87,7 +87,9 @@ class Trial:
             shown = metrics.Impressions.of(meant, start, stop) if by_rate else None
             users, past = shown.users if shown else each.users, history.prefix(start)
             report(f"Period {number} of {len(cases)}: scoring {len(users):,} users")
-            model = model if start == len(model.history) else model.advance(meant.prefix(start))
+            model = (
+                model if start == len(model.history) else replay.advance(model, meant.prefix(start))
+            )
             began = time.perf_counter()
             found = {own: ranker(model).top(users, width)[1]}
             score_seconds += time.perf_counter() - began

@@ -13,8 +13,9 @@ from psijax.arms.stack import count_arms, gather_arms
 from psijax.linalg import safe_sqrt
 from psijax.padding import padded
 from psijax.recommend.feedback import Feedback
+from psijax.recommend.logit import Logit
 from psijax.recommend.model import Model
-from psijax.recommend.shared import Shortlist, Signals
+from psijax.recommend.shared import PRIOR, Shortlist, Signals
 from psijax.state import State
 
 # Fixed shapes, so that requests of all sizes share their compilations.
@@ -72,11 +73,15 @@ class ArmsAlone:
 
 
 class WithShared:
-    """An item's score is β · z, plus alpha times its arm's width over that of an untrained arm."""
+    """An item's score is β · z, plus alpha times its arm's width over that of an untrained arm.
+
+    The width of β · z is left out: it is largest for the items that are best known.
+    """
 
     def __init__(self, model: Model) -> None:
         thetas = np.asarray(_thetas(model.states))[: model.history.shape[1]]
         self._model, self._signals = model, Signals(model.history, model.features, thetas)
+        self._shared = model.shared or Logit.around(PRIOR)
 
     def shortlists(
         self,
@@ -114,7 +119,7 @@ class WithShared:
 
     def _weighed(self, shortlist: Shortlist) -> np.ndarray:
         model, (items, signals, context) = self._model, shortlist
-        scores = np.asarray(model.shared) @ signals
+        scores = self._shared.beta.astype(np.float32) @ signals
         if alpha := model.settings.alpha:
             untrained = (np.linalg.norm(context) or 1) / model.settings._number("ridge") ** 0.5
             scores += alpha * _predict(model.states, items, context)[1] / untrained

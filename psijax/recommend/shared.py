@@ -15,7 +15,7 @@ from psijax.recommend.graph import SURROUNDINGS, Graph
 from psijax.recommend.history import History
 from psijax.recommend.regressions import Regressions
 
-# β before a log has taught it anything: the mean of what was learnt on a dozen logs.
+# β before a log has taught it anything: about the mean of what it was on a dozen logs and cuts.
 PRIOR = np.array(
     [
         *(0.2, 0.1, 0.3, 0.7, 0.5, -0.1, -0.7),  # popularity, from the shortest half-life

@@ -65,6 +65,12 @@ def test_rates_that_depend_on_the_user_are_learnt_also_by_updates():
         assert_close(alone["score"].to_numpy(), together["score"].to_numpy(), 1e-5)
 
 
+def test_impressions_can_start_before_the_first_click():
+    with pytest.warns(UserWarning, match="all items rank alike"):
+        recommender = Recommender.fit(rows(("a", 0, 9), ("b", 0, 9)), Settings(impressions=True))
+    assert ranking(recommender.update(rows(("b", 1, 2)))) == ["b", "a"]
+
+
 def test_an_arm_of_impressions_is_a_ridge_regression_of_each_user_s_mean():
     log = clicks(30, 6, 400)[0]
     given = {"ridge": 2, "alpha": 0.1, "half_life": np.inf, "intercept": 0.5, "whitening": 0}

@@ -1,6 +1,7 @@
 """From a history to a trained model: say what the rows mean, choose settings, and train."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,8 @@ def interpret(history: History, settings: Settings, worth: Worth | None, report:
     likes = Feedback.GRADED if worth else Feedback.LIKES
     history = history.taken_as(Feedback.IMPRESSIONS if impressions else likes)
     if impressions and np.ptp(history.rewards) == 0:
-        raise ValueError(
-            f"impressions need rewards that differ, but all are {history.rewards[0]:g}"
-        )
+        same = f"every impression has a reward of {history.rewards[0]:g}, so all items rank alike"
+        warnings.warn(same, stacklevel=4)
     report(assumption(history.feedback, history.rewards))
     return history
 

@@ -1,148 +1,168 @@
-"""The paper's offline protocol: warm up, then score each period before training on it."""
+"""The paper's offline protocol: `evaluate` for one run, and `Study` for many."""
 
-import dataclasses
-import itertools
-import math
-import time
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psijax import checks
-from psijax.datasets import Log
-from psijax.recommend import figures, fitting, metrics, ordering, rankers, replay
-from psijax.recommend.baselines import NAMES, tuned
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.history import History
+from psijax.datasets import read_log
+from psijax.recommend import fitting
+from psijax.recommend.baselines import NAMES as BASELINES
+from psijax.recommend.features import Features
+from psijax.recommend.fitting import quiet
 from psijax.recommend.model import room_for
-from psijax.recommend.scoring import ranker
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import Report
+from psijax.recommend.trial import WARM_UP, Trial, split
 
-BASELINES = NAMES
-WARM_UP = 0.8
-
-_FEWEST_USERS = 20
+__all__ = ["BASELINES", "WARM_UP", "Study", "evaluate", "split"]
 
 
-def split(log: Log, periods: int, start: int | None = None) -> list[int]:
-    """Return the rows at which the periods start, and the end.
+class Study:
+    """A log that is cut for the offline protocol, on which to compare settings and algorithms.
 
-    Periods are equally long in time, or in rows if the log does not tell its times apart.
+    Args:
+        log: As for `Recommender.fit`.
+        periods: The number of test periods.
+
+    Attributes:
+        warm_up_rows: The number of rows before the first period.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.recommend.Study(pj.datasets.synthetic_log(40, 14, 200)).warm_up_rows
+        160
     """
-    start = int(WARM_UP * len(log)) if start is None else start
-    if start == 0:
-        raise ValueError(f"{log.source} has too few rows to split")
-    times = log.frame["time"].to_numpy()[start:] if "time" in log.frame else np.zeros(1)
-    times = times if times[-1] > times[0] else np.arange(len(log) - start)
-    edges = np.linspace(times[0], times[-1], periods + 1)[:-1]
-    return [*(start + np.searchsorted(times, edges)).tolist(), len(log)]
 
+    class Rows(NamedTuple):
+        """What `rows` returns."""
 
-class Trial:
-    """A log in the order of its replay, and where it is cut."""
+        users: np.ndarray
+        items: np.ndarray
+        rewards: np.ndarray
+        user_features: np.ndarray
+        item_features: np.ndarray
 
-    def __init__(self, rows: Log, periods: int) -> None:
-        self.rows, self.history, start = rows, History.of(rows), None
-        self.notes = []
-        if arrangement := ordering.arrange(rows, self.history, 0, hold=1 - WARM_UP):
-            self.history = self.history.take(arrangement.order).renumbered(np.zeros(0, int))
-            start = len(rows) - arrangement.held if arrangement.held else None
-            self.notes.append(arrangement.note)
-        self.cuts = split(rows, min(checks.integer("periods", periods), len(rows)), start)
+    def __init__(self, log: Any, periods: int = 5) -> None:
+        self._trial = Trial(read_log(log), periods)
+        self.warm_up_rows = self._trial.cuts[0]
 
-    def warm_up(self, settings: Settings, report: Report) -> History:
-        """Return the rows before the first period, with their meaning."""
-        past = self.history.prefix(self.cuts[0])
-        fitting.require_likes(past, settings)
-        return fitting.interpret(past, settings, self.rows._worth, report)
+    def choose(self, settings: Settings | None = None) -> Settings:
+        """Choose the open settings on the warm-up, as `run` would.
+
+        Args:
+            settings: As for `Recommender.fit`.
+
+        Returns:
+            Complete settings, of which each run can then change a few.
+
+        Examples:
+            >>> import psijax as pj
+            >>> pj.recommend.Study(pj.datasets.synthetic_log(40, 14, 200)).choose().shared
+            True
+        """
+        settings = settings or Settings()
+        warm_up = self._trial.warm_up(settings, quiet)
+        return fitting.choose(warm_up, settings, room_for(warm_up.shape[1]), quiet)
 
     def run(
-        self, settings: Settings, k: int, baselines: Sequence[str], report: Report
+        self,
+        settings: Settings | None = None,
+        *,
+        k: int = 10,
+        baselines: Sequence[str] = BASELINES,
+        progress: Callable[[str], None] = quiet,
     ) -> dict[str, Any]:
-        """Return what `evaluate` does."""
-        k, (history, cuts) = checks.integer("k", k), (self.history, self.cuts)
-        if unknown := set(baselines) - set(BASELINES):
-            raise ValueError(f"baselines must be of {list(BASELINES)}, got {sorted(unknown)}")
-        spans = list(itertools.pairwise(cuts))
-        cases = [metrics.Cases.of(history, *span) for span in spans]
-        warm_up = self.warm_up(settings, report)
-        by_rate = warm_up.feedback is Feedback.IMPRESSIONS
-        notes = self._notes(sum(len(each.users) for each in cases), by_rate)
+        """Run the protocol.
 
-        began = time.perf_counter()
-        model = fitting.fit_model(warm_up, settings, room_for(history.shape[1]), report, copies=2)
-        fit_seconds, score_seconds = time.perf_counter() - began, 0.0
-        scorers = tuned(baselines, history, history.prefix(cuts[0]), settings.seed, report)
-        if by_rate and baselines:
-            scorers["best-rate"] = rankers.best_rate
+        Args:
+            settings: As for `evaluate`.
+            k: As for `evaluate`.
+            baselines: As for `evaluate`.
+            progress: As for `evaluate`.
 
-        own, width = str(settings.algorithm), min(k, history.shape[1])
-        lists: dict[str, list[np.ndarray]] = {name: [] for name in (own, *scorers)}
-        rewards: dict[str, list[np.ndarray]] = {name: [] for name in lists}
-        meant = history.taken_as(warm_up.feedback)
-        for number, ((start, stop), each) in enumerate(zip(spans, cases, strict=True), 1):
-            shown = metrics.Impressions.of(meant, start, stop) if by_rate else None
-            users, past = shown.users if shown else each.users, history.prefix(start)
-            report(f"Period {number} of {len(cases)}: scoring {len(users):,} users")
-            model = (
-                model if start == len(model.history) else replay.advance(model, meant.prefix(start))
-            )
-            began = time.perf_counter()
-            found = {own: ranker(model).top(users, width)[1]}
-            score_seconds += time.perf_counter() - began
-            found |= {name: rankers.top(how, past, users, width) for name, how in scorers.items()}
-            for name, items in found.items():
-                lists[name].append(items[np.searchsorted(users, each.users)])
-                rewards[name] += [shown.matched(items)] if shown else []
+        Returns:
+            What `evaluate` returns.
 
-        counts = [
-            {
-                "rows": stop - start,
-                "users_scored": len(each.users),
-                "cold_users": each.cold_users,
-                "repeat_users": each.repeat_users,
-            }
-            for (start, stop), each in zip(spans, cases, strict=True)
-        ]
-        chosen = dataclasses.asdict(model.settings)
-        return {
-            "log": {
-                "source": self.rows.source,
-                "rows": len(history),
-                "users": history.shape[0],
-                "items": history.shape[1],
-            },
-            "k": k,
-            "settings": {
-                name: "inf" if each == math.inf else each for name, each in chosen.items()
-            },
-            "notes": notes,
-            **{name: sum(each[name] for each in counts) for name in counts[0] if name != "rows"},
-            "periods": counts,
-            "fit_seconds": fit_seconds,
-            "score_seconds": score_seconds,
-            "state_bytes": model.states.nbytes,
-            **figures.compare(lists, rewards, cases, model.history.shape[1], settings.seed),
-        }
+        Examples:
+            >>> import psijax as pj
+            >>> study = pj.recommend.Study(pj.datasets.synthetic_log(40, 14, 200))
+            >>> settings = pj.recommend.Settings(algorithm="diagonal", features=3)
+            >>> list(study.run(settings, baselines=[])["models"])
+            ['diagonal']
+        """
+        return self._trial.run(settings or Settings(), k, baselines, progress)
 
-    def _notes(self, scored: int, by_rate: bool) -> list[str]:
-        """Warn of what the figures must be read with."""
-        notes, source = list(self.notes), self.rows.source
-        if not scored:
-            raise ValueError(
-                f"{source}: no user in the last fifth of the log has an earlier row and a new "
-                "item, so nobody can be scored. Are the user, item and time columns right?"
-            )
-        if scored < _FEWEST_USERS:
-            notes.append(f"{source} has only {scored} users to score, so the figures say little")
-        if by_rate:
-            notes.append(
-                f"{source} holds impressions, so hits favour whatever was shown most. Go by the "
-                "rate, which is fair if the items were shown at random"
-            )
-        for note in notes:
-            warnings.warn(note, stacklevel=4)
-        return notes
+    def rows(self, features: int, seed: int = 0) -> Rows:
+        """Return the whole log as arrays, with the paper's features, for a bandit of your own.
+
+        Args:
+            features: The rank of the SVD of the ratings, A ≈ UΣVᵀ.
+            seed: The seed of the SVD.
+
+        Returns:
+            `users`, `items` and `rewards` for each row, with ids as numbers from 0, and the
+            tables `user_features` (AV) and `item_features` (V), with the strongest first.
+
+        Examples:
+            >>> import psijax as pj
+            >>> rows = pj.recommend.Study(pj.datasets.synthetic_log(40, 14, 200)).rows(3)
+            >>> rows.user_features[rows.users].shape, rows.item_features.shape
+            ((200, 3), (14, 3))
+        """
+        history = self._trial.history
+        found = Features.fit(history, checks.integer("features", features), True, seed)
+        users = found.users(history, np.arange(history.shape[0]))
+        return self.Rows(
+            history.users.copy(), history.items.copy(), history.rewards.copy(), users, found.items
+        )
+
+
+def evaluate(
+    log: Any,
+    settings: Settings | None = None,
+    *,
+    k: int = 10,
+    periods: int = 5,
+    baselines: Sequence[str] = BASELINES,
+    columns: str | Sequence[str] | None = None,
+    worth: str | Mapping[Any, float] | None = None,
+    progress: Callable[[str], None] = quiet,
+) -> dict[str, Any]:
+    """Measure the recommender beside baselines, and return the figures as plain data.
+
+    The SVD and the settings come from the first 80% of the rows alone. The rest is cut into
+    `periods`. Each figure is a mean over the users scored in each period. If the log has no times
+    and is grouped by user, the last fifth of each user's rows is held out, with a warning.
+
+    Args:
+        log: As for `Recommender.fit`.
+        settings: As for `Recommender.fit`.
+        k: Items recommended to a user.
+        periods: The number of test periods.
+        baselines: Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random. One
+            that would not fit in memory is skipped, with a warning.
+        columns: As for `Recommender.fit`.
+        worth: As for `Recommender.fit`. A row that is worth more than 0 is a hit.
+        progress: As for `Recommender.fit`.
+
+    Returns:
+        What `psijax evaluate --json` prints. Under `models`, each has `hit`, `ndcg`, `mrr`,
+        `coverage`, `ci95` and `periods`. `difference` has ours minus those of the `baseline`
+        with the most hits, and their paired `ci95`. For impressions each also has `rate`, the mean
+        reward of the `matched` recommendations that were shown. `notes` repeats the warnings.
+
+    Examples:
+        >>> import psijax as pj
+        >>> log = pj.datasets.synthetic_log(users=40, items=14, rows=200)
+        >>> settings = pj.recommend.Settings(algorithm="diagonal", features=3)
+        >>> result = pj.recommend.evaluate(log, settings, k=3, baselines=["popular"])
+        >>> list(result["models"]), 0 < result["models"]["popular"]["hit"] < 1
+        (['diagonal', 'popular'], True)
+
+    References:
+        Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
+        for Recommenders with Large Action Spaces".
+    """
+    trial = Trial(read_log(log, columns, worth=worth), periods)
+    return trial.run(settings or Settings(), k, baselines, progress)

@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := -m pytest -n auto --dist worksteal -q
 # What leans most on other libraries' interfaces, and the examples of every public name.
 QUICK := psijax $(patsubst %,tests/test_%.py,agent_columns arguments buffers cli downloads host log_columns \
-	log_values logs programs recommender sharding)
+	log_values logs programs recommender shared sharding)
 
 .PHONY: run test lint test-lowest test-lowest-quick test-newest
 

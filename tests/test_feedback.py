@@ -19,9 +19,11 @@ QUICK = Settings(features=3)
 
 
 def rows(*groups, name="reward"):
-    """Each group is an item, a value and a number of new users."""
-    cells = [(item, value) for item, value, count in groups for _ in range(count)]
-    log = pl.DataFrame(cells, ["item", name], orient="row").sample(fraction=1, shuffle=True, seed=0)
+    """Each group is an item, a value and a number of new users, who are spread evenly."""
+    cells = [
+        ((n + 0.5) / count, item, value) for item, value, count in groups for n in range(count)
+    ]
+    log = pl.DataFrame([row[1:] for row in sorted(cells)], ["item", name], orient="row")
     return log.with_row_index("user")
 
 
@@ -232,6 +234,14 @@ def test_an_account_that_repeats_an_item_counts_once(settings):
     for recommender in (fitted, Recommender.fit(mixed, settings)):
         assert recommender.recommend("x", allowed=["spam"])["score"].to_list() == [1]
         assert (recommender.recommend(k=1)["item"] == "spam").mean() < 0.05
+
+
+@pytest.mark.parametrize("settings", [QUICK, Settings(features=3, half_life=0.3)])
+def test_a_burst_of_repeats_does_not_make_a_small_log_look_old(settings):
+    log = rows(("a", 1, 15), ("b", 1, 10), ("c", 1, 8)).drop("reward").cast(pl.String)
+    log = pl.concat([log, pl.DataFrame({"user": "spammer", "item": ["spam"] * 200})])
+    recommender = Recommender.fit(log, settings)
+    assert set(recommender.recommend(log["user"][:33], k=2)["item"]) == {"a", "b", "c"}
 
 
 def test_an_update_relearns_an_arm_whose_pair_has_changed():

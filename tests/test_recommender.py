@@ -73,7 +73,8 @@ def test_the_arms_are_their_documented_ridge_regression(fitted):
 
     xs, pairs = context((matrix @ right)[users] - right[items]), [*zip(users, items, strict=True)]
     is_latest = [pair not in pairs[at + 1 :] for at, pair in enumerate(pairs)]
-    weights = 0.5 ** (np.arange(200)[::-1] / 100) * is_latest
+    clock = np.cumsum([1 / pairs[: at + 1].count(pair) for at, pair in enumerate(pairs)])
+    weights = 0.5 ** ((1 - clock / clock[-1]) / 0.5) * is_latest
     scores = all_scores(fitted)
     for item in range(14):
         mean, width = ridge_regression(

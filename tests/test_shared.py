@@ -32,7 +32,7 @@ def graded():
 
 def test_a_user_s_surroundings_are_their_dense_formulas(graded):
     history, worths, rows = graded
-    decayed = [worths * 0.5 ** ((rows.max() - rows) / (len(history) * h)) for h in (0.1, np.inf)]
+    decayed = [worths * 0.5 ** ((rows.max() - rows) / span) for span in (30, np.inf)]
     damped, graph = worths / np.sqrt((worths != 0).sum(0)), Graph(history)
     lists = [history.items[history.users == user].tolist() for user in range(len(worths))]
     for user, own in enumerate(lists):

@@ -62,6 +62,14 @@ def assumption(feedback: Feedback, rewards: np.ndarray) -> str:
     return f"There are {counts}"
 
 
+def grouped(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows in order of pair, and where each pair starts in that and how many it has."""
+    keys = users.astype(np.int64) << 32 | items
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    return order, starts, np.diff(starts, append=len(order))
+
+
 def examples(
     feedback: Feedback, users: np.ndarray, items: np.ndarray, rewards: np.ndarray
 ) -> Examples:
@@ -73,10 +81,7 @@ def examples(
     if feedback is Feedback.ROWS:
         rows = np.arange(len(users))
         return Examples(users, items, rows, rows, (rewards > 0).astype(np.float32))
-    keys = users.astype(np.int64) << 32 | items
-    order = np.argsort(keys, kind="stable")
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    sizes = np.diff(starts, append=len(order))
+    order, starts, sizes = grouped(users, items)
     worths = (np.sign(rewards) if feedback is Feedback.LIKES else rewards)[order]
     if feedback is Feedback.IMPRESSIONS:
         values = np.add.reduceat(worths, starts, dtype=np.float64) / sizes

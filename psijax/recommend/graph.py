@@ -8,6 +8,7 @@ from psijax.recommend.history import History
 
 POPULARITY_HALF_LIVES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, math.inf)
 _HALF_LIVES = (0.01, 0.1, math.inf)
+_SHORTEST_HALF_LIFE = 30  # in rows. With less, a small log would follow its very last row
 SURROUNDINGS = 8  # the rows of `Graph.around`
 
 # Each of these keeps the latest.
@@ -29,14 +30,17 @@ class Graph:
         examples, (users, items) = history.examples, history.shape
         kept = examples.values != 0
         self._users, self._items, _, rows, self._values = (each[kept] for each in examples)
-        totals = np.stack([history.standing(each) for each in POPULARITY_HALF_LIVES])
+        least = _SHORTEST_HALF_LIFE / history.clock[-1]
+        totals = np.stack([history.standing(max(each, least)) for each in POPULARITY_HALF_LIVES])
         self.popularity = np.ascontiguousarray(totals.T, np.float32)
         ranks = np.full(items, items)
         for order in np.argsort(-totals, kind="stable"):
             ranks[order] = np.minimum(ranks[order], np.arange(items))
         self.prominent = np.argsort(ranks, kind="stable")
 
-        self._weights = [self._values * history.recency(each)[rows] for each in _HALF_LIVES]
+        self._weights = [
+            self._values * history.recency(max(each, least))[rows] for each in _HALF_LIVES
+        ]
         self._sizes = np.bincount(self._users, minlength=users)
         self._ends = np.cumsum(self._sizes)
         self._damping = 1 / np.sqrt(np.maximum(np.bincount(self._items, minlength=items), 1))

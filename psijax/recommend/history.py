@@ -11,7 +11,7 @@ from scipy import sparse
 
 from psijax.datasets import Log
 from psijax.datasets.logs import ids as matching
-from psijax.recommend.feedback import Examples, Feedback, examples
+from psijax.recommend.feedback import Examples, Feedback, examples, grouped
 from psijax.recommend.rates import Rates
 
 _SMALLEST_WEIGHT = 1e-6
@@ -168,10 +168,20 @@ class History:
         """Return the items that one user has seen."""
         return self.ratings.indices[self.ratings.indptr[user] : self.ratings.indptr[user + 1]]
 
+    @cached_property
+    def clock(self) -> np.ndarray:
+        """The time at each row. A pair's k-th row takes 1/k, or one account could age the rest."""
+        if self.feedback is Feedback.ROWS:
+            return np.arange(1.0, len(self) + 1)
+        order, starts, sizes = grouped(self.users, self.items)
+        ticks = np.empty(len(self))
+        ticks[order] = 1 / (np.arange(1, len(self) + 1) - np.repeat(starts, sizes))
+        return np.cumsum(ticks)
+
     def recency(self, half_life: float, anchor: int | None = None) -> np.ndarray:
         """Return weights that are 1 at row `anchor`, and halve with each such share of it back."""
-        anchor = anchor or len(self)
-        ages = (anchor - 1 - np.arange(len(self))) / (half_life * anchor)
+        now = self.clock[(anchor or len(self)) - 1]
+        ages = (now - self.clock) / (half_life * now)
         return np.maximum(np.exp2(-np.minimum(ages, 30)), _SMALLEST_WEIGHT)
 
     def popularity(self, half_life: float = math.inf) -> np.ndarray:

@@ -73,7 +73,7 @@ class Model:
         arm_count = count_arms(self.states)
         arm_count = arm_count if history.shape[1] <= arm_count else room_for(history.shape[1])
         share = min(_HALF_LIVES_BEFORE_RETRAINING * settings._number("half_life"), 1)
-        if not settings.paper and len(history) > self.anchor * (1 + share):
+        if not settings.paper and history.clock[-1] > history.clock[self.anchor - 1] * (1 + share):
             return Model.fit(history, features, settings, arm_count, self.shared)
         # An arm cannot unlearn, so it starts again if one of its pairs has changed.
         kept = padded(tried, arm_count)

@@ -45,7 +45,11 @@ class Study:
 
     def __init__(self, log: Any, periods: int = 5) -> None:
         self._trial = Trial(read_log(log), periods)
-        self.warm_up_rows = self._trial.cuts[0]
+
+    @property
+    def warm_up_rows(self) -> int:
+        """The number of rows before the first period."""
+        return self._trial.cuts[0]
 
     def choose(self, settings: Settings | None = None) -> Settings:
         """Choose the open settings on the warm-up, as `run` would.

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online, tables, wabbit
+from experiments._psijax import command, labelled_tables, online, vowpal_wabbit
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
-from psijax import extras
+from psijax._host import extras
+from psijax._host.console import print_table, progress
 from psijax.agent.simulation import Game
-from psijax.console import print_table, progress
 
 _OURS = "psijax"
 
@@ -38,7 +38,7 @@ class Options:
 
 
 def _play_agent(game: Game, seed: int) -> tuple[np.ndarray, float]:
-    agent, rows, mistakes = tables.agent_for(game, seed), list(game.rows()), []
+    agent, rows, mistakes = labelled_tables.agent_for(game, seed), list(game.rows()), []
     agent.probabilities(rows[0][0])  # compiles, and changes nothing
     began = time.perf_counter()
     for context, label in rows:
@@ -57,8 +57,11 @@ def _contest(name: str, game: Game, options: Options) -> dict[str, tuple[np.ndar
     with progress(name, options.runs) as advance:
         for seed in range(options.seed, options.seed + options.runs):
             dealt = game.dealt(options.rounds, seed)
-            lines = wabbit.examples(dealt)
-            peers = {each: wabbit.play(dealt, lines, each, seed) for each in wabbit.EXPLORERS}
+            lines = vowpal_wabbit.examples(dealt)
+            peers = {
+                each: vowpal_wabbit.play(dealt, lines, each, seed)
+                for each in vowpal_wabbit.EXPLORERS
+            }
             runs.append({_OURS: _play_agent(dealt, seed)} | peers)
             advance()
     return {
@@ -74,12 +77,12 @@ def main(options: Options) -> None:
     """Play each table, and report."""
     extras.require("peers", "vowpalwabbit")
     command.require_counts(rounds=options.rounds, runs=options.runs)
-    games = tables.games(options.tables, options.label, 2 * options.rounds)
+    games = labelled_tables.games(options.tables, options.label, 2 * options.rounds)
     rows, results, panels, wins = [], {}, [], 0
     for name, game in games.items():
         played = _contest(name, game, options)
         totals = {player: mistakes.sum(axis=1) for player, (mistakes, _) in played.items()}
-        best = min(wabbit.EXPLORERS, key=lambda player: totals[player].mean())
+        best = min(vowpal_wabbit.EXPLORERS, key=lambda player: totals[player].mean())
         ours, theirs = totals[_OURS], totals[best]
         wins += ours.mean() < theirs.mean()
         ratio = f"{ours.mean() / theirs.mean():.2f}" if theirs.any() else ""
@@ -92,7 +95,7 @@ def main(options: Options) -> None:
         }
         lines = {
             label: online.cumulative_line(played[player][0].cumsum(axis=1))
-            for label, player in ((_OURS, _OURS), (wabbit.NAME, best))
+            for label, player in ((_OURS, _OURS), (vowpal_wabbit.NAME, best))
         }
         panels.append(Panel(name, "round", "cumulative mistakes", lines))
     print_table(
@@ -101,7 +104,7 @@ def main(options: Options) -> None:
         [
             "table",
             _OURS,
-            wabbit.NAME,
+            vowpal_wabbit.NAME,
             "its best",
             "difference (± s.e.)",
             "ratio",

@@ -16,13 +16,13 @@ from jax.tree_util import Partial
 
 import psijax as pj
 from experiments._psijax import command, online
+from experiments._psijax.labelled_tables import read_table
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
-from experiments._psijax.tables import read_table
 from psijax import registry
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 from psijax.datasets import load_images
-from psijax.envs.tasks import Environment
+from psijax.envs.environments import Environment
 
 
 @dataclass(frozen=True)

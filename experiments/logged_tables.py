@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from experiments._psijax import command, tables
-from psijax import checks
+from experiments._psijax import command, labelled_tables
+from psijax._host.console import print_table
+from psijax._inputs import checks
 from psijax.agent import Evaluation, simulation
 from psijax.agent.simulation import Game
-from psijax.console import print_table
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,15 @@ class Options:
 
 
 def _judge(game: Game, seed: int) -> tuple[float, Evaluation]:
-    logger = tables.agent_for(game, seed, floor=0.5 / len(game.arms))
+    logger = labelled_tables.agent_for(game, seed, floor=0.5 / len(game.arms))
     # The roles get names that a table is unlikely to have.
     played = simulation.play(logger, game).select(pl.all().name.prefix("logged "))
     contexts, (arm, probability, reward) = pl.DataFrame(game.contexts), played.columns
-    log, half, agent = contexts.hstack(played), len(game) // 2, tables.agent_for(game, seed)
+    log, half, agent = (
+        contexts.hstack(played),
+        len(game) // 2,
+        labelled_tables.agent_for(game, seed),
+    )
     agent.learn_log(log[:half], arm, reward, ignore=[probability])
     right = agent.probabilities(contexts[half:])[np.arange(len(game) - half), game.labels[half:]]
     return right.mean(), agent.evaluate(log[half:], arm, reward, probability, policy="current")
@@ -47,7 +51,7 @@ def _judge(game: Game, seed: int) -> tuple[float, Evaluation]:
 def main(options: Options) -> None:
     """Log, learn and evaluate on each table, and report."""
     rounds, rows, results = checks.integer("--rounds", options.rounds, minimum=2), [], {}
-    for name, game in tables.games(options.tables, options.label, rounds).items():
+    for name, game in labelled_tables.games(options.tables, options.label, rounds).items():
         truth, found = _judge(game.dealt(rounds, options.seed), options.seed)
         cells = (f"{each.value:.3f} ({each.low:.3f} to {each.high:.3f})" for each in found[3:])
         rows.append([name, f"{found.logged.value:.3f}", f"{truth:.3f}", *cells])

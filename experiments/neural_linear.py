@@ -12,7 +12,7 @@ import numpy as np
 from experiments._psijax import command, neural, online
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 
 
 @dataclass(frozen=True)

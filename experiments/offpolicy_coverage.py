@@ -13,7 +13,7 @@ import numpy as np
 
 from experiments._psijax import command
 from psijax import offpolicy
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 
 _AT_ONCE = 100
 _NAMES = "ips", "snips", "doubly_robust", "ips ± 1.96 s.e."

@@ -9,7 +9,7 @@ from pathlib import Path
 from experiments._psijax import command, online
 from experiments._psijax.paired import EXACT, Reference
 from experiments._psijax.plots import Panel, save_plot
-from psijax.console import format_bytes, print_table
+from psijax._host.console import format_bytes, print_table
 
 # For pixels divided by the largest image norm. Methods that never raise their floor need more.
 DEFAULT_RIDGE = 0.2

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online, sweeps, tuning
+from experiments._psijax import command, grid_search, online, sweeps
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
-from psijax.console import format_bytes, print_table
+from psijax._host.console import format_bytes, print_table
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ def main(options: Options) -> None:
     grid = options.ridges, options.alphas, options.validation_runs
     journal = options.out / "tuning.jsonl", options.resume
     sizes = {name: ranks if name in registry.SIZED else ranks[:1] for name in names}
-    tuned = {name: tuning.tune_sizes(task, name, sizes[name], *grid, *journal) for name in names}
+    tuned = {
+        name: grid_search.tune_sizes(task, name, sizes[name], *grid, *journal) for name in names
+    }
     outcomes: dict[str, list[online.Outcome]] = {}
     best: dict[str, online.Outcome] = {}
     for name, choices in tuned.items():

@@ -14,10 +14,10 @@ import numpy as np
 
 import psijax as pj
 from experiments._psijax import command, online
+from experiments._psijax.labelled_tables import read_table
 from experiments._psijax.plots import Line, Panel, save_plot, standard_error
-from experiments._psijax.tables import read_table
 from psijax import registry
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 
 _Draw = Callable[[np.random.Generator, int], np.ndarray]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from experiments._psijax import command, offline
 from experiments._psijax.plots import Line, Panel, save_plot
-from psijax.console import format_bytes, print_table, progress
+from psijax._host.console import format_bytes, print_table, progress
 from psijax.recommend import Settings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments._psijax import command, inverse, offline, online
 from experiments._psijax.plots import Line, Panel, save_plot
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 from psijax.recommend import Study
 
 

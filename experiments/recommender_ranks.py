@@ -6,7 +6,7 @@ from pathlib import Path
 from experiments._psijax import command, offline
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 
 
 @dataclass(frozen=True)

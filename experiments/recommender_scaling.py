@@ -10,7 +10,7 @@ import numpy as np
 
 from experiments._psijax import command, offline, stacks
 from experiments._psijax.plots import Line, Panel, save_plot
-from psijax.console import print_table, progress
+from psijax._host.console import print_table, progress
 from psijax.recommend import Study
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments._psijax import command, online, sweeps, tuning
+from experiments._psijax import command, grid_search, online, sweeps
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
-from psijax.console import print_table
+from psijax._host.console import print_table
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ def main(options: Options) -> None:
     task = online.image_task(options.dataset, options.rounds, options.seed)
 
     def tuned(name: str, rank: int) -> np.ndarray:
-        setting, _ = tuning.tune(task, name, rank, ridges, [options.alpha], options.validation_runs)
+        setting, _ = grid_search.tune(
+            task, name, rank, ridges, [options.alpha], options.validation_runs
+        )
         return online.measure(task, setting, options.runs).totals
 
     by_rank, by_ridge = {}, {}

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psijax as pj
-from experiments._psijax import command, online, sweeps, tuning
+from experiments._psijax import command, grid_search, online, sweeps
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
-from psijax.console import print_table
+from psijax._host.console import print_table
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def main(options: Options) -> None:
             lambda key, _run: pj.envs.linear(key, options.dim, contexts=kind),
         )
         grid = options.ridges, options.alphas, options.validation_runs
-        settings = [tuning.tune(task, name, options.rank, *grid)[0] for name in names]
+        settings = [grid_search.tune(task, name, options.rank, *grid)[0] for name in names]
         return {setting.name: online.measure(task, setting, options.runs) for setting in settings}
 
     outcomes = {kind: compare(kind) for kind in options.contexts}

@@ -4,12 +4,12 @@ import importlib as _importlib
 import types as _types
 
 from psijax import arms, baselines, envs, explore, hybrid, offpolicy
+from psijax._inputs.sparse import Sparse
 from psijax.bandit import batch_update, diagnose, predict, rank1_update, thompson_scores, ucb_scores
 from psijax.forgetting import forget
-from psijax.lowrank import psi_step
 from psijax.psi import init
+from psijax.psi.integrator import psi_step
 from psijax.selection import select, top_k
-from psijax.sparse import Sparse
 from psijax.state import State
 from psijax.storage import load, save
 

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks, contexts, coordinates, matrices
-from psijax.contexts import ContextsLike
-from psijax.control import chosen, once_if
-from psijax.dispatch import QUICK, by_platform, entry_point, is_traced
-from psijax.entries import Contexts, Entries, dense, flattened
-from psijax.indexing import true_places
+from psijax._inputs import checks, contexts, host_arrays, scipy_sparse
+from psijax._inputs.contexts import ContextsLike
+from psijax._inputs.padding import padded_batch, worth_padding
+from psijax._inputs.screening import Rows, scaled, screen
+from psijax._inputs.sparse import Sparse
+from psijax._xla.control_flow import chosen, once_if
+from psijax._xla.indexing import true_places
+from psijax._xla.jit import QUICK, by_platform, entry_point, is_traced
+from psijax._xla.sparse_rows import Contexts, Entries, dense, flattened
+from psijax.baselines import per_coordinate
 from psijax.linalg import matmul, safe_sqrt
-from psijax.padding import padded_batch, worth_padding
-from psijax.rows import Rows, scaled, screen
-from psijax.sparse import Sparse
 from psijax.state import State, require_single, require_state
 
 S = TypeVar("S", bound=State)
@@ -66,12 +67,12 @@ def _rank1_update(state: S, x: Contexts, reward: Array, weight: Array) -> S:
     weight = checks.floats("weight", weight, state.dtype, ())
     verdict = screen(x, reward, weight, state.ridge)
     state, scale = state._tally(verdict), verdict.scale
-    if coordinates.apply_to(state, x):
-        return coordinates.learn(state, x[None], reward[None], scale[None])
+    if per_coordinate.apply_to(state, x):
+        return per_coordinate.learn(state, x[None], reward[None], scale[None])
     return state._learn_row(scaled(dense(x), scale), scaled(reward, scale))
 
 
-@matrices.in_pieces("rewards", "weights", learns=True)
+@scipy_sparse.in_pieces("rewards", "weights", learns=True)
 def batch_update(
     state: S, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | None = None
 ) -> S:
@@ -147,8 +148,8 @@ def _batch_update(state: S, xs: Contexts, rewards: Array, weights: Array | None)
     if xs.shape[0] == 0:
         return state
     verdict = screen(xs, rewards, weights, state.ridge)
-    if coordinates.apply_to(state, xs):
-        return coordinates.learn(state._tally(verdict), xs, rewards, verdict.scale)
+    if per_coordinate.apply_to(state, xs):
+        return per_coordinate.learn(state._tally(verdict), xs, rewards, verdict.scale)
     order, live = true_places(verdict.live)
     rows = Rows(xs, rewards, verdict.scale, order, live * 0, live, len(order))
 
@@ -161,7 +162,7 @@ def _batch_update(state: S, xs: Contexts, rewards: Array, weights: Array | None)
     return by_platform(tested, untested, state._tally(verdict))
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def predict(state: State, xs: ContextsLike) -> tuple[Array, Array]:
     """Return the mean xᵀθ and the width √(xᵀA⁻¹x) of each context, where θ = A⁻¹b.
 
@@ -203,7 +204,7 @@ def _predict(state: State, xs: Contexts) -> tuple[Array, Array]:
     return mean.reshape(xs.shape[:-1]), safe_sqrt(variance).reshape(xs.shape[:-1])
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def ucb_scores(state: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return the upper confidence bound xᵀθ + alpha · √(xᵀA⁻¹x) of each context.
 
@@ -233,7 +234,7 @@ def _ucb_scores(state: State, xs: Contexts, alpha: Array) -> Array:
     return mean + checks.floats("alpha", alpha, state.dtype, ()) * width
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def thompson_scores(key: Array, state: State, xs: ContextsLike, scale: ArrayLike = 1.0) -> Array:
     """Score all contexts with one draw from N(θ, scale² A⁻¹), which PSI makes in O(dim · rank).
 
@@ -254,7 +255,7 @@ def thompson_scores(key: Array, state: State, xs: ContextsLike, scale: ArrayLike
         True
     """
     xs, scale = contexts.given("xs", xs), checks.numeric("scale", scale)
-    return _thompson_scores(buffers.private(key), state, xs, scale)
+    return _thompson_scores(host_arrays.private(key), state, xs, scale)
 
 
 @jax.jit

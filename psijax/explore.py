@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks
+from psijax._inputs import checks, host_arrays
 from psijax.selection import allowed_scores, as_mask
 
 __all__ = ["epsilon_greedy", "inverse_gap", "sample", "softmax", "with_floor"]
@@ -123,7 +123,7 @@ def sample(key: Array, probs: ArrayLike) -> tuple[Array, Array]:
         >>> int(index), float(probability)
         (1, 1.0)
     """
-    return _sample(buffers.private(key), _probabilities(probs))
+    return _sample(host_arrays.private(key), _probabilities(probs))
 
 
 @jax.jit

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax import checks
-from psijax.dispatch import QUICK, entry_point
+from psijax._inputs import checks
+from psijax._xla.jit import QUICK, entry_point
 from psijax.state import State
 
 S = TypeVar("S", bound=State)

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from psijax import arms as stacks
-from psijax import bandit, checks, contexts, matrices
+from psijax import bandit
+from psijax._inputs import checks, contexts, scipy_sparse
+from psijax._inputs.contexts import ContextsLike
+from psijax._xla.sparse_rows import Contexts, dense
 from psijax.arms.stack import count_arms, read_arm, write_arm
-from psijax.contexts import ContextsLike
-from psijax.entries import Contexts, dense
 from psijax.linalg import matmul, right_multiplied, safe_sqrt, squared_norms
 from psijax.state import Pytree, State, require_single
 
@@ -95,7 +96,7 @@ def _require_hybrid(state: Hybrid) -> None:
         raise ValueError(f"state must come from psijax.hybrid.init, got {type(state).__name__}")
 
 
-@matrices.in_pieces("arm_ids", "zs", "rewards", "weights", learns=True)
+@scipy_sparse.in_pieces("arm_ids", "zs", "rewards", "weights", learns=True)
 def update(
     state: Hybrid,
     arm_ids: ArrayLike,
@@ -171,7 +172,7 @@ def _update(
     return lax.scan(step, (state, read(state, ids[0])), (jnp.roll(ids, -1), ids, *rest))[0][0]
 
 
-@matrices.in_pieces("zs")
+@scipy_sparse.in_pieces("zs")
 def predict(state: Hybrid, zs: ContextsLike, xs: ContextsLike) -> tuple[Array, Array]:
     """Return the mean zᵀβ + xᵀθ_a of every arm, and its width.
 

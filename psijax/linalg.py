@@ -13,10 +13,10 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from psijax.control import when
-from psijax.dispatch import by_platform
-from psijax.entries import Contexts, Entries
-from psijax.lanes import one_lane_at_a_time_on_cpu
+from psijax._xla.control_flow import when
+from psijax._xla.jit import by_platform
+from psijax._xla.sparse_rows import Contexts, Entries
+from psijax._xla.vmap import one_lane_at_a_time_on_cpu
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
 # by more than this is thrown away and computed again by orthogonal transformations.

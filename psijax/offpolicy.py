@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax._inputs import checks
 
 __all__ = ["Estimate", "doubly_robust", "ips", "snips"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks
+from psijax._inputs import checks, host_arrays
 
 
 def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
@@ -28,7 +28,7 @@ def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Arra
         >>> int(pj.select(jax.random.key(0), [1.0, 3.0, 2.0], mask=[True, False, True]))
         2
     """
-    return _select(buffers.private(key), checks.numeric("scores", scores), as_mask(mask))
+    return _select(host_arrays.private(key), checks.numeric("scores", scores), as_mask(mask))
 
 
 @jax.jit

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
-from psijax.lanes import in_any_lane
-from psijax.rows import Rows, Screening
+from psijax._inputs import checks
+from psijax._inputs.screening import Rows, Screening
+from psijax._xla.vmap import in_any_lane
 
 # Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.
 STATIC = {"static": True}

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 
-from psijax import arms, checks, container
+from psijax import arms
+from psijax._host import model_file
+from psijax._inputs import checks
 from psijax.hybrid import Hybrid
 from psijax.state import KINDS, State
 
@@ -50,7 +52,7 @@ def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
                 f"state could not be loaded again: '{name}' is {arrays[name].dtype} of shape "
                 f"{arrays[name].shape}, not {leaf.dtype} of shape {leaf.shape}"
             )
-    container.write(path, description, arrays)
+    model_file.write(path, description, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -73,12 +75,12 @@ def load(path: str | os.PathLike[str]) -> Any:
         ...     pj.load(f"{folder}/model.npz")
         StablePSI(dim=5, rank=2, buffer=2, dtype=float32)
     """
-    with container.read(path) as reader:
+    with model_file.read(path) as reader:
         require_kind(reader, "state")
         return read_state(reader, reader.meta)
 
 
-def require_kind(reader: container.Reader, wanted: str) -> None:
+def require_kind(reader: model_file.Reader, wanted: str) -> None:
     """Refuse a file that holds something else than a "state", a "recommender" or an "agent"."""
     kind = reader.meta.get("kind")
     found = kind if kind in ("recommender", "agent") else "state"
@@ -142,7 +144,7 @@ def _build(description: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*stack, *leaf.shape)), state)
 
 
-def read_state(reader: container.Reader, description: Any, prefix: str = "") -> Any:
+def read_state(reader: model_file.Reader, description: Any, prefix: str = "") -> Any:
     """Check the shapes of all the arrays of a state, and only then read them."""
     shapes = template(description, reader.path)
     wanted = named_arrays(shapes, prefix)

@@ -1,8 +1,11 @@
 """Independent truth, and the algorithms that the shared suites run over."""
 
+import json
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.experimental
@@ -13,6 +16,10 @@ import psijax as pj
 
 # Older versions of JAX have it in another place.
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
+PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 
 DIM = 11
 RANK = 4
@@ -105,3 +112,16 @@ def run_python(*arguments, cwd=None, **environment):
         timeout=500,
         check=False,
     )
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text("utf-8"), re.M | re.S)
+
+
+def rewrite(path, meta=None, **changes):
+    with np.load(path) as file:
+        arrays = {**file, **changes}
+    if meta:
+        arrays["meta"] = json.dumps(json.loads(arrays["meta"].item()) | meta)
+    with path.open("wb") as file:
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})

@@ -3,7 +3,6 @@ import json
 import pickle
 import re
 import zipfile
-from pathlib import Path
 
 import chex
 import jax
@@ -15,10 +14,12 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
+    FIXTURES,
     RANK,
     assert_close,
     make,
     one_by_one,
+    rewrite,
     ridge_regression,
     run_python,
     sample,
@@ -27,22 +28,11 @@ from support import (
 import psijax as pj
 from psijax.state import KINDS
 
-FIXTURES = Path(__file__).parent / "fixtures"
-
 
 @pytest.fixture
 def saved(tmp_path):
     pj.save(tmp_path / "model", one_by_one(make("psi"), *sample(0, 7)[:2]))
     return tmp_path / "model"
-
-
-def rewrite(path, meta=None, **changes):
-    with np.load(path) as file:
-        arrays = {**file, **changes}
-    if meta:
-        arrays["meta"] = json.dumps(json.loads(arrays["meta"].item()) | meta)
-    with path.open("wb") as file:
-        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
@@ -91,7 +81,7 @@ def version_1_log():
 @pytest.mark.parametrize("kind", KINDS)
 def test_version_1_files_open_and_go_on_learning(kind):
     xs, rewards = version_1_log()
-    state = pj.arms.take(pj.load(FIXTURES / f"v1-{kind}.npz"), 1)
+    state = pj.arms.take(pj.load(FIXTURES / f"states/v1-{kind}.npz"), 1)
     if kind == "diagonal":
         assert_close(pj.predict(state, np.eye(5))[0], xs.T @ rewards / (0.7 + (xs**2).sum(0)), 1e-5)
         return
@@ -112,7 +102,9 @@ def test_version_1_files_open_and_go_on_learning(kind):
 
 def test_version_1_hybrid_opens():
     xs, rewards = version_1_log()
-    mean, width = pj.hybrid.predict(pj.load(FIXTURES / "v1-hybrid.npz"), np.eye(5), np.eye(5))
+    mean, width = pj.hybrid.predict(
+        pj.load(FIXTURES / "states/v1-hybrid.npz"), np.eye(5), np.eye(5)
+    )
     expected = ridge_regression(np.hstack([xs, xs]), rewards, np.hstack([np.eye(5)] * 2), 0.7)
     assert_close((mean[:, 1], width[:, 1]), expected, 1e-4)
 
@@ -208,7 +200,10 @@ def test_a_model_that_was_zipped_again_opens_unless_it_could_be_a_bomb(saved):
 )
 @pytest.mark.parametrize("version", [1, 2])
 def test_no_value_in_a_recommender_s_description_gives_a_traceback(tmp_path, value, version):
-    path, original = tmp_path / "model", (FIXTURES / f"v{version}-recommender.npz").read_bytes()
+    path, original = (
+        tmp_path / "model",
+        (FIXTURES / f"recommender/v{version}-recommender.npz").read_bytes(),
+    )
     with np.load(io.BytesIO(original)) as file:
         meta = json.loads(file["meta"].item())
     edits = [{"anchor": value}, {"arms": value}, {"columns": value}]

@@ -16,8 +16,10 @@ import numpy as np
 import tyro
 
 import psijax
-from psijax import checks, extras, registry, replacing
-from psijax.console import json_ready, note, plain_errors
+from psijax import registry
+from psijax._host import atomic_write, extras
+from psijax._host.console import json_ready, note, plain_errors
+from psijax._inputs import checks
 
 T = TypeVar("T")
 
@@ -25,7 +27,8 @@ T = TypeVar("T")
 def run(main: Callable[[T], None], options: type[T], description: str | None) -> None:
     """Parse the options, check what can be checked before the work starts, and call `main`."""
     with plain_errors():
-        name = Path(sys.argv[0]).stem
+        script = Path(sys.argv[0])
+        name = script.parent.name if script.stem == "__main__" else script.stem
         parsed = tyro.cli(options, prog=f"python -m experiments.{name}", description=description)
         extras.require("experiments", "matplotlib", "mlxtend", "pooch", "threadpoolctl")
         seed = checks.integer("--seed", getattr(parsed, "seed", 0), minimum=0)
@@ -33,7 +36,7 @@ def run(main: Callable[[T], None], options: type[T], description: str | None) ->
             raise ValueError(f"--seed must be below 2**32, got {seed}")
         if (out := getattr(parsed, "out", None)) is not None:
             try:
-                replacing.local(out).mkdir(parents=True, exist_ok=True)
+                atomic_write.local(out).mkdir(parents=True, exist_ok=True)
                 tempfile.TemporaryFile(dir=out).close()
             except OSError as error:
                 raise ValueError(

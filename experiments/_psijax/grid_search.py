@@ -12,7 +12,7 @@ import jax
 from experiments._psijax import online
 from experiments._psijax.online import Setting, Task
 from psijax import registry
-from psijax.console import progress
+from psijax._host.console import progress
 
 Tuned = tuple[Setting, float]  # the best setting, and its mean regret in validation
 

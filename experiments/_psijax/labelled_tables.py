@@ -8,10 +8,11 @@ import numpy as np
 import polars as pl
 
 import psijax as pj
-from psijax.agent import Agent, inference, logs
+from psijax._host.console import note
+from psijax._tables import named_columns
+from psijax.agent import Agent, decision_log
+from psijax.agent.encoding import kind_inference
 from psijax.agent.simulation import Game, label_of
-from psijax.console import note
-from psijax.datasets.logs import plain
 
 
 class Labelled(NamedTuple):
@@ -37,11 +38,13 @@ def name_of(path: Path) -> str:
 
 def read_game(source: Path | pl.DataFrame, label: str | None = None) -> Game:
     """Read a table that has a header. By default the class is in its last column."""
-    table = plain.read_table(source, expected=[label] if label else [])
+    table = named_columns.read_table(source, expected=[label] if label else [])
     if len(table.cells) < 2:
         raise ValueError(f"{table.source} must have a column beside the class")
     label = label_of(table, label or list(table.cells)[-1])
-    game = Game.of(inference.infer(logs.without(table, [label]), {}, has_rows=True), table, label)
+    game = Game.of(
+        kind_inference.infer(decision_log.without(table, [label]), {}, has_rows=True), table, label
+    )
     if not game.contexts or len(game.arms) > max(len(game) / 2, 200):
         raise ValueError(f"{table.source} cannot be played with {label!r} as the class")
     note(f"{table.source}: {len(game.arms)} classes in column {table.labels[label]}")

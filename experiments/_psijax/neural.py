@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 import psijax as pj
-from psijax.envs.tasks import Environment
+from psijax.envs.environments import Environment
 
 Parameters = dict[str, Array]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from experiments._psijax.isolation import isolated
-from psijax import checks
-from psijax.console import format_bytes, note
+from psijax._host.console import format_bytes, note
+from psijax._inputs import checks
 from psijax.datasets import Log, read_log
 from psijax.recommend import Settings, Study
 

@@ -14,9 +14,9 @@ import psijax as pj
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line
 from psijax import registry
-from psijax.console import progress
+from psijax._host.console import progress
 from psijax.datasets import load_images
-from psijax.envs.tasks import Environment
+from psijax.envs.environments import Environment
 
 PAPER_ALPHAS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 PAPER_RIDGES = (2e-4, 2e-3, 2e-2, 0.2, 2.0, 20.0, 200.0, 2e3, 2e4)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psijax.console import note
+from psijax._host.console import note
 
 _COLOURS = {
     "default": "#000000",

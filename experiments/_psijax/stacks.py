@@ -8,7 +8,8 @@ import numpy as np
 
 import psijax as pj
 from experiments._psijax.isolation import isolated, peak_bytes
-from psijax import memory, registry
+from psijax import registry
+from psijax._host import memory
 from psijax.arms.sizing import stack_bytes
 
 _CHUNK_ROWS = 1024

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments._psijax.tables import plain_scale
-from psijax.agent import values
+from experiments._psijax.labelled_tables import plain_scale
+from psijax.agent.encoding import values
 from psijax.agent.simulation import Game
 
 NAME = "Vowpal Wabbit"

@@ -5,30 +5,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from experiments._psijax import command
-from experiments._psijax.benchmarks import (
-    agent,
-    arms,
-    calls,
+from experiments.benchmark import (
+    adaptive_and_sparse,
+    agent_round,
     catalogue,
-    columns,
     compiling,
     growth,
     machine,
-    rounds,
+    online_rounds,
+    peers,
+    single_calls,
     soak,
 )
-from psijax.console import note, print_table
+from psijax._host.console import note, print_table
 
 _PARTS = {
-    "online": rounds.online,
-    "adaptive": columns.variants,
-    "sparse": columns.sparse,
-    "calls": calls.from_python,
-    "agent": agent.a_round,
-    "agent-memory": agent.memory,
+    "online": online_rounds.online,
+    "adaptive": adaptive_and_sparse.variants,
+    "sparse": adaptive_and_sparse.sparse,
+    "calls": single_calls.from_python,
+    "agent": agent_round.a_round,
+    "agent-memory": agent_round.memory,
     "compiling": compiling.first_calls,
-    "sketch": rounds.against_cbscfd,
-    "arms": arms.against_peers,
+    "sketch": online_rounds.against_cbscfd,
+    "arms": peers.against_peers,
     "scoring": catalogue.scoring,
     "ranking": catalogue.ranking,
     "training": catalogue.training,
@@ -81,7 +81,3 @@ def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return str(value)
-
-
-if __name__ == "__main__":
-    command.run(main, Options, __doc__)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 import psijax as pj
-from experiments._psijax.benchmarks.machine import Host, Report, race
-from experiments._psijax.benchmarks.rounds import own_scan
+from experiments.benchmark.machine import Host, Report, race
+from experiments.benchmark.online_rounds import own_scan
 
 SIZES = ((32, 2), (32, 4), (64, 8), (784, 10), (784, 32), (3072, 32))  # dim and rank
 ROUNDS = 2000

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 import psutil
 
-from experiments._psijax import tables, wabbit
-from experiments._psijax.benchmarks.machine import Host, Report, race
+from experiments._psijax import labelled_tables, vowpal_wabbit
+from experiments.benchmark.machine import Host, Report, race
 from psijax.agent import Agent
 from psijax.agent.simulation import Game
 
@@ -21,7 +21,11 @@ _DELAY = 10
 
 
 def _game(host: Host) -> Game:
-    return tables.read_game(host.table) if host.table else tables.made_up_game(LOG_ROWS)
+    return (
+        labelled_tables.read_game(host.table)
+        if host.table
+        else labelled_tables.made_up_game(LOG_ROWS)
+    )
 
 
 def _serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> int:
@@ -64,7 +68,7 @@ def a_round(host: Host) -> Report:
     rows, frame = list(dealt.rows()), pl.DataFrame(game.contexts)
     arms = np.random.default_rng(0).integers(len(game.arms), size=len(game))
     log = frame.with_columns(arm=pl.Series(game.arms)[arms], reward=pl.Series(arms == game.labels))
-    agent = partial(tables.agent_for, game)
+    agent = partial(labelled_tables.agent_for, game)
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
         "choose and learn": (partial(_serve, agent(), rows), len(rows)),
         f"choose, and learn {_DELAY} rounds later": (
@@ -83,7 +87,7 @@ def a_round(host: Host) -> Report:
         jobs["learn_log, pandas"] = partial(_learn_log, agent(), other), len(log)
     contestants, peers = {name: job for name, (job, _) in jobs.items()}, dict[str, list[float]]()
     if importlib.util.find_spec("vowpalwabbit"):
-        lines, spell = wabbit.examples(dealt), wabbit.speller(dealt)
+        lines, spell = vowpal_wabbit.examples(dealt), vowpal_wabbit.speller(dealt)
 
         def peer(explorer: str, way: str) -> None:
             # It times itself, to leave out the making of its table of weights.
@@ -93,14 +97,16 @@ def a_round(host: Host) -> Report:
                 else map(spell, (context for context, _ in rows), dealt.labels.tolist())
             )
             peers.setdefault(f"{explorer}, from {way}", []).append(
-                wabbit.play(dealt, given, explorer, 0)[1]
+                vowpal_wabbit.play(dealt, given, explorer, 0)[1]
             )
 
-        ways = [*((each, "lines") for each in wabbit.EXPLORERS), ("squarecb", "dicts")]
+        ways = [*((each, "lines") for each in vowpal_wabbit.EXPLORERS), ("squarecb", "dicts")]
         contestants |= {str(way): partial(peer, *way) for way in ways}
     timings = race(contestants, repeats=7)
     each = {name: timings[name].seconds / count for name, (_, count) in jobs.items()}
-    each |= {f"{wabbit.NAME}, {name}": min(times) / len(rows) for name, times in peers.items()}
+    each |= {
+        f"{vowpal_wabbit.NAME}, {name}": min(times) / len(rows) for name, times in peers.items()
+    }
     table = [
         {"job": name, "µs a row": seconds * 1e6, "rows a second": 1 / seconds}
         | ({"first call, s": timings[name].compile_seconds} if name in timings else {})
@@ -112,7 +118,7 @@ def a_round(host: Host) -> Report:
 def memory(host: Host) -> Report:
     """Choose and learn for a long time."""
     game = _game(host)
-    agent, rows, table = tables.agent_for(game), itertools.cycle(list(game.rows())), []
+    agent, rows, table = labelled_tables.agent_for(game), itertools.cycle(list(game.rows())), []
     for share in (0.01, 0.1, 0.25, 0.5, 1):
         count = int(share * DECISIONS) - agent.rows
         mistakes = _serve(agent, itertools.islice(rows, count))

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import psijax as pj
-from experiments._psijax.benchmarks.arms import make_log
-from experiments._psijax.benchmarks.machine import Host, Report, race
-from psijax.arms.chunks import scanned_top_k
+from experiments.benchmark.machine import Host, Report, race
+from experiments.benchmark.peers import make_log
+from psijax.arms.full_scan import scanned_top_k
 
 # Arms, dim, rank and rows. Most arms of the second have seen one row or none.
 LONG, MANY = (500, 512, 16, 32_000), (102_400, 64, 8, 400_000)

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import psijax as pj
-from experiments._psijax.benchmarks.arms import make_log
-from experiments._psijax.benchmarks.machine import Host, Report
 from experiments._psijax.isolation import isolated
+from experiments.benchmark.machine import Host, Report
+from experiments.benchmark.peers import make_log
 
 REPEATS = 3
 

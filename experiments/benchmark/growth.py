@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 import psijax as pj
-from experiments._psijax.benchmarks.arms import ARMS, CONTEXTS, DIM, RANK, ROWS, make_log
-from experiments._psijax.benchmarks.machine import Host, Report, race
 from experiments._psijax.isolation import isolated, peak_bytes
+from experiments.benchmark.machine import Host, Report, race
+from experiments.benchmark.peers import ARMS, CONTEXTS, DIM, RANK, ROWS, make_log
 from psijax.datasets import synthetic_log
 from psijax.recommend import Recommender, Settings
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 import psijax as pj
+from experiments._psijax import grid_search
 from experiments._psijax import online as runs
-from experiments._psijax import tuning
-from experiments._psijax.benchmarks.machine import Host, Report, one_thread, race
-from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
+from experiments.benchmark.machine import Host, Report, one_thread, race
+from experiments.benchmark.numpy_psi import NumpyPSI
 from psijax import registry
 
 RANK, RIDGE, ALPHA = 32, 2.0, 0.01
@@ -121,7 +121,7 @@ def against_cbscfd(host: Host) -> Report:
     task = runs.image_task(host.dataset, 4000, seed=0)
 
     def tuned(name: str, size: int) -> tuple[runs.Setting, float]:
-        setting, _ = tuning.tune(task, name, size, (0.02, 0.2), (ALPHA,), runs=10)
+        setting, _ = grid_search.tune(task, name, size, (0.02, 0.2), (ALPHA,), runs=10)
         return setting, runs.grid_regret(task, name, size, [setting[2:]], 20).mean()
 
     found = [tuned("sherman-morrison", 1)]

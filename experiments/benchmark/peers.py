@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import psijax as pj
-from experiments._psijax.benchmarks.machine import Host, Report, race
-from psijax.console import note
+from experiments.benchmark.machine import Host, Report, race
+from psijax._host.console import note
 
 ARMS, DIM, RANK, ROWS, CONTEXTS = 500, 512, 16, 32_000, 1000
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 import psijax as pj
-from experiments._psijax.benchmarks.machine import Host, Report, one_thread, race
-from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
-from experiments._psijax.benchmarks.rounds import ALPHA, RANK, RIDGE, deal, numpy_loop
 from experiments._psijax.isolation import isolated
+from experiments.benchmark.machine import Host, Report, one_thread, race
+from experiments.benchmark.numpy_psi import NumpyPSI
+from experiments.benchmark.online_rounds import ALPHA, RANK, RIDGE, deal, numpy_loop
 
 ROUNDS = 512
 

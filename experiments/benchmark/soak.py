@@ -10,8 +10,8 @@ import psutil
 from jax import Array
 
 import psijax as pj
-from experiments._psijax.benchmarks.machine import Host, Report
 from experiments._psijax.isolation import isolated
+from experiments.benchmark.machine import Host, Report
 from psijax import registry
 
 _UPDATES, _STRETCH, _RANK, _RIDGE, _NOISE = 1_000_000, 10_000, 32, 1.0, 0.1

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from platformdirs import user_cache_path
 
-from psijax.replacing import is_url
+from psijax._host.atomic_write import is_url
 
 _VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.<>-]+)'"

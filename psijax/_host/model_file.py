@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from psijax.archives import array_header, read_array, reading
-from psijax.replacing import atomically
+from psijax._host.archives import array_header, read_array, reading
+from psijax._host.atomic_write import atomically
 
 FORMAT_VERSION = 2
 

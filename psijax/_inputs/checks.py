@@ -10,7 +10,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import DTypeLike
 
-from psijax import buffers
+from psijax._inputs import host_arrays
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
@@ -77,7 +77,7 @@ def numeric(name: str, value: Any) -> Any:
     if type(value) is float:
         return value
     is_plain = type(value) is np.ndarray and value.dtype.char == "f"
-    return buffers.private(value if is_plain else borrowed(name, value))
+    return host_arrays.private(value if is_plain else borrowed(name, value))
 
 
 def borrowed(name: str, value: Any) -> Any:
@@ -86,7 +86,7 @@ def borrowed(name: str, value: Any) -> Any:
         return value
     try:
         try:
-            array = buffers.to_numpy(value)
+            array = host_arrays.to_numpy(value)
         except jax.errors.TracerArrayConversionError:
             return jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -102,9 +102,9 @@ def borrowed(name: str, value: Any) -> Any:
 def indices(name: str, value: Any) -> Array:
     """Turn integers into an int32 array. Missing ones become −1, as do those that would wrap."""
     if not isinstance(value, Array):
-        whole = buffers.has_integer_dtype(value)
+        whole = host_arrays.has_integer_dtype(value)
         try:
-            value = buffers.to_numpy(value)
+            value = host_arrays.to_numpy(value)
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)
         except ValueError as error:
@@ -114,7 +114,7 @@ def indices(name: str, value: Any) -> Array:
     if value.dtype.kind not in "iu" and value.size:
         raise ValueError(f"{name} must be integers, got dtype {value.dtype}")
     if value.dtype == np.int32:
-        return buffers.private(value)
+        return host_arrays.private(value)
     numpy = jnp if isinstance(value, Tracer) else np
     wide = numpy.asarray(value)
     narrow = wide.astype(np.int32)

@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import buffers, checks, matrices
-from psijax.entries import Contexts, Entries, dense
+from psijax._inputs import checks, host_arrays, scipy_sparse
+from psijax._inputs.padding import padded_width
+from psijax._inputs.sparse import Sparse, entries_of
+from psijax._xla.sparse_rows import Contexts, Entries, dense
 from psijax.linalg import pad_rows
-from psijax.padding import padded_width
-from psijax.sparse import Sparse, entries_of
 
 T = TypeVar("T")
 
@@ -27,11 +27,11 @@ _WINDOW_FLOATS = 2**22
 def given(name: str, value: Any, convert: Callable[[str, Any], Any] = checks.numeric) -> Any:
     """Do `checks.numeric` for contexts. Sparse ones on the host are padded to a few widths."""
     if isinstance(value, Sparse):
-        return jax.tree.map(_widened if _on_host(value) else buffers.private, value)
+        return jax.tree.map(_widened if _on_host(value) else host_arrays.private, value)
     if isinstance(value, Entries):
         return value
-    if type(value) is not np.ndarray and matrices.is_matrix(value):
-        return matrices.as_entries(name, value)
+    if type(value) is not np.ndarray and scipy_sparse.is_matrix(value):
+        return scipy_sparse.as_entries(name, value)
     return convert(name, value)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from psijax import buffers, checks
-from psijax.entries import Entries
-from psijax.sparse import Sparse
+from psijax._inputs import checks, host_arrays
+from psijax._inputs.sparse import Sparse
+from psijax._xla.sparse_rows import Entries
 
 LENGTHS = (64, 512, 4096)
 # Beyond this, padding costs more than the compilation that it saves.
@@ -35,7 +35,7 @@ def padded_width(entries: int) -> int:
 def padded(values: Any, length: int, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return a copy with rows of zeros added. A JAX operation would compile for each length."""
     values = np.asarray(values)
-    copy = buffers.aligned_zeros(
+    copy = host_arrays.aligned_zeros(
         (length, *values.shape[1:]), values.dtype if dtype is None else dtype
     )
     with np.errstate(over="ignore"):

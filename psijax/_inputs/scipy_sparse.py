@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psijax import checks
-from psijax.entries import Entries
-from psijax.padding import padded_width
-from psijax.sparse import Sparse
+from psijax._inputs import checks
+from psijax._inputs.padding import padded_width
+from psijax._inputs.sparse import Sparse
+from psijax._xla.sparse_rows import Entries
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from psijax.entries import Contexts, dense
-from psijax.indexing import take_rows
+from psijax._xla.indexing import take_rows
+from psijax._xla.sparse_rows import Contexts, dense
 from psijax.linalg import squared_norms
 
 # So few rows are learnt faster one by one than by a factorisation, if the model is small.

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
-from psijax.entries import Entries
+from psijax._inputs import checks
+from psijax._xla.sparse_rows import Entries
 
 # Up to this many entries in a row, comparing all pairs is faster than sorting.
 _PAIRWISE = 128

@@ -4,8 +4,8 @@ import warnings
 
 import polars as pl
 
-from psijax.datasets.logs import ids
-from psijax.datasets.logs.columns import Table
+from psijax._tables import ids
+from psijax.datasets.interactions.column_choice import Table
 
 # What R, pandas, SQL and spreadsheets write for a gap, in lower case.
 PLACEHOLDERS = (

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from psijax.buffers import is_pandas_frame
-from psijax.datasets.logs import ids
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.delimited import DELIMITERS, is_spaced, split_line, usual_delimiter
-from psijax.datasets.logs.files import read_path
-from psijax.datasets.logs.frames import is_frame, read_frame
-from psijax.datasets.logs.headers import Head, Lines, Start
-from psijax.datasets.logs.names import fold
-from psijax.datasets.logs.tables import NoRowsError, RawTable
+from psijax._inputs.host_arrays import is_pandas_frame
+from psijax._tables import ids
+from psijax._tables.formats.csv_quoting import DELIMITERS, is_spaced, split_line, usual_delimiter
+from psijax._tables.formats.decoding import Source
+from psijax._tables.formats.frames import is_frame, read_frame
+from psijax._tables.formats.paths import read_path
+from psijax._tables.raw_table import NoRowsError, RawTable
+from psijax.datasets.interactions.column_choice import Table
+from psijax.datasets.interactions.column_names import fold
+from psijax.datasets.interactions.header_rules import Head, Lines, Start
 
 # What pandas and R call the row numbers that they write.
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from psijax.console import printable
-from psijax.datasets.logs.columns import Choice
-from psijax.datasets.logs.ids import to_text
+from psijax._host.console import printable
+from psijax._tables.ids import to_text
+from psijax.datasets.interactions.column_choice import Choice
 
 SAMPLE_ROWS = 5000
 _BATCH = 50_000

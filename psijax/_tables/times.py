@@ -6,9 +6,9 @@ from functools import partial
 
 import polars as pl
 
-from psijax.datasets.logs import dates
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.values import as_text, complaint, read_numbers, refuse, warn
+from psijax._tables import dates
+from psijax._tables.cells import as_text, complaint, read_numbers, refuse, warn
+from psijax.datasets.interactions.column_choice import Table
 
 COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?"
 SPREADSHEET_DAYS = 2e4, 8e4  # 1954 to 2119

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax.dispatch import by_platform, tracing_for_cpu
-from psijax.indexing import scatter, scatter_in_a_loop, take_rows, true_places
-from psijax.lanes import in_any_lane, map_with_axes, sharded_lanes, with_vmap
+from psijax._xla.indexing import scatter, scatter_in_a_loop, take_rows, true_places
+from psijax._xla.jit import by_platform, tracing_for_cpu
+from psijax._xla.vmap import in_any_lane, map_with_axes, sharded_lanes, with_vmap
 
 T = TypeVar("T")
 

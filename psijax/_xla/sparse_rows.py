@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax.indexing import on_one_thread
+from psijax._xla.indexing import on_one_thread
 
 # So few numbers are gathered in less time than it takes to wake a thread.
 FEW_GATHERS = 2**13

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from psijax.dispatch import by_platform
+from psijax._xla.jit import by_platform
 
 T = TypeVar("T")
 

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from psijax import checks
-from psijax.agent import evaluation, files, inference, logs, values
-from psijax.agent.columns import IGNORE
-from psijax.agent.encoder import Encoded
+from psijax._inputs import checks
+from psijax._inputs.padding import padded
+from psijax._tables.named_columns import is_columns, listed, read_table
+from psijax._tables.raw_table import NoRowsError
+from psijax.agent import decision_log, evaluation, storage
+from psijax.agent.arm_ids import REMOVED, UNKNOWN, Roster, in_order
+from psijax.agent.decision_log import Log
+from psijax.agent.encoding import kind_inference, values
+from psijax.agent.encoding.column_kinds import IGNORE
+from psijax.agent.encoding.encoder import Encoded
 from psijax.agent.evaluation import Decisions, Evaluation
-from psijax.agent.files import Contents
 from psijax.agent.learner import Learner
-from psijax.agent.logs import Log
-from psijax.agent.roster import REMOVED, UNKNOWN, Roster, in_order
 from psijax.agent.settings import Settings
-from psijax.datasets.logs.plain import is_columns, listed, read_table
-from psijax.datasets.logs.tables import NoRowsError
-from psijax.padding import padded
+from psijax.agent.storage import Contents
 
 
 class Decision(NamedTuple):
@@ -109,7 +110,10 @@ class Agent:
         table = read_table(
             {} if sample is None else sample, "the sample", list(kinds), ignore=ignored
         )
-        roster, encoder = Roster(ids), inference.infer(table, kinds, has_rows=sample is not None)
+        roster, encoder = (
+            Roster(ids),
+            kind_inference.infer(table, kinds, has_rows=sample is not None),
+        )
         learner = Learner.blank(settings, encoder.dim, encoder.width, len(roster))
         self.__setstate__(Contents(encoder, roster, learner, 0, 0, {}))
 
@@ -268,7 +272,7 @@ class Agent:
             >>> agent.choose({"age": 40}).arm
             'news'
         """
-        x, reward = self._encoder.one(context), logs.one_reward(reward)
+        x, reward = self._encoder.one(context), decision_log.one_reward(reward)
         with self._lock:
             if (place := self._roster.place(arm)) == REMOVED:
                 self._skipped += 1
@@ -425,7 +429,7 @@ class Agent:
         """
         # Of two threads that save at once, the later state must be written later.
         with self._saving:
-            files.write(path, self.__getstate__())
+            storage.write(path, self.__getstate__())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], seed: int | None = None) -> Self:
@@ -448,7 +452,7 @@ class Agent:
         """
         agent = cls.__new__(cls)
         agent.__setstate__(
-            files.read(path, None if seed is None else checks.integer("seed", seed, 0))
+            storage.read(path, None if seed is None else checks.integer("seed", seed, 0))
         )
         return agent
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from psijax.agent import values
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import is_many, listed
+from psijax._tables.named_columns import is_many, listed
+from psijax.agent.encoding import values
+from psijax.datasets.interactions.column_choice import Table
 
 REMOVED, UNKNOWN = -1, -2
 

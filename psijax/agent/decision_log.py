@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psijax.agent import values
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.names import fold
-from psijax.datasets.logs.plain import find, listed
+from psijax._tables.named_columns import find, listed
+from psijax.agent.encoding import values
+from psijax.datasets.interactions.column_choice import Table
+from psijax.datasets.interactions.column_names import fold
 
 # The squares of rewards are summed in float32.
 _MOST_REWARD = 1e15

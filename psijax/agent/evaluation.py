@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psijax import checks, offpolicy
-from psijax.agent.encoder import Encoded
-from psijax.agent.footprint import marks_of
+from psijax import offpolicy
+from psijax._inputs import checks
+from psijax.agent.encoding.encoder import Encoded
+from psijax.agent.fingerprints import marks_of
 from psijax.agent.learner import Learner
-from psijax.agent.stack import Forecast
+from psijax.agent.models.per_arm import Forecast
 from psijax.offpolicy import Estimate
 
 POLICIES = ("current", "learning", "uniform")

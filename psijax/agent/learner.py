@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from psijax.agent.encoder import Encoded
-from psijax.agent.footprint import Footprint, marks_of
+from psijax.agent.encoding.encoder import Encoded
+from psijax.agent.fingerprints import Footprint, marks_of
+from psijax.agent.models.per_arm import Forecast, Policy, Stack
 from psijax.agent.settings import Settings
-from psijax.agent.stack import Forecast, Policy, Stack
 
 
 @dataclasses.dataclass

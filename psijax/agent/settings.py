@@ -5,7 +5,7 @@ import math
 from numbers import Real
 from typing import Any
 
-from psijax import checks
+from psijax._inputs import checks
 
 # Forgetting takes a pass over all arms, so it is done this often in a half-life.
 _STEPS_A_HALF_LIFE = 16

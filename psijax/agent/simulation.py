@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from psijax.agent import values
+from psijax._tables.named_columns import find, listed
 from psijax.agent.agent import Agent
-from psijax.agent.columns import Number
-from psijax.agent.encoder import Encoder
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import find, listed
+from psijax.agent.encoding import values
+from psijax.agent.encoding.column_kinds import Number
+from psijax.agent.encoding.encoder import Encoder
+from psijax.datasets.interactions.column_choice import Table
 
 ROLES = ("arm", "probability", "reward")
 

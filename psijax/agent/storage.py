@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from psijax import checks, container, psi, storage
-from psijax.agent import roster
-from psijax.agent.encoder import Encoder
-from psijax.agent.footprint import Footprint
+from psijax import psi, storage
+from psijax._host import model_file
+from psijax._inputs import checks
+from psijax.agent import arm_ids as roster
+from psijax.agent.arm_ids import Roster
+from psijax.agent.encoding.encoder import Encoder
+from psijax.agent.fingerprints import Footprint
 from psijax.agent.learner import Learner, Rewards
-from psijax.agent.roster import Roster
+from psijax.agent.models.per_arm import Stack
 from psijax.agent.settings import Settings
-from psijax.agent.stack import Stack
 
 
 class Contents(NamedTuple):
@@ -49,12 +51,12 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         "footprint": learner.footprint.to_array(),
     }
     meta = {"kind": "agent", "arms": storage.describe(states)}
-    container.write(path, meta, arrays | storage.named_arrays(states, "arms."))
+    model_file.write(path, meta, arrays | storage.named_arrays(states, "arms."))
 
 
 def read(path: str | os.PathLike[str], seed: int | None) -> Contents:
     """Read and check a file. A seed replaces the one in it."""
-    with container.read(path) as reader:
+    with model_file.read(path) as reader:
         storage.require_kind(reader, "agent")
         text = reader.array("agent", (None,), np.uint8).tobytes()
         sample = reader.array("footprint", (None, 2), np.uint64)

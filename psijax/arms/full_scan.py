@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax import bandit, selection
+from psijax._xla.sparse_rows import Contexts
 from psijax.arms.stack import arm_floats, count_arms, slice_arms
-from psijax.entries import Contexts
 from psijax.state import State
 
 T = TypeVar("T")

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax import selection
-from psijax.arms import chunks
-from psijax.arms.chunks import Best
+from psijax._xla.vmap import in_any_lane
+from psijax.arms import full_scan
+from psijax.arms.full_scan import Best
 from psijax.arms.stack import count_arms, gather_arms, slice_arms
-from psijax.lanes import in_any_lane
 from psijax.linalg import matmul, products, project, squared_norms
 from psijax.state import State
 
@@ -43,9 +43,9 @@ def _outlines(states: State) -> Any:
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
     """Return what `chunks.scanned_top_k` would."""
-    if chunks.is_request(states, xs):
+    if full_scan.is_request(states, xs):
         return _shortlist(states, xs, k, alpha, mask)
-    size = chunks.even_size(len(xs), _CONTEXTS)
+    size = full_scan.even_size(len(xs), _CONTEXTS)
 
     def visit(table: Best, first: Array, _fresh: Array) -> Best:
         row = first if mask is not None and len(mask) > 1 else None
@@ -53,7 +53,7 @@ def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | N
         write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(write, table, best)
 
-    return chunks.fold(len(xs), size, visit, chunks.nothing(states, xs, k, alpha, mask))
+    return full_scan.fold(len(xs), size, visit, full_scan.nothing(states, xs, k, alpha, mask))
 
 
 @pruned_top_k.defjvp
@@ -71,11 +71,11 @@ def _differentiate(k: int, primals: Any, tangents: Any) -> Any:
 
 def _score_own(states: State, xs: Array, alpha: Array, ids: Array) -> Array:
     """Score each context's own arms, (n, m), in parts that fit a chunk."""
-    size = chunks.even_size(ids.shape[1], chunks.chunk_size(states, xs[:1]))
+    size = full_scan.even_size(ids.shape[1], full_scan.chunk_size(states, xs[:1]))
     parts = jnp.pad(ids, ((0, 0), (0, -ids.shape[1] % size))).reshape(-1, size)
 
     def score(part: tuple[Array, Array]) -> Array:
-        return chunks.score(gather_arms(states, part[1]), part[0][None], alpha)
+        return full_scan.score(gather_arms(states, part[1]), part[0][None], alpha)
 
     scores = lax.map(score, (jnp.repeat(xs, len(parts) // len(xs), axis=0), parts))
     return scores.reshape(len(xs), -1)[:, : ids.shape[1]]
@@ -94,7 +94,7 @@ def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
     if scales is not None:
         spans = jnp.sqrt(products(xs * xs, scales))
         bounds = products(xs, theta) + norms[:, None] * rounding[None, :] + spans * reach[None, :]
-    elif chunks.is_request(states, xs):
+    elif full_scan.is_request(states, xs):
         bounds = project(theta, xs).T + norms[:, None] * (rounding + reach)[None, :]
     else:
         # Copying θ costs less than a second pass over the bounds.
@@ -112,9 +112,9 @@ def _shortlist(states: State, xs: Array, k: int, alpha: Array, mask: Array | Non
     keys, ids = selection.largest(keys, max(_SHORTLIST, 4 * k))
     # Equal scores must come in order of id.
     ids = jnp.sort(jnp.where(keys > -jnp.inf, ids, -1), axis=1)
-    best = chunks.best_of(_score_own(states, xs, alpha, ids), ids, k)
+    best = full_scan.best_of(_score_own(states, xs, alpha, ids), ids, k)
     settled = jnp.all((keys[:, -1] < best[0][:, -1]) | (keys[:, -1] == -jnp.inf))
-    scan = partial(chunks.scanned_top_k, states, xs, k, alpha, mask)
+    scan = partial(full_scan.scanned_top_k, states, xs, k, alpha, mask)
     return lax.cond(in_any_lane(~settled), scan, lambda: best)
 
 
@@ -127,8 +127,8 @@ def _sweep(
     share one.
     """
     arms, count = count_arms(states), len(xs)
-    block = chunks.even_size(arms, min(chunks.CHUNK_FLOATS // (count + states.dim), _BLOCK))
-    size = min(max(_CANDIDATES, k), chunks.chunk_size(states, xs), block)
+    block = full_scan.even_size(arms, min(full_scan.CHUNK_FLOATS // (count + states.dim), _BLOCK))
+    size = min(max(_CANDIDATES, k), full_scan.chunk_size(states, xs), block)
     places = jnp.arange(block, dtype=jnp.int32)
 
     def visit(search: _Search, first: Array, fresh: Array) -> _Search:
@@ -151,14 +151,14 @@ def _sweep(
         def examine(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
             (best, spent), pending = carry
             flags, picked = selection.largest(pending.astype(jnp.float32), size)
-            scores = chunks.score(gather_arms(states, first + picked), xs, alpha)
+            scores = full_scan.score(gather_arms(states, first + picked), xs, alpha)
             taken = allowed[:, picked] & (flags > 0)[None, :]
             spent += jnp.sum(taken & alike[picked][None, :], axis=1, dtype=jnp.int32)
-            search = chunks.merged(best, scores, first + picked, taken), spent
+            search = full_scan.merged(best, scores, first + picked, taken), spent
             return search, hopeful(search, pending & (places > jnp.max(picked)) & (flags[-1] > 0))
 
         start = search, hopeful(search, fresh)
         return lax.while_loop(lambda carry: jnp.any(carry[1]), examine, start)[0]
 
-    best = chunks.nothing(states, xs, k, alpha, mask)
-    return chunks.fold(arms, block, visit, (best, best[1][:, 0] * 0))[0]
+    best = full_scan.nothing(states, xs, k, alpha, mask)
+    return full_scan.fold(arms, block, visit, (best, best[1][:, 0] * 0))[0]

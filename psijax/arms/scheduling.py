@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psijax._inputs.screening import FEW_ROWS, Rows
+from psijax._xla.indexing import row_of, scatter, scatter_in_a_loop, take_rows, write_rows
+from psijax._xla.jit import by_platform
+from psijax._xla.sparse_rows import Contexts
 from psijax.arms.stack import arm_floats, count_arms, gather_arms, read_arm
 from psijax.bandit import S
-from psijax.dispatch import by_platform
-from psijax.entries import Contexts
-from psijax.indexing import row_of, scatter, scatter_in_a_loop, take_rows, write_rows
-from psijax.rows import FEW_ROWS, Rows
 from psijax.state import State
 
 _LAST = 2**31 - 1

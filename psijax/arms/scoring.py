@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import bandit, buffers, checks, contexts, matrices, selection
-from psijax.arms import chunks, pruning
+from psijax import bandit, selection
+from psijax._inputs import checks, contexts, host_arrays, scipy_sparse
+from psijax._inputs.contexts import ContextsLike
+from psijax._inputs.sparse import Sparse
+from psijax._xla.jit import SERIAL, entry_point
+from psijax._xla.sparse_rows import FEW_GATHERS, Contexts, Entries
+from psijax.arms import full_scan, pruning
 from psijax.arms.stack import count_arms
-from psijax.contexts import ContextsLike
-from psijax.dispatch import SERIAL, entry_point
-from psijax.entries import FEW_GATHERS, Contexts, Entries
-from psijax.sparse import Sparse
 from psijax.state import State
 
 # What gathering one number costs, in numbers of a dense product. Contexts that share a dense
@@ -47,7 +48,7 @@ def _gathers_few(states: State, xs: Any) -> bool:
     return count_arms(states) * states._breadth() * xs.values.size <= FEW_GATHERS
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return xᵀθ_a + alpha · √(xᵀA_a⁻¹x) for each context x and each arm a.
 
@@ -75,13 +76,13 @@ def _ucb_scores(states: State, xs: Contexts, alpha: Array) -> Array:
 
     def score(xs: Contexts) -> Array:
         if isinstance(xs, Entries):
-            return chunks.score(states, xs, alpha)
-        return chunks.all_scores(states, xs, alpha)
+            return full_scan.score(states, xs, alpha)
+        return full_scan.all_scores(states, xs, alpha)
 
     return contexts.in_windows(score, xs, _gathered(states, xs))
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def top_k(
     states: State, xs: ContextsLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
 ) -> tuple[Array, Array]:
@@ -127,8 +128,8 @@ def _top_k(
         if isinstance(xs, Entries):
             # Bounds would save little, since the arms that they leave would be copied whole.
             allowed = None if mask is None else jnp.broadcast_to(mask, (len(xs), arms))
-            return selection.top_k(chunks.score(states, xs, alpha), k, allowed)
-        find = pruning.pruned_top_k if pruning.pays(states, xs, k) else chunks.scanned_top_k
+            return selection.top_k(full_scan.score(states, xs, alpha), k, allowed)
+        find = pruning.pruned_top_k if pruning.pays(states, xs, k) else full_scan.scanned_top_k
         return find(states, xs, k, alpha, mask)
 
     own = () if mask is None or len(mask) == 1 else (mask,)
@@ -139,7 +140,7 @@ _few_ucb_scores = entry_point(SERIAL)(_ucb_scores)
 _few_top_k = entry_point(SERIAL, static=(2,))(_top_k)
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def thompson_scores(key: Array, states: State, xs: ContextsLike, scale: ArrayLike = 1.0) -> Array:
     """Score with one independent draw from N(θ_a, scale² A_a⁻¹) for each arm a.
 
@@ -160,7 +161,7 @@ def thompson_scores(key: Array, states: State, xs: ContextsLike, scale: ArrayLik
         (1, 3)
     """
     xs, scale = contexts.given("xs", xs), checks.numeric("scale", scale)
-    return _thompson_scores(buffers.private(key), states, xs, scale)
+    return _thompson_scores(host_arrays.private(key), states, xs, scale)
 
 
 @jax.jit

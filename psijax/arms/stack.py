@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from psijax import checks
+from psijax._inputs import checks
+from psijax._xla.indexing import row_of, take_rows, write_rows
 from psijax.bandit import S
-from psijax.indexing import row_of, take_rows, write_rows
 from psijax.state import State, require_single
 
 

@@ -7,18 +7,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax import bandit, checks, coordinates, matrices
-from psijax.arms import schedule
+from psijax import bandit
+from psijax._inputs import checks, scipy_sparse
+from psijax._inputs.contexts import ContextsLike
+from psijax._inputs.padding import padded
+from psijax._inputs.screening import screen
+from psijax._xla.jit import QUICK, SERIAL, entry_point, is_traced
+from psijax._xla.sparse_rows import Contexts
+from psijax.arms import scheduling
 from psijax.arms.stack import count_arms, read_arm, write_arm
 from psijax.bandit import S
-from psijax.contexts import ContextsLike
-from psijax.dispatch import QUICK, SERIAL, entry_point, is_traced
-from psijax.entries import Contexts
-from psijax.padding import padded
-from psijax.rows import screen
+from psijax.baselines import per_coordinate
 
 
-@matrices.in_pieces("arm_ids", "rewards", "weights", learns=True)
+@scipy_sparse.in_pieces("arm_ids", "rewards", "weights", learns=True)
 def update(
     states: S,
     arm_ids: ArrayLike,
@@ -83,7 +85,7 @@ def _learn(states: S, arm_ids: Array, xs: Contexts, rewards: Array, weights: Arr
     owners = jnp.where(known, arm_ids, 0)
     # A row for an unknown arm is made a bad row, unless it is padding.
     weights = jnp.where(known | (weights == 0), weights, -1)
-    by_coordinates = coordinates.apply_to(states, xs)
+    by_coordinates = per_coordinate.apply_to(states, xs)
     if rewards.shape[0] == 1 and not by_coordinates:
         return _update_one(states, owners[0], xs[0], rewards[0], weights[0])
     verdict = screen(xs, rewards, weights, states.ridge[owners])
@@ -93,8 +95,8 @@ def _learn(states: S, arm_ids: Array, xs: Contexts, rewards: Array, weights: Arr
         reward_mass=states.reward_mass.at[owners].add(verdict.reward_mass),
     )
     if by_coordinates:
-        return coordinates.learn(states, xs, rewards, verdict.scale, owners)
-    return schedule.learn(states, owners, xs, rewards, verdict.scale)
+        return per_coordinate.learn(states, xs, rewards, verdict.scale, owners)
+    return scheduling.learn(states, owners, xs, rewards, verdict.scale)
 
 
 _update = entry_point(QUICK | SERIAL)(_learn)

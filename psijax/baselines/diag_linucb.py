@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax.coordinates import PER_COORDINATE, Coordinatewise
-from psijax.entries import Contexts, Entries
+from psijax._xla.sparse_rows import Contexts, Entries
+from psijax.baselines.per_coordinate import PER_COORDINATE, Coordinatewise
 from psijax.linalg import matmul
 from psijax.state import State, common_fields
 

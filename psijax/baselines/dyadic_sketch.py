@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.baselines.sketch import Block, Sketch
 from psijax.state import STATIC, State, common_fields
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax.entries import Contexts, Entries
+from psijax._inputs.screening import Rows
+from psijax._xla.sparse_rows import Contexts, Entries
 from psijax.linalg import (
     column_norms,
     faded,
@@ -20,7 +21,6 @@ from psijax.linalg import (
     safe_cholesky,
     squared_norms,
 )
-from psijax.rows import Rows
 from psijax.state import Outline, State, common_fields, unexplored
 
 # The whitened mass that one factorisation takes in. Its rounding error is about this many eps.

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.baselines.sketch import Block, Sketch
 from psijax.state import State, common_fields
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax.control import repeat
-from psijax.entries import Contexts, Entries
-from psijax.indexing import on_one_thread, row_of
-from psijax.rows import scaled
+from psijax._inputs.screening import scaled
+from psijax._xla.control_flow import repeat
+from psijax._xla.indexing import on_one_thread, row_of
+from psijax._xla.sparse_rows import Contexts, Entries
 from psijax.state import State
 
 S = TypeVar("S", bound=State)

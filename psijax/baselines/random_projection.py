@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import buffers, checks
+from psijax._inputs import checks, host_arrays
+from psijax._xla.sparse_rows import Contexts
 from psijax.baselines.exact import ShermanMorrison
-from psijax.entries import Contexts
 from psijax.linalg import matmul, right_multiplied
 from psijax.state import SHARED, STATIC, State, common_fields
 
@@ -82,5 +82,5 @@ def cbrap(
         Yu, Lyu and King, 2017.
     """
     state = CBRAP._blank(ridge, dtype, dim=dim, size=size)
-    normal = jax.random.normal(buffers.private(key), state.projection.shape, state.dtype)
+    normal = jax.random.normal(host_arrays.private(key), state.projection.shape, state.dtype)
     return state._replace(projection=normal * state.size**-0.5)

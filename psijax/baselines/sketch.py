@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax.control import once_if
-from psijax.entries import Contexts
-from psijax.indexing import write_rows
+from psijax._xla.control_flow import once_if
+from psijax._xla.indexing import write_rows
+from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import (
     column_sums,
     eigenpairs,

@@ -6,16 +6,17 @@ from typing import Any
 
 import tyro
 
-from psijax import __version__, compilations
+from psijax import __version__
+from psijax._host import compilation_cache
+from psijax._host.console import plain_errors
 from psijax.cli import agent
-from psijax.cli.delete import Delete
-from psijax.cli.evaluate import Evaluate
-from psijax.cli.fit import Fit
-from psijax.cli.items import Items
-from psijax.cli.recommend import Recommend
-from psijax.cli.refit import Refit
-from psijax.cli.update import Update
-from psijax.console import plain_errors
+from psijax.cli.recommender.delete import Delete
+from psijax.cli.recommender.evaluate import Evaluate
+from psijax.cli.recommender.fit import Fit
+from psijax.cli.recommender.items import Items
+from psijax.cli.recommender.recommend import Recommend
+from psijax.cli.recommender.refit import Refit
+from psijax.cli.recommender.update import Update
 
 
 @dataclass(frozen=True)
@@ -49,5 +50,5 @@ def main() -> None:
             args=sys.argv[1 + nested :],
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )
-        compilations.keep()
+        compilation_cache.keep()
         command.run()

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from psijax.console import json_ready, note, printable
+from psijax._host.console import json_ready, note, printable
 
 _BEGAN = time.perf_counter()
 # What a spreadsheet would evaluate. A whole number is harmless.

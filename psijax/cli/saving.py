@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from psijax import container, replacing
+from psijax._host import atomic_write, model_file
 from psijax.agent import Agent
 from psijax.cli.output import report
 from psijax.recommend import Recommender
@@ -13,7 +13,7 @@ from psijax.recommend import Recommender
 
 def require_writable(path: Path) -> None:
     """Fail now, not after the training."""
-    target = replacing.local(path)
+    target = atomic_write.local(path)
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not a regular file"
         raise ValueError(f"cannot save to {path}: it is {kind}")
@@ -25,7 +25,7 @@ def require_writable(path: Path) -> None:
 
 def require_replaceable(out: Path) -> None:
     """Refuse to write a model over anything else."""
-    if out.exists() and out.stat().st_size and not container.is_model(out):
+    if out.exists() and out.stat().st_size and not model_file.is_model(out):
         raise ValueError(
             f"--out {out} is not a psijax model, and would be lost. Choose another name"
         )
@@ -33,7 +33,7 @@ def require_replaceable(out: Path) -> None:
 
 def holding(model: Path) -> contextlib.AbstractContextManager[Callable[[], None]]:
     """Keep other commands from changing a model."""
-    return replacing.exclusively(
+    return atomic_write.exclusively(
         model, waiting=lambda: report(f"Waiting for another command to finish with {model}")
     )
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from psijax import console, extras
-from psijax.archives import reading
-from psijax.replacing import atomically
+from psijax._host import console, extras
+from psijax._host.archives import reading
+from psijax._host.atomic_write import atomically
 
 _TIMEOUT_SECONDS = (4, 30)  # to connect, and between bytes
 _PAUSES = (0.0, 0.5, 2.0)  # in seconds, before each round of the mirrors

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from psijax.archives import open_maybe_gzipped, read_array, reading
+from psijax._host.archives import open_maybe_gzipped, read_array, reading
 
 Pair = tuple[np.ndarray, np.ndarray]
 

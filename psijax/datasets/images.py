@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psijax import extras
+from psijax._host import extras
 from psijax.datasets.download import Remote, fetch
 from psijax.datasets.image_files import Pair, read_idx_pair, read_path
 

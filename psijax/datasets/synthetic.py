@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from psijax import checks
+from psijax._inputs import checks
 
 _TASTES = 20
 _YEAR = 365 * 86_400

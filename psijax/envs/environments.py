@@ -11,8 +11,8 @@ from jax.core import Tracer
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks
-from psijax.contexts import ContextsLike, given, leading_axes
+from psijax._inputs import checks, host_arrays
+from psijax._inputs.contexts import ContextsLike, given, leading_axes
 from psijax.linalg import matmul
 
 
@@ -48,7 +48,7 @@ Environment = Callable[[Array, Array], Round]
 def _check_examples(features: ContextsLike, labels: ArrayLike) -> tuple[Any, np.ndarray]:
     if isinstance(labels, Tracer):
         raise ValueError("labels fix the number of candidates, so they cannot be traced")
-    rows, labels = given("features", features), buffers.to_numpy(labels)
+    rows, labels = given("features", features), host_arrays.to_numpy(labels)
     checks.shape("features", jax.tree.leaves(rows)[0], ("n", "dim"))
     checks.shape("labels", labels, leading_axes(rows))
     if labels.size == 0 or labels.dtype.kind not in "iub":
@@ -170,7 +170,7 @@ def linear(
     }
     if contexts not in kinds:
         raise ValueError(f"contexts must be one of {list(kinds)}, got {contexts!r}")
-    theta = jax.random.normal(buffers.private(key), (dim,), jnp.float32)
+    theta = jax.random.normal(host_arrays.private(key), (dim,), jnp.float32)
     level = checks.floats("noise", checks.numeric("noise", noise), jnp.float32, ())
     return Partial(_deal_linear, kinds[contexts], theta / jnp.linalg.norm(theta), level)
 

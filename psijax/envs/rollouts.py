@@ -11,11 +11,11 @@ from jax.core import eval_jaxpr
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from psijax import buffers, checks
+from psijax._inputs import checks, host_arrays
+from psijax._xla.vmap import one_lane_at_a_time_on_cpu
 from psijax.bandit import S
-from psijax.envs.play import Deal, check_round, play
-from psijax.envs.tasks import Environment
-from psijax.lanes import one_lane_at_a_time_on_cpu
+from psijax.envs.environments import Environment
+from psijax.envs.rounds import Deal, check_round, play
 from psijax.state import require_state
 
 # Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.
@@ -88,7 +88,7 @@ def rollout(
         env = Partial(env)
     rounds = checks.integer("rounds", rounds, minimum=0)
     alpha = checks.numeric("alpha", alpha)
-    key, env, start = jax.tree.map(buffers.private, (key, env, start))
+    key, env, start = jax.tree.map(host_arrays.private, (key, env, start))
     return _rollout(key, state, env, alpha, start, rounds, bool(thompson))
 
 

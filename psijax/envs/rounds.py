@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import arms, bandit, checks
+from psijax import arms, bandit
+from psijax._inputs import checks
+from psijax._inputs.contexts import checked
+from psijax._xla.control_flow import repeat
+from psijax._xla.indexing import row_of
+from psijax._xla.sparse_rows import Entries
 from psijax.bandit import S
-from psijax.contexts import checked
-from psijax.control import repeat
-from psijax.entries import Entries
-from psijax.envs.tasks import Round
-from psijax.indexing import row_of
+from psijax.envs.environments import Round
 from psijax.linalg import matmul, safe_sqrt, squared_norms
 from psijax.selection import pick
 from psijax.state import State

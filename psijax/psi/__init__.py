@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.psi.adaptive import AdaptivePSI
 from psijax.psi.base import PSI
 from psijax.psi.paper import PaperPSI

@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import subspace
-from psijax.control import chosen, when
+from psijax._xla.control_flow import chosen, when
 from psijax.linalg import (
     amplification,
     cholesky,
@@ -32,6 +31,7 @@ from psijax.linalg import (
     right_singular,
     triangle_of,
 )
+from psijax.psi import basis as subspace
 from psijax.psi.stable import StablePSI
 from psijax.state import Outline
 

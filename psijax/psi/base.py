@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.state import STATIC, State, common_fields
 
 

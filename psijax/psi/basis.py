@@ -11,8 +11,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from psijax.control import when
-from psijax.indexing import row_of, write_rows
+from psijax._xla.control_flow import when
+from psijax._xla.indexing import row_of, write_rows
 from psijax.linalg import (
     MAX_AMPLIFICATION,
     amplification,

@@ -13,8 +13,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from psijax import checks
-from psijax.control import when
+from psijax._inputs import checks
+from psijax._xla.control_flow import when
 from psijax.linalg import (
     MAX_AMPLIFICATION,
     amplification,

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import lowrank
-from psijax.control import when
-from psijax.indexing import write_rows
+from psijax._xla.control_flow import when
+from psijax._xla.indexing import write_rows
 from psijax.linalg import matmul, pad_rows, products, squared_norms
+from psijax.psi import integrator
 from psijax.psi.base import PSI
 
 _Pair = tuple[Array, Array]
@@ -70,7 +70,7 @@ class PaperPSI(PSI):
         return state._absorb(z, z / (q * (1 + q)), (size > 0).astype(jnp.int32))._finish_batch()
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        left, right = lowrank.increments(self._forward(xs) * lax.rsqrt(self.ridge))
+        left, right = integrator.increments(self._forward(xs) * lax.rsqrt(self.ridge))
         state = self._replace(moment=self.moment + matmul(rewards, xs))
         return state._absorb(left, right, count)
 
@@ -103,11 +103,11 @@ class PaperPSI(PSI):
         (u, v, count, full_rank), rank = factors, self.rank
 
         def advance(kept: _Pair, u: Array, v: Array) -> _Pair:
-            return lowrank.advance(*kept, u[rank:], v[rank:])
+            return integrator.advance(*kept, u[rank:], v[rank:])
 
         kept = when(full_rank, advance, (u[:rank], v[:rank]), u, v)
         new_u, new_v, full_rank = when(
-            ~full_rank, lambda _, u, v: lowrank.truncate(u, v, rank), (*kept, full_rank), u, v
+            ~full_rank, lambda _, u, v: integrator.truncate(u, v, rank), (*kept, full_rank), u, v
         )
         rows = len(u)
         return pad_rows(new_u, rows), pad_rows(new_v, rows), jnp.full_like(count, rank), full_rank

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax.control import repeat
-from psijax.coordinates import PER_COORDINATE, Coordinatewise
-from psijax.entries import Contexts, Entries
-from psijax.indexing import row_of
+from psijax._xla.control_flow import repeat
+from psijax._xla.indexing import row_of
+from psijax._xla.sparse_rows import Contexts, Entries
+from psijax.baselines.per_coordinate import PER_COORDINATE, Coordinatewise
 from psijax.linalg import project
 from psijax.state import common_fields
 

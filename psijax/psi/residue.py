@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import subspace
-from psijax.control import repeat, when
-from psijax.entries import Contexts, Entries, dense, squares
-from psijax.indexing import row_of, true_places
+from psijax._xla.control_flow import repeat, when
+from psijax._xla.indexing import row_of, true_places
+from psijax._xla.sparse_rows import Contexts, Entries, dense, squares
 from psijax.linalg import matmul, project, squared_norms
-from psijax.subspace import Scales
+from psijax.psi import basis as subspace
+from psijax.psi.basis import Scales
 
 # An accelerator does about this many multiply-adds in the time of a trip to the host.
 _CHEAP_PRODUCTS = 2**22

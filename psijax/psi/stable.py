@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import subspace
-from psijax.control import repeat, when
-from psijax.entries import Contexts
-from psijax.indexing import row_of
+from psijax._inputs.screening import FEW_ROWS
+from psijax._xla.control_flow import repeat, when
+from psijax._xla.indexing import row_of
+from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import (
     column_norms,
     column_sums,
@@ -30,9 +30,9 @@ from psijax.linalg import (
     squared_norms,
     triangle_of,
 )
+from psijax.psi import basis as subspace
 from psijax.psi.base import PSI
 from psijax.psi.residue import outside_lengths
-from psijax.rows import FEW_ROWS
 from psijax.state import Outline, unexplored
 
 

@@ -9,17 +9,18 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from psijax._tables import ids as matching
+from psijax._tables.raw_table import NoRowsError
 from psijax.datasets import Log
-from psijax.datasets.logs import ids as matching
-from psijax.datasets.logs.columns import WITHOUT
-from psijax.datasets.logs.sources import Habits
-from psijax.datasets.logs.tables import NoRowsError
-from psijax.recommend import fitting, memory, ordering, replay
-from psijax.recommend.feedback import Feedback, assumption, looks_like_impressions
-from psijax.recommend.history import History
-from psijax.recommend.model import Model, room_for
+from psijax.datasets.interactions.column_choice import WITHOUT
+from psijax.datasets.interactions.reading import Habits
+from psijax.recommend.data import ordering
+from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
+from psijax.recommend.data.history import History
+from psijax.recommend.model import blend_training, fitting, memory_check
+from psijax.recommend.model.item_arms import Model, room_for
+from psijax.recommend.model.tuning import Report
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import Report
 
 _CALLER = 4  # the stack level of the user's own line
 
@@ -171,8 +172,8 @@ def known_among(ids: pl.Series, known: matching.Index, noun: str, fate: str) -> 
 
 def _advanced(model: Model, history: History) -> Model:
     count = len(model.features.strengths)
-    memory.require(history, model.settings, count, room_for(history.shape[1]), copies=1)
-    return replay.advance(model, history)
+    memory_check.require(history, model.settings, count, room_for(history.shape[1]), copies=1)
+    return blend_training.advance(model, history)
 
 
 def _arranged(rows: Log, history: History, settings: Settings, report: Report) -> History | None:

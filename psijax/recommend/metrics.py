@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
 
 NAMES = ("hit", "ndcg", "mrr")
 

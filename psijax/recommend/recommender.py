@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 
 from psijax.datasets import Log, read_log
-from psijax.datasets.logs.requests import as_ids
-from psijax.datasets.logs.sources import Habits, read_like
-from psijax.recommend import files
-from psijax.recommend.contents import Contents, known_among
-from psijax.recommend.fitting import quiet
-from psijax.recommend.model import Model
+from psijax.datasets.interactions.reading import Habits, read_like
+from psijax.datasets.interactions.requested_ids import as_ids
+from psijax.recommend import storage
+from psijax.recommend.changes import Contents, known_among
+from psijax.recommend.model.fitting import quiet
+from psijax.recommend.model.item_arms import Model
 from psijax.recommend.serving import Server
 from psijax.recommend.settings import Settings
 
@@ -298,7 +298,7 @@ class Recommender:
             ...     os.listdir(folder)
             ['model.npz']
         """
-        files.write(path, self._contents)
+        storage.write(path, self._contents)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Recommender":
@@ -324,7 +324,7 @@ class Recommender:
             ...     pj.recommend.Recommender.load(f"{folder}/model.npz")
             Recommender(psi, 3 users, 2 items, 4 rows)
         """
-        return cls(files.read(path))
+        return cls(storage.read(path))
 
     def __repr__(self) -> str:
         history = self._model.history

@@ -8,11 +8,11 @@ from numbers import Real
 import numpy as np
 import polars as pl
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.recommend import exploring
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.model import Model
-from psijax.recommend.scoring import ranker
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.ranking import ranker
 
 _SOURCES = pl.Series(["popular", "model", "explore"])
 _EXPLORED = 2

@@ -5,7 +5,8 @@ import math
 from numbers import Real
 from typing import Literal
 
-from psijax import checks, registry
+from psijax import registry
+from psijax._inputs import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,18 +9,20 @@ import jax
 import numpy as np
 import polars as pl
 
-from psijax import checks, container, registry, storage
-from psijax.datasets.logs.columns import Choice
-from psijax.datasets.logs.sources import Habits
-from psijax.datasets.logs.worth import Worth
-from psijax.recommend.contents import Contents
-from psijax.recommend.features import Features
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.history import History
-from psijax.recommend.logit import Logit
-from psijax.recommend.model import Model
+from psijax import registry, storage
+from psijax._host import model_file
+from psijax._inputs import checks
+from psijax.datasets.interactions.column_choice import Choice
+from psijax.datasets.interactions.reading import Habits
+from psijax.datasets.interactions.worth import Worth
+from psijax.recommend.blend.logit import Logit
+from psijax.recommend.blend.signals import PRIOR
+from psijax.recommend.changes import Contents
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.model.item_arms import Model
 from psijax.recommend.settings import Settings
-from psijax.recommend.shared import PRIOR
 from psijax.state import State
 
 _NOT_IN_VERSION_1: dict[str, Any] = {"feedback": Feedback.ROWS, "origin": 0.0, "worth": None}
@@ -57,12 +59,12 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
     }
     if model.shared is not None:
         arrays |= {"shared.beta": model.shared.beta, "shared.design": model.shared.design}
-    container.write(path, meta, arrays | storage.named_arrays(model.states, "arms."))
+    model_file.write(path, meta, arrays | storage.named_arrays(model.states, "arms."))
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
     """Read a file of any version."""
-    with container.read(path) as reader:
+    with model_file.read(path) as reader:
         meta = reader.meta | (_NOT_IN_VERSION_1 if reader.version == 1 else {})
         storage.require_kind(reader, "recommender")
         try:
@@ -108,7 +110,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
         return Contents(model, last_time, Habits(columns, worth), history.item_ids.filter(retired))
 
 
-def _shared(reader: container.Reader) -> Logit:
+def _shared(reader: model_file.Reader) -> Logit:
     beta = reader.array("shared.beta", PRIOR.shape, np.float64)
     return Logit(beta, reader.array("shared.design", PRIOR.shape * 2, np.float64))
 

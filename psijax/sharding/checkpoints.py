@@ -16,8 +16,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from psijax import extras, replacing, storage
-from psijax.container import FORMAT_VERSION
+from psijax import storage
+from psijax._host import atomic_write, extras
+from psijax._host.model_file import FORMAT_VERSION
 from psijax.sharding.checksums import checksums
 from psijax.sharding.layout import Layout, Sharded, require_sharded
 from psijax.state import State
@@ -34,7 +35,7 @@ def _orbax() -> Any:
 
 def _place(folder: str | os.PathLike[str]) -> str | Path:
     """Orbax takes an absolute path, or the address of a bucket as it is."""
-    return os.fspath(folder) if replacing.is_url(folder) else replacing.local(folder)
+    return os.fspath(folder) if atomic_write.is_url(folder) else atomic_write.local(folder)
 
 
 def _stored(states: State) -> dict[str, Any]:
@@ -75,7 +76,7 @@ def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
         try:
             checkpointer.save(path, items)
         except KeyError as error:
-            if not replacing.is_url(str(error.args[0])):
+            if not atomic_write.is_url(str(error.args[0])):
                 raise
             raise ValueError(f"cannot save to {folder}: Orbax does not know {error}") from None
 

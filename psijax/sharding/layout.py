@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from psijax import arms, checks
+from psijax import arms
+from psijax._inputs import checks
 from psijax.arms.stack import count_arms, map_arms
 from psijax.state import STATIC, Pytree, State, require_single
 

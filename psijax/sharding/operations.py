@@ -8,11 +8,12 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from psijax import arms, bandit, checks, contexts, forgetting, matrices
-from psijax.arms.chunks import best_of
+from psijax import arms, bandit, forgetting
+from psijax._inputs import checks, contexts, scipy_sparse
+from psijax._inputs.contexts import ContextsLike
+from psijax._xla.sparse_rows import C, Contexts
+from psijax.arms.full_scan import best_of
 from psijax.arms.training import prepare_log
-from psijax.contexts import ContextsLike
-from psijax.entries import C, Contexts
 from psijax.selection import as_mask
 from psijax.sharding.layout import Layout, Sharded, require_sharded
 from psijax.state import State
@@ -20,7 +21,7 @@ from psijax.state import State
 _EVERYWHERE = PartitionSpec()
 
 
-@matrices.in_pieces("arm_ids", "rewards", "weights", learns=True)
+@scipy_sparse.in_pieces("arm_ids", "rewards", "weights", learns=True)
 def update(
     sharded: Sharded,
     arm_ids: ArrayLike,
@@ -125,7 +126,7 @@ def _check(sharded: Sharded, xs: Contexts, alpha: Array) -> tuple[Contexts, Arra
     return xs, checks.floats("alpha", alpha, states.dtype, ())
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def ucb_scores(sharded: Sharded, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Do `arms.ucb_scores` where the arms live.
 
@@ -166,7 +167,7 @@ def _ucb_scores(sharded: Sharded, xs: Contexts, alpha: Array) -> Array:
     return run(sharded.states, *_check(sharded, xs, alpha))
 
 
-@matrices.in_pieces()
+@scipy_sparse.in_pieces()
 def top_k(
     sharded: Sharded,
     xs: ContextsLike,

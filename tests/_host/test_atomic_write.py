@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support import run_python
+from support import FIXTURES, run_python
 
 import psijax as pj
-from psijax import replacing
+from psijax._host import atomic_write
 from psijax.datasets import synthetic_log
 from psijax.recommend import Recommender, Settings
 
@@ -44,7 +44,7 @@ def access(path):
 def test_root_keeps_the_owner_and_never_opens_a_private_file_to_others(model):
     os.chown(model, 1234, 2345)
     model.chmod(0o600)
-    with replacing.atomically(model) as file:
+    with atomic_write.atomically(model) as file:
         assert access(Path(file.name)) == (1234, 2345, 0o600)
     pj.save(model, STATE)
     assert access(model) == (1234, 2345, 0o600)
@@ -99,11 +99,11 @@ def test_a_writer_waits_for_the_holder_and_then_sees_its_file(model):
     waiting = threading.Event()
 
     def second():
-        with replacing.exclusively(model, waiting.set) as require_unchanged:
+        with atomic_write.exclusively(model, waiting.set) as require_unchanged:
             require_unchanged()
             return pj.load(model).dim
 
-    with ThreadPoolExecutor(1) as pool, replacing.exclusively(model, pytest.fail):
+    with ThreadPoolExecutor(1) as pool, atomic_write.exclusively(model, pytest.fail):
         result = pool.submit(second)
         assert waiting.wait(60)
         pj.save(model, pj.baselines.diagonal(7))
@@ -111,7 +111,7 @@ def test_a_writer_waits_for_the_holder_and_then_sees_its_file(model):
 
 
 def test_a_writer_that_takes_no_lock_is_noticed(model):
-    with replacing.exclusively(model, pytest.fail) as require_unchanged:
+    with atomic_write.exclusively(model, pytest.fail) as require_unchanged:
         pj.save(model, STATE)
         with pytest.raises(ValueError, match="changed by another program"):
             require_unchanged()
@@ -143,5 +143,5 @@ for worker in range(2):
 
 
 def test_workers_that_fork_after_the_import_can_load_their_own_model():
-    result = run_python("-c", FORK, Path(__file__).parent / "fixtures/v1-recommender.npz")
+    result = run_python("-c", FORK, FIXTURES / "recommender/v1-recommender.npz")
     assert (result.stdout.split(), "JAX is multithreaded" in result.stderr) == (["2", "2"], False)

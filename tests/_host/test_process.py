@@ -6,7 +6,7 @@ import jax
 import pytest
 from support import run_python
 
-from psijax import console, memory
+from psijax._host import console, memory
 
 GB = 10**9
 
@@ -52,9 +52,9 @@ def test_control_characters_are_spelt_out(capsys):
 
 PROGRAM = """
 import jax
-from psijax import compilations, console
+from psijax._host import compilation_cache, console
 with console.plain_errors():
-    compilations.keep()
+    compilation_cache.keep()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     print(jax.jit(jax.numpy.negative)(3))
 """

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from support import DIM, assert_close, make, ridge_regression
 
 import psijax as pj
-from psijax.buffers import aligned_zeros
+from psijax._inputs.host_arrays import aligned_zeros
 
 KEY = jax.random.key(0)
 MESH = Mesh(jax.devices()[:2], ("arms",))

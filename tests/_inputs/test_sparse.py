@@ -12,9 +12,9 @@ from jax.experimental.sparse import BCOO, BCSR
 from support import ALGORITHMS, assert_close, make, ridge_regression
 
 import psijax as pj
-from psijax import contexts, matrices
+from psijax._inputs import contexts, scipy_sparse
+from psijax._inputs.sparse import entries_of
 from psijax.arms import scoring
-from psijax.sparse import entries_of
 
 # Long enough for one context to be gathered. A stack takes several as dense windows.
 DIM = 150
@@ -27,7 +27,7 @@ def small_gathers():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scoring, "_GATHER_COST", 8)
         patch.setattr(scoring, "_MOST_GATHER_COST", 128)
-        patch.setattr("psijax.entries.FEW_GATHERS", 200)
+        patch.setattr("psijax._xla.sparse_rows.FEW_GATHERS", 200)
         yield
 
 
@@ -275,9 +275,11 @@ def test_a_row_of_a_matrix_is_one_context():
 
 
 def test_one_long_row_does_not_pad_all_the_others(monkeypatch):
-    monkeypatch.setattr(matrices, "_MOST_ENTRIES", 2000)
-    shapes, convert = [], matrices.as_entries
-    monkeypatch.setattr(matrices, "as_entries", lambda *m: shapes.append(m[1].shape) or convert(*m))
+    monkeypatch.setattr(scipy_sparse, "_MOST_ENTRIES", 2000)
+    shapes, convert = [], scipy_sparse.as_entries
+    monkeypatch.setattr(
+        scipy_sparse, "as_entries", lambda *m: shapes.append(m[1].shape) or convert(*m)
+    )
     dense, rng = draw(15, 32)[1], np.random.default_rng(15)
     dense[20], ids, rewards = 0.1, rng.integers(3, size=32).tolist(), rng.normal(size=32)
     mask = rng.random((32, 3)) < 0.7

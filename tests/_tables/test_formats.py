@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from psijax.datasets import read_log, synthetic_log
 from psijax.datasets.download import Remote
-from psijax.datasets.logs import sources
+from psijax.datasets.interactions import reading
 
 DAY = 86_400
 START = int(datetime(2024, 1, 13, tzinfo=UTC).timestamp())
@@ -399,7 +399,7 @@ def test_bad_frames_name_the_row(users, message):
 )
 def test_named_logs_are_downloaded(server, monkeypatch, name, file):
     (server.folder / file).write_bytes(SAME[file])
-    monkeypatch.setitem(sources.NAMED, name, Remote(file, (server.url,), None))
+    monkeypatch.setitem(reading.NAMED, name, Remote(file, (server.url,), None))
     assert read_log(name).frame.rows() == ROWS
 
 

@@ -9,7 +9,6 @@ import threading
 import tracemalloc
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import jax.export
@@ -19,17 +18,16 @@ import polars as pl
 import pytest
 import scipy.stats
 from shop import ARMS, SAMPLE, logged, rates, serve, visitors
-from support import run_python
-from test_docs import blocks
-from test_storage import rewrite
+from support import FIXTURES, blocks, rewrite, run_python
 
 import psijax as pj
-from psijax.agent import Agent, footprint, programs
+from psijax.agent import Agent, fingerprints
 from psijax.agent.agent import parts_of
+from psijax.agent.models import fused_round
 from psijax.recommend import Recommender
 
 ONE = {"age": 31, "city": "Oslo", "member": True}
-FIXTURE = Path(__file__).parent / "fixtures/v1-agent.npz"
+FIXTURE = FIXTURES / "agent/v1-agent.npz"
 
 
 def trained(rows=300, **settings):
@@ -268,7 +266,7 @@ def test_a_log_with_no_rows_changes_nothing():
 
 def test_texts_of_any_length_compile_nothing_and_lose_no_word(compilations):
     agent = Agent(range(9), [{"note": "a short note"}], gamma=1)
-    assert programs.programs(4097, 8, 9, 9).width
+    assert fused_round.programs(4097, 8, 9, 9).width
     texts = [" ".join(f"w{word}" for word in range(count)) for count in (0, 1, 8, 9, 70, 6000)]
     log = [{"note": text, "arm": at % 9, "reward": at % 2} for at, text in enumerate(texts * 3)]
 
@@ -287,7 +285,7 @@ def test_texts_of_any_length_compile_nothing_and_lose_no_word(compilations):
 
 
 def test_memory_does_not_grow_with_the_decisions(monkeypatch):
-    monkeypatch.setattr(footprint, "_MOST_ENTRIES", 64)
+    monkeypatch.setattr(fingerprints, "_MOST_ENTRIES", 64)
     agent = Agent(ARMS, SAMPLE)
     serve(agent, 300)
     arrays = len(jax.live_arrays())
@@ -468,7 +466,7 @@ def test_each_loader_names_the_right_one(tmp_path):
         with pytest.raises(ValueError, match=r"holds an agent, .* psijax\.agent\.Agent\.load"):
             load(FIXTURE)
     with pytest.raises(ValueError, match="holds a recommender, not an agent"):
-        Agent.load(FIXTURE.with_name("v1-recommender.npz"))
+        Agent.load(FIXTURES / "recommender/v1-recommender.npz")
     (tmp_path / "cut").write_bytes(FIXTURE.read_bytes()[:-40])
     with pytest.raises(ValueError, match="cut short"):
         Agent.load(tmp_path / "cut")
@@ -476,7 +474,7 @@ def test_each_loader_names_the_right_one(tmp_path):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_round_lowers_for_accelerators(platform):
-    built = programs.programs(4097, 8, 9, 9)
+    built = fused_round.programs(4097, 8, 9, 9)
     packed = jax.eval_shape(
         lambda: built.pack(pj.arms.init(pj.init(4097, 8, variant="adaptive"), 9))
     )

@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 from shop import ARMS, SAMPLE, logged, rates
 
-from psijax.agent import Agent, footprint
-from psijax.agent.footprint import Footprint
+from psijax.agent import Agent, fingerprints
+from psijax.agent.fingerprints import Footprint
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -76,7 +76,7 @@ def test_a_model_is_never_judged_on_rows_that_it_learnt(tmp_path, overlapping):
 
 @pytest.mark.parametrize("contexts", [1, 30, 2**32])
 def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
-    monkeypatch.setattr(footprint, "_MOST_ENTRIES", 1024)
+    monkeypatch.setattr(fingerprints, "_MOST_ENTRIES", 1024)
     rng, probs = np.random.default_rng(0), np.array([0.8, 0.15, 0.05])
 
     def log(marks):
@@ -105,7 +105,7 @@ def test_the_footprint_finds_rows_that_were_chosen_with_certainty(contexts):
 
 
 def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
-    monkeypatch.setattr(footprint, "_MOST_ENTRIES", 32)
+    monkeypatch.setattr(fingerprints, "_MOST_ENTRIES", 32)
     xs, arms = (
         np.random.default_rng(0).random((150, 3), np.float32),
         np.arange(150, dtype=np.uint64) % 3,
@@ -114,7 +114,7 @@ def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
     for x, arm in zip(xs, arms.tolist(), strict=True):
         singly.add(x, arm)
     for rows in (slice(7), slice(7, None)):
-        together.extend(footprint.marks_of(xs[rows]), arms[rows])
+        together.extend(fingerprints.marks_of(xs[rows]), arms[rows])
     np.testing.assert_array_equal(singly.to_array(), together.to_array())
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import ALGORITHMS, DIM, RANK, assert_close, make, ridge_regression, sample
 
 import psijax as pj
-from psijax.arms import chunks
+from psijax.arms import full_scan
 
 ARMS, ROWS = 13, 61
 
@@ -118,10 +118,10 @@ def test_a_donated_stack_is_updated_without_a_copy(name, rows):
 
 @pytest.mark.parametrize("mask_shape", [None, (ARMS,), (6, ARMS)])
 def test_top_k_over_chunks_equals_sorting_all_scores(monkeypatch, mask_shape):
-    monkeypatch.setattr(chunks, "CHUNK_FLOATS", 600)
+    monkeypatch.setattr(full_scan, "CHUNK_FLOATS", 600)
     ids, xs, rewards, queries = mixed_log(3)
     states = pj.arms.update(pj.arms.init(make("psi"), ARMS), ids, xs, rewards)
-    assert 1 < chunks.chunk_size(states, queries) < ARMS / 2
+    assert 1 < full_scan.chunk_size(states, queries) < ARMS / 2
     mask = None if mask_shape is None else np.random.default_rng(0).random(mask_shape) < 0.6
     scores = np.asarray(jax.vmap(pj.ucb_scores, (0, None), 1)(states, queries))
     for k in (3, 15):

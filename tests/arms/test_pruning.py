@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, sample
 
 import psijax as pj
-from psijax.arms import chunks, pruning
+from psijax.arms import full_scan, pruning
 
 ARMS, ROWS, K = 203, 600, 3
 # One or two contexts get a shortlist. More sweep the stack, here in three groups.
@@ -186,13 +186,13 @@ def test_equals_a_dense_solve(x64, count):
     ],
 )
 def test_most_arms_are_never_scored(monkeypatch, stack, count, alpha):
-    scored, score = [], chunks.score
+    scored, score = [], full_scan.score
 
     def counting(states, xs, alpha):
         jax.debug.callback(lambda ridges: scored.append(len(ridges)), states.ridge)
         return score(states, xs, alpha)
 
-    monkeypatch.setattr(chunks, "score", counting)
+    monkeypatch.setattr(full_scan, "score", counting)
     states, xs = STACKS[stack](np.random.default_rng(3)), jnp.float32(sample(3, count)[0])
     search = jax.jit(lambda alpha: pruning.pruned_top_k(states, xs, K, alpha, None))
     jax.block_until_ready(search(jnp.float32(alpha)))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import ALGORITHMS, DIM, RANK, assert_close, make, ridge_regression, sample
 
 import psijax as pj
-from psijax.arms import schedule
+from psijax.arms import scheduling
 
 ARMS = 29
 
@@ -19,7 +19,7 @@ def narrow_waves():
     with pytest.MonkeyPatch.context() as patch:
         sizes = {"CPU_LANES": 8, "CPU_LEAST_ARMS": 8, "CPU_LEAST_ROWS": 64, "WAVE_FLOATS": 2000}
         for name, size in sizes.items():
-            patch.setattr(schedule, f"_{name}", size)
+            patch.setattr(scheduling, f"_{name}", size)
         yield
 
 
@@ -91,17 +91,17 @@ def test_waves_equal_ridge_regression(x64, seed):
 @pytest.mark.parametrize(
     ("choose", "lengths", "in_waves"),
     [
-        (schedule._waves_on_cpu, [2] * 19 + [50], 16),
-        (schedule._waves_on_cpu, [9] * 20, 0),
-        (schedule._waves_on_accelerator, [9] * 20, 20),
-        (schedule._waves_on_accelerator, [2] * 18 + [50, 90], 18),
-        (schedule._waves_on_accelerator, [90, 80], 0),
+        (scheduling._waves_on_cpu, [2] * 19 + [50], 16),
+        (scheduling._waves_on_cpu, [9] * 20, 0),
+        (scheduling._waves_on_accelerator, [9] * 20, 20),
+        (scheduling._waves_on_accelerator, [2] * 18 + [50, 90], 18),
+        (scheduling._waves_on_accelerator, [90, 80], 0),
     ],
 )
 def test_which_arms_go_in_waves(choose, lengths, in_waves):
     owners = jnp.asarray(np.repeat(np.arange(len(lengths)), lengths))
     ones = jnp.ones(len(owners))
-    order, queue = schedule._group(owners, ones > 0, ARMS)
+    order, queue = scheduling._group(owners, ones > 0, ARMS)
     states = pj.arms.init(pj.baselines.diagonal(1), ARMS)
     states, _, done = choose(states, queue, (ones[:, None], ones, ones, order))
     assert done == in_waves

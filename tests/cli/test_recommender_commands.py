@@ -6,7 +6,7 @@ import pytest
 
 from psijax import cli
 from psijax.datasets import synthetic_log
-from psijax.recommend.protocol import BASELINES
+from psijax.recommend.evaluation.study import BASELINES
 
 FIXED = (
     "--rank 4 --features 3 --ridge 2 --alpha 0.2 --half-life 0.5 --intercept 0.3 --whitening 0.5"

@@ -2,21 +2,14 @@
 
 import re
 import shlex
-from pathlib import Path
 
 import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from support import PAGES, ROOT, blocks
 
 from psijax import cli
-
-ROOT = Path(__file__).parent.parent
-PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
-
-
-def blocks(name, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("name", sorted(name for name in PAGES if blocks(name, "python")))

@@ -9,7 +9,7 @@ import inspect
 import re
 
 import pytest
-from test_packaging import PUBLIC
+from public_names import PUBLIC
 
 
 def public():

@@ -11,12 +11,20 @@ import pytest
 import scipy.stats
 
 import psijax as pj
-from experiments._psijax import command, isolation, online, paired, stacks, tables
-from experiments._psijax import tuning as online_tuning
-from experiments._psijax.benchmarks import agent, arms, calls, catalogue, columns, compiling, soak
+from experiments._psijax import command, isolation, labelled_tables, online, paired, stacks
+from experiments._psijax import grid_search as online_tuning
 from experiments._psijax.plots import Line, Panel
+from experiments.benchmark import (
+    adaptive_and_sparse,
+    agent_round,
+    catalogue,
+    compiling,
+    peers,
+    single_calls,
+    soak,
+)
 from psijax.datasets import synthetic_log
-from psijax.recommend import tuning
+from psijax.recommend.model import tuning
 
 
 @pytest.fixture
@@ -156,10 +164,12 @@ def write_table(path, rows=300):
 
 def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
     (tmp_path / "t.csv").write_text("city,age,label\nOslo,10,no\nRome,?,yes\nOslo,30,no\n")
-    table = tables.read_table(tmp_path / "t.csv", standardise=False)
+    table = labelled_tables.read_table(tmp_path / "t.csv", standardise=False)
     assert table.dense(np.arange(3)).tolist() == [[1, 1, 0, 10], [1, 0, 1, 20], [1, 1, 0, 30]]
     assert table.labels.tolist() == [0, 1, 0]
-    ages = tables.read_table(tmp_path / "t.csv", standardise=True).dense(np.arange(3))[:, 3]
+    ages = labelled_tables.read_table(tmp_path / "t.csv", standardise=True).dense(np.arange(3))[
+        :, 3
+    ]
     np.testing.assert_allclose(ages, [-(1.5**0.5), 0, 1.5**0.5])
     (tmp_path / "t.csv").write_text(
         "age,label,\n" + "".join(f"{age},a,\n" for age in range(30)) + "ten,b,\n"
@@ -167,7 +177,7 @@ def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
     with pytest.raises(
         ValueError, match=r"line 32, column 1 \(age\): expected a finite number, got 'ten'"
     ):
-        tables.read_table(tmp_path / "t.csv", standardise=False)
+        labelled_tables.read_table(tmp_path / "t.csv", standardise=False)
 
 
 def test_real_columns(experiment, tmp_path):
@@ -220,7 +230,7 @@ def test_estimates_from_a_simulated_log_agree_with_the_truth(experiment):
 
 def test_the_agent_s_benchmarks(experiment, monkeypatch):
     for name, size in {"ROUNDS": 30, "LOG_ROWS": 60, "DECISIONS": 200}.items():
-        monkeypatch.setattr(agent, name, size)
+        monkeypatch.setattr(agent_round, name, size)
     monkeypatch.setattr("time.sleep", lambda _: None)
     found = experiment("benchmark --parts agent agent-memory --dataset set.npz", plots=0)
     assert found["agent"]["title"] == "An agent with 2 arms and 14 columns"
@@ -333,7 +343,7 @@ def test_peak_memory_is_that_of_the_child_alone():
 def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch):
     pytest.importorskip("contextualbandits")
     for name, size in {"ARMS": 5, "DIM": 7, "RANK": 7, "ROWS": 60, "CONTEXTS": 9}.items():
-        monkeypatch.setattr(arms, name, size)
+        monkeypatch.setattr(peers, name, size)
     monkeypatch.setattr("time.sleep", lambda _: None)
     rows = experiment("benchmark --parts arms --dataset set.npz", plots=0)["arms"]["rows"]
     assert len(rows) == 7
@@ -343,7 +353,7 @@ def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch
 def test_the_benchmark_of_real_columns(experiment, monkeypatch):
     sizes = {"SIZES": [(9, 2)], "ROUNDS": 9, "DIMS": (50, 600), "REQUESTS": 2, "UPDATES": 70}
     for name, size in sizes.items():
-        monkeypatch.setattr(columns, name, size)
+        monkeypatch.setattr(adaptive_and_sparse, name, size)
     monkeypatch.setattr(soak, "_UPDATES", 4000)
     monkeypatch.setattr(soak, "_STRETCH", 2000)
     monkeypatch.setattr("time.sleep", lambda _: None)
@@ -359,12 +369,12 @@ def test_the_benchmark_sets_each_path_beside_its_yardstick(experiment, monkeypat
     sizes = {"LONG": (3, 9, 2, 20), "MANY": (600, 6, 2, 900), "CONTEXTS": 9, "WAVE_ARMS": 5}
     for name, size in sizes.items():
         monkeypatch.setattr(catalogue, name, size)
-    monkeypatch.setattr(calls, "ROUNDS", 4)
+    monkeypatch.setattr(single_calls, "ROUNDS", 4)
     monkeypatch.setattr(compiling, "REPEATS", 1)
     job = partial(compiling._batches, 5, 2, [1, 70, 80])
     monkeypatch.setattr(compiling, "JOBS", {"three lengths": (job, False)})
     # Only the count of compilations needs a fresh process.
-    monkeypatch.setattr(calls, "isolated", lambda job, *log: (job(*log[:2], True), 0))
+    monkeypatch.setattr(single_calls, "isolated", lambda job, *log: (job(*log[:2], True), 0))
     monkeypatch.setattr("time.sleep", lambda _: None)
     parts = "scoring ranking training calls compiling"
     found = experiment(f"benchmark --parts {parts} --dataset set.npz", plots=0)

@@ -8,27 +8,10 @@ import sys
 import sysconfig
 import tomllib
 import zipfile
-from pathlib import Path
 
 import pytest
-from support import run_python
-
-ROOT = Path(__file__).parent.parent
-
-PUBLIC = {
-    "psijax": "Sparse State arms baselines batch_update diagnose envs explore forget hybrid init "
-    "load offpolicy predict psi_step rank1_update save select thompson_scores top_k ucb_scores",
-    "psijax.agent": "Agent Decision Evaluation",
-    "psijax.arms": "add init take thompson_scores top_k ucb_scores update",
-    "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
-    "psijax.datasets": "Images Log load_images read_log synthetic_log",
-    "psijax.envs": "Record Round classification labelling linear rollout",
-    "psijax.explore": "epsilon_greedy inverse_gap sample softmax with_floor",
-    "psijax.hybrid": "Hybrid init predict ucb_scores update",
-    "psijax.offpolicy": "Estimate doubly_robust ips snips",
-    "psijax.recommend": "Recommender Settings Study evaluate",
-    "psijax.sharding": "Sharded forget gather init load place save top_k ucb_scores update",
-}
+from public_names import PUBLIC
+from support import ROOT, run_python
 
 # A module may import from its own package and from earlier layers.
 LAYERS = [

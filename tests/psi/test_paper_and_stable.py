@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from support import DIM, RANK, assert_close, dense_inverse, one_by_one, ridge_regression, sample
 
 import psijax as pj
-from experiments._psijax.benchmarks.numpy_psi import NumpyPSI
-from psijax import linalg, lowrank
+from experiments.benchmark.numpy_psi import NumpyPSI
+from psijax import linalg
+from psijax.psi import integrator
 
 variants = pytest.mark.parametrize("variant", ["stable", "adaptive", "paper"])
 
@@ -29,7 +30,7 @@ def test_psi_step_is_the_printed_algorithm(x64, seed, spread):
     v = np.linalg.qr(rng.normal(size=(DIM, RANK)))[0]
     delta_u, delta_v = rng.normal(size=(2, DIM, 3)) * 10 ** (-spread / 2)
     expected = printed_psi_step(u, v, delta_u @ delta_v.T)
-    by_gram = jax.jit(lowrank.advance)(u.T, v.T, delta_u.T, delta_v.T)
+    by_gram = jax.jit(integrator.advance)(u.T, v.T, delta_u.T, delta_v.T)
     for new_u, new_v in (pj.psi_step(u, v, delta_u, delta_v), [part.T for part in by_gram]):
         assert_close(new_u @ new_v.T, expected[0] @ expected[1].T, 1e-9)
         assert_close(new_v.T @ new_v, np.eye(RANK), 1e-12)

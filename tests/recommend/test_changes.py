@@ -1,17 +1,15 @@
 """Adding, retiring and exploring items, deleting users, and older files."""
 
-from pathlib import Path
-
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from support import assert_close
-from test_recommender import FIXED, LOG, frame
+from small_log import FIXED, LOG, frame
+from support import FIXTURES, assert_close
 
 from psijax.recommend import Recommender, Settings, exploring
 
-FIXTURES = Path(__file__).parent / "fixtures"
+SAVED = FIXTURES / "recommender"
 CLICKS = LOG.with_columns(rating=(pl.col("rating") > 4).cast(int))
 KINDS = {
     "shared": (LOG, Settings(features=3, rank=4)),
@@ -104,7 +102,7 @@ def test_a_long_tail_does_not_hide_a_new_item():
 )
 def test_impossible_requests_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
-        Recommender.load(FIXTURES / "v1-recommender.npz").recommend(**bad)
+        Recommender.load(SAVED / "v1-recommender.npz").recommend(**bad)
 
 
 def test_a_deleted_user_leaves_the_file_that_would_be_there_without_them(kind, tmp_path):
@@ -129,7 +127,7 @@ def test_deleting_keeps_the_catalogue_and_cannot_empty_the_model():
 
 
 def test_the_version_1_file_opens_and_can_be_changed(tmp_path):
-    loaded = Recommender.load(FIXTURES / "v1-recommender.npz")
+    loaded = Recommender.load(SAVED / "v1-recommender.npz")
     assert loaded.settings == FIXED
     assert loaded.recommend("zoë").drop("score").rows() == [
         ("zoë", 1, "7", "model"),
@@ -142,8 +140,8 @@ def test_the_version_1_file_opens_and_can_be_changed(tmp_path):
 
 def test_a_version_1_file_recommends_as_its_release_did_until_it_is_changed(tmp_path):
     """It holds repeats, zeros and negative ratings. The table is that release's own output."""
-    expected = pl.read_csv(FIXTURES / "v1-recommender-repeats.csv")
-    loaded = Recommender.load(FIXTURES / "v1-recommender-repeats.npz")
+    expected = pl.read_csv(SAVED / "v1-recommender-repeats.csv")
+    loaded = Recommender.load(SAVED / "v1-recommender-repeats.npz")
     loaded.save(tmp_path / "model")
     for each in (loaded, Recommender.load(tmp_path / "model")):
         found = each.recommend(expected["user"].unique(maintain_order=True), k=3)
@@ -156,8 +154,8 @@ def test_a_version_1_file_recommends_as_its_release_did_until_it_is_changed(tmp_
 @pytest.mark.parametrize("name", ["v2-recommender", "v2-recommender-impressions"])
 def test_the_version_2_files_open_and_can_be_updated(name):
     expected, loaded = (
-        pl.read_csv(FIXTURES / f"{name}.csv"),
-        Recommender.load(FIXTURES / f"{name}.npz"),
+        pl.read_csv(SAVED / f"{name}.csv"),
+        Recommender.load(SAVED / f"{name}.npz"),
     )
     found = loaded.recommend(expected["user"].unique(maintain_order=True), k=3)
     assert_frame_equal(found.drop("score"), expected.drop("score"), check_dtypes=False)

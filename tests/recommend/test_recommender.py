@@ -8,22 +8,14 @@ import pandas as pd
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from small_log import FIXED, LOG, frame
 from support import assert_close, ridge_regression
 
 import psijax as pj
 from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
-
-FIXED = Settings(
-    rank=4, features=3, ridge=2.0, alpha=0.2, half_life=0.5, intercept=0.3, whitening=0.5
-)
-LOG = synthetic_log(users=40, items=14, rows=200)
-
-
-def frame(*rows):
-    return pl.DataFrame([row.split() for row in rows], ["user", "item"], orient="row")
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,6 @@ import re
 import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import chex
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh
-from support import DIM, assert_close, make, run_python, sample
+from support import DIM, FIXTURES, assert_close, make, run_python, sample
 
 import psijax as pj
 from psijax import sharding
@@ -102,7 +101,7 @@ def test_a_checkpoint_restores_onto_any_number_of_devices(tmp_path, name):
 
 
 def test_the_version_1_checkpoint_opens():
-    fixtures = Path(__file__).parent / "fixtures"
+    fixtures = FIXTURES / "states"
     with pytest.warns(UserWarning, match="no checksums"):
         loaded = sharding.load(fixtures / "v1-sharded", line(4))
     chex.assert_trees_all_equal(sharding.gather(loaded), pj.load(fixtures / "v1-psi.npz"))

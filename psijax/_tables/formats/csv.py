@@ -4,26 +4,28 @@ import contextlib
 import itertools
 from collections.abc import Collection, Sequence
 
-from psijax.archives import reading
-from psijax.datasets.logs import headers, records, tables
-from psijax.datasets.logs.decoding import Source, choose_encoding
-from psijax.datasets.logs.delimited import Dialect, split_line, split_rows
-from psijax.datasets.logs.headers import Reading
-from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable, Rows
+from psijax._host.archives import reading
+from psijax._tables import raw_table
+from psijax._tables.formats import json
+from psijax._tables.formats.csv_quoting import Dialect, split_line, split_rows
+from psijax._tables.formats.decoding import Source, choose_encoding
+from psijax._tables.raw_table import Cells, NoRowsError, RawTable, Rows
+from psijax.datasets.interactions import header_rules
+from psijax.datasets.interactions.header_rules import Reading
 
 
 def read_text(source: Source, hints: Reading, encoding: str | None) -> RawTable:
     """Open a text log: delimited, or JSON."""
     encoding = choose_encoding(source, encoding)
     with source.text(encoding) as file:
-        filled = ((n, line) for n, line in enumerate(file, 1) if not tables.is_blank(line))
-        head = list(itertools.islice(filled, headers.HEAD_ROWS))
+        filled = ((n, line) for n, line in enumerate(file, 1) if not raw_table.is_blank(line))
+        head = list(itertools.islice(filled, header_rules.HEAD_ROWS))
     if not head:
         raise NoRowsError(f"{source} is empty")
-    if table := records.read_json(source, encoding, [line for _, line in head], hints.would_use):
+    if table := json.read_json(source, encoding, [line for _, line in head], hints.would_use):
         return table
     delimiter, start = hints.layout(source, head)
-    names, labels = tables.labelled(start.header, start.width)
+    names, labels = raw_table.labelled(start.header, start.width)
     closed = (line for number, line in head if number > start.number and line.count('"') % 2 == 0)
     split = (split_line(line, delimiter) for line in closed)
     dialect = Dialect(delimiter, start.width, [row for row in split if len(row) == start.width])
@@ -32,19 +34,19 @@ def read_text(source: Source, hints: Reading, encoding: str | None) -> RawTable:
         with reading(source.path), source.text(encoding) as file:
             lines = itertools.islice(file, start.number - 1, None)
             split = split_rows(str(source), lines, start.number, dialect, used)
-            yield from tables.data_rows(split, start.header, start.width, hints.keeps_gaps)
+            yield from raw_table.data_rows(split, start.header, start.width, hints.keeps_gaps)
 
     def load(positions: Sequence[int], required: Collection[int]) -> Cells:
-        data = tables.without_totals(rows(required), str(source))
+        data = raw_table.without_totals(rows(required), str(source))
         checked = _whole(str(source), data, dialect, required)
-        return tables.collect(checked, positions, str(source), "line", labels)
+        return raw_table.collect(checked, positions, str(source), "line", labels)
 
     def sound_rows() -> Rows:
         # The error comes again in `load`, where the roles are known.
         with contextlib.suppress(ValueError):
-            yield from tables.without_totals(rows(()), None)
+            yield from raw_table.without_totals(rows(()), None)
 
-    sample = tables.first_rows(sound_rows(), start.width)
+    sample = raw_table.first_rows(sound_rows(), start.width)
     return RawTable(str(source), names, labels, sample, load, delimiter == ";", start.order)
 
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, TextIO, cast
 
-from psijax.archives import open_maybe_gzipped
-from psijax.console import printable
+from psijax._host.archives import open_maybe_gzipped
+from psijax._host.console import printable
 
 _TABLES = (
     ".csv",

@@ -6,10 +6,11 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
-from psijax.datasets.logs import headers, tables
-from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.headers import Reading
-from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
+from psijax._tables import raw_table
+from psijax._tables.formats.decoding import Source
+from psijax._tables.raw_table import Cells, NoRowsError, RawTable
+from psijax.datasets.interactions import header_rules
+from psijax.datasets.interactions.header_rules import Reading
 
 
 def open_sheets(source: Source, hints: Reading) -> dict[str, Callable[[], RawTable]]:
@@ -36,18 +37,20 @@ def open_sheets(source: Source, hints: Reading) -> dict[str, Callable[[], RawTab
 
 def _as_table(source: str, grid: list[list[Any]], hints: Reading) -> RawTable:
     spelt = [(number, [*map(_text, row)]) for number, row in enumerate(grid, 1)]
-    filled = [(number, row) for number, row in spelt if not tables.is_blank("".join(row))]
+    filled = [(number, row) for number, row in spelt if not raw_table.is_blank("".join(row))]
     if not filled:
         raise NoRowsError(f"{source} is empty")
-    start = hints.start(source, filled[: headers.HEAD_ROWS])
-    names, labels = tables.labelled(start.header, start.width)
+    start = hints.start(source, filled[: header_rules.HEAD_ROWS])
+    names, labels = raw_table.labelled(start.header, start.width)
     below = spelt[start.number - 1 :]
-    rows = list(tables.data_rows(below, start.header, start.width, hints.keeps_gaps))
+    rows = list(raw_table.data_rows(below, start.header, start.width, hints.keeps_gaps))
 
     def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
-        return tables.collect(tables.without_totals(rows, source), positions, source, "row", labels)
+        return raw_table.collect(
+            raw_table.without_totals(rows, source), positions, source, "row", labels
+        )
 
-    sample = tables.first_rows(tables.without_totals(rows, None), start.width)
+    sample = raw_table.first_rows(raw_table.without_totals(rows, None), start.width)
     return RawTable(source, names, labels, sample, load, order=start.order)
 
 

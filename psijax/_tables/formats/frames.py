@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psijax.buffers import is_pandas_frame
-from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.ids import spell
-from psijax.datasets.logs.tables import SAMPLE_ROWS, Cells, NoRowsError, RawTable
+from psijax._inputs.host_arrays import is_pandas_frame
+from psijax._tables.formats.decoding import Source
+from psijax._tables.ids import spell
+from psijax._tables.raw_table import SAMPLE_ROWS, Cells, NoRowsError, RawTable
 
 _POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
 

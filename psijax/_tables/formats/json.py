@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import polars as pl
 
-from psijax.archives import reading
-from psijax.datasets.logs import ids, names, tables
-from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.tables import Cells, NoRowsError, RawTable
+from psijax._host.archives import reading
+from psijax._tables import ids, raw_table
+from psijax._tables.formats.decoding import Source
+from psijax._tables.raw_table import Cells, NoRowsError, RawTable
+from psijax.datasets.interactions import column_names
 
 # Numbers stay as written, so that long ids lose no digit.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
@@ -65,7 +66,7 @@ def _is_object(line: str) -> bool:
 def _by_line(source: Source, encoding: str) -> _Records:
     with reading(source.path), source.text(encoding) as file:
         for number, line in enumerate(file, 1):
-            if tables.is_blank(line) or _is_comment(line):
+            if raw_table.is_blank(line) or _is_comment(line):
                 continue
             try:
                 record = _lenient(_DECODER.decode, line.strip().lstrip("\ufeff").removesuffix(","))
@@ -106,7 +107,7 @@ def _unwrapped(document: dict[str, Any]) -> Any:
     if len(values) > 1 and all(isinstance(v, list) and len(v) == len(values[0]) for v in values):
         return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
     lists = [v for v in values if isinstance(v, list) and all(isinstance(row, dict) for row in v)]
-    is_row = any(names.user_rank(key) is not None for key in document)
+    is_row = any(column_names.user_rank(key) is not None for key in document)
     return lists[0] if len(lists) == 1 and not is_row else document
 
 
@@ -124,7 +125,7 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
 def _as_table(
     source: str, would_use: Callable[[str], bool], unit: str, records: Callable[[], _Records]
 ) -> RawTable:
-    head = [_flat(record) for _, record in itertools.islice(records(), tables.SAMPLE_ROWS)]
+    head = [_flat(record) for _, record in itertools.islice(records(), raw_table.SAMPLE_ROWS)]
     if not head:
         raise NoRowsError(f"{source} has no rows")
     keys = list(dict.fromkeys(key for record in head for key in record))
@@ -145,7 +146,7 @@ def _as_table(
                 yield number, [_cell(value) for value in values]
 
         own = [labels[at] for at in positions]
-        cells = tables.collect(rows(), range(len(own)), source, unit, own)
+        cells = raw_table.collect(rows(), range(len(own)), source, unit, own)
         if late := sorted(seen - set(keys)):
             problem = f"{late[:8]} first appear after {len(head):,} rows, and are not used"
             if any(map(would_use, late)):

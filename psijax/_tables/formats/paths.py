@@ -6,15 +6,15 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from psijax.archives import reading
-from psijax.console import printable
-from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.frames import read_parquet
-from psijax.datasets.logs.headers import Reading
-from psijax.datasets.logs.ids import to_text
-from psijax.datasets.logs.sheets import open_sheets
-from psijax.datasets.logs.tables import NoRowsError, RawTable, concatenate
-from psijax.datasets.logs.text import read_text
+from psijax._host.archives import reading
+from psijax._host.console import printable
+from psijax._tables.formats.csv import read_text
+from psijax._tables.formats.decoding import Source
+from psijax._tables.formats.excel import open_sheets
+from psijax._tables.formats.frames import read_parquet
+from psijax._tables.ids import to_text
+from psijax._tables.raw_table import NoRowsError, RawTable, concatenate
+from psijax.datasets.interactions.header_rules import Reading
 
 
 def read_path(path: Path, hints: Reading, encoding: str | None) -> RawTable:

@@ -15,9 +15,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from psijax.agent import values
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
+from psijax._tables.cells import PLACEHOLDERS, TRUTHS
+from psijax.agent.encoding import values
+from psijax.datasets.interactions.column_choice import Table
 
 # Beyond this many standard deviations a number grows as its logarithm, up to a limit.
 _BEND, _LIMIT = 2.5, 8.0

@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from psijax import buffers, checks
-from psijax.agent.columns import IGNORE, KINDS, Column
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import find, listed, read_table
+from psijax._inputs import checks, host_arrays
+from psijax._tables.named_columns import find, listed, read_table
+from psijax.agent.encoding.column_kinds import IGNORE, KINDS, Column
+from psijax.datasets.interactions.column_choice import Table
 
 # So large that the ridge hardly holds an arm's mean back. The level of the rewards is then of no
 # account.
@@ -147,7 +147,7 @@ class Encoded:
 
 
 def _as_mapping(context: Any) -> Mapping[Any, Any]:
-    if isinstance(context, pl.DataFrame) or buffers.is_pandas_frame(context):
+    if isinstance(context, pl.DataFrame) or host_arrays.is_pandas_frame(context):
         if len(context) != 1:
             raise ValueError(
                 f"a context is one row, got {len(context):,}: use choose_many or learn_log"

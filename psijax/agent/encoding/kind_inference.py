@@ -9,12 +9,20 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from psijax.agent import values
-from psijax.agent.columns import IGNORE, KINDS, Boolean, Category, Column, Number, Text
-from psijax.agent.encoder import Encoder
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import find, listed
-from psijax.datasets.logs.values import PLACEHOLDERS
+from psijax._tables.cells import PLACEHOLDERS
+from psijax._tables.named_columns import find, listed
+from psijax.agent.encoding import values
+from psijax.agent.encoding.column_kinds import (
+    IGNORE,
+    KINDS,
+    Boolean,
+    Category,
+    Column,
+    Number,
+    Text,
+)
+from psijax.agent.encoding.encoder import Encoder
+from psijax.datasets.interactions.column_choice import Table
 
 _MOST_ROWS = 50_000
 _MOST_LISTED = 1024

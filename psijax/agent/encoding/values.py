@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psijax.datasets.logs import ids, values
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import is_many, is_missing
+from psijax._tables import cells, ids
+from psijax._tables.named_columns import is_many, is_missing
+from psijax.datasets.interactions.column_choice import Table
 
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]+)?")
 _WHOLE_FLOAT = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
@@ -102,9 +102,9 @@ def try_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
         plain = own.cells["value"].cast(pl.Float64, strict=False)
         if not plain.null_count() and plain.is_finite().all():
             return plain.to_numpy(), np.ones(len(plain), bool)
-    filled = ~values.gaps(own, "value")
+    filled = ~cells.gaps(own, "value")
     found = np.full(len(filled), np.nan)
-    found[filled.to_numpy()] = values.read_numbers(own.keep(filled), "value").to_numpy()
+    found[filled.to_numpy()] = cells.read_numbers(own.keep(filled), "value").to_numpy()
     return found, filled.to_numpy()
 
 
@@ -117,7 +117,7 @@ def numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
 
 def refuse(table: Table, name: str, bad: np.ndarray, problem: str, advice: str = "") -> None:
     """Raise for the first bad cell, whose value takes the place of {}."""
-    values.refuse(column(table, name), "value", pl.Series(bad), problem, advice)
+    cells.refuse(column(table, name), "value", pl.Series(bad), problem, advice)
 
 
 def texts(table: Table, name: str) -> pl.Series:

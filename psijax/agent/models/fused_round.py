@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from psijax import arms, bandit, explore, psi
-from psijax.agent.encoder import INTERCEPT
-from psijax.arms import chunks
-from psijax.dispatch import IN_ORDER, QUICK, SERIAL, entry_point, tracing_for_cpu
-from psijax.entries import Entries
+from psijax._xla.indexing import row_of, write_rows
+from psijax._xla.jit import IN_ORDER, QUICK, SERIAL, entry_point, tracing_for_cpu
+from psijax._xla.sparse_rows import Entries
+from psijax.agent.encoding.encoder import INTERCEPT
+from psijax.arms import full_scan
 from psijax.forgetting import forget
-from psijax.indexing import row_of, write_rows
 from psijax.state import State
 
 Packed = tuple[Array, ...]
@@ -109,7 +109,7 @@ class Programs:
             states, indices = self._unpack(packed), places.astype(jnp.int32)[None]
             values = x.at[indices].get(mode="fill", fill_value=0)
             xs = Entries(indices, values, self.dim, self.capacity) if gathers else x[None]
-            probs = _probabilities(states, chunks.score(states, xs, alpha)[0], mask > 0, *policy)
+            probs = _probabilities(states, full_scan.score(states, xs, alpha)[0], mask > 0, *policy)
             return jnp.append(probs, explore.draw(lot, probs)[0].astype(np.float32))
 
         def nothing(*_: Any) -> Array:

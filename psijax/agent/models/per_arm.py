@@ -9,13 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psijax import arms, memory, psi
-from psijax.agent.encoder import Encoded
-from psijax.agent.programs import DENSE, GATHERED, LESSON, NOT_AT_ALL, QUESTION, Packed, programs
+from psijax import arms, psi
+from psijax._host import memory
+from psijax._host.console import format_bytes
+from psijax._inputs.padding import LENGTHS, padded, padded_length
+from psijax.agent.encoding.encoder import Encoded
+from psijax.agent.models.fused_round import (
+    DENSE,
+    GATHERED,
+    LESSON,
+    NOT_AT_ALL,
+    QUESTION,
+    Packed,
+    programs,
+)
 from psijax.arms.training import update_in_place
-from psijax.console import format_bytes
 from psijax.forgetting import forget
-from psijax.padding import LENGTHS, padded, padded_length
 from psijax.state import State
 
 Policy = tuple[float, float, float]  # alpha, gamma and floor, in the units of the rewards

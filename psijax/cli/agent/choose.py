@@ -7,11 +7,11 @@ from typing import Annotated
 import polars as pl
 from tyro.conf import Positional, UseAppendAction, arg
 
+from psijax._tables.ids import spell
+from psijax._tables.raw_table import NoRowsError
 from psijax.agent import Agent
 from psijax.cli.agent.options import TableOptions, entries
 from psijax.cli.output import print_csv, print_json, report
-from psijax.datasets.logs.ids import spell
-from psijax.datasets.logs.tables import NoRowsError
 
 
 @dataclass(frozen=True, kw_only=True)

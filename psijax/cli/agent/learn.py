@@ -5,11 +5,11 @@ from pathlib import Path
 
 import polars as pl
 
+from psijax._tables.named_columns import listed
+from psijax._tables.raw_table import NoRowsError
 from psijax.cli.agent.options import LogOptions, new_arms
-from psijax.cli.files import holding, require_writable, save
 from psijax.cli.output import print_csv, print_json, report
-from psijax.datasets.logs.plain import listed
-from psijax.datasets.logs.tables import NoRowsError
+from psijax.cli.saving import holding, require_writable, save
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,15 +8,16 @@ from typing import Annotated, Any
 
 from tyro.conf import Positional, UseAppendAction, arg
 
-from psijax.agent import Agent, values
+from psijax._tables.named_columns import find, listed, read_table
+from psijax.agent import Agent
 from psijax.agent.agent import parts_of
-from psijax.agent.columns import IGNORE
-from psijax.agent.logs import Log
-from psijax.agent.roster import UNKNOWN
+from psijax.agent.arm_ids import UNKNOWN
+from psijax.agent.decision_log import Log
+from psijax.agent.encoding import values
+from psijax.agent.encoding.column_kinds import IGNORE
 from psijax.agent.settings import Settings
 from psijax.cli.output import report
-from psijax.datasets.logs.columns import Table
-from psijax.datasets.logs.plain import find, listed, read_table
+from psijax.datasets.interactions.column_choice import Table
 
 
 def entries(groups: list[list[str]], whole: Collection[object] = ()) -> list[str]:

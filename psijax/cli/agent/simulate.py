@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 from tyro.conf import Positional, arg
 
-from psijax import checks, replacing
-from psijax.agent import logs, simulation
+from psijax._host import atomic_write
+from psijax._host.console import progress
+from psijax._inputs import checks
+from psijax._tables.named_columns import find
+from psijax.agent import decision_log, simulation
 from psijax.agent.agent import parts_of
 from psijax.cli.agent.options import AgentOptions, new_arms
-from psijax.cli.files import require_writable
 from psijax.cli.output import as_inert_text, print_csv, print_json, report
-from psijax.console import progress
-from psijax.datasets.logs.plain import find
+from psijax.cli.saving import require_writable
 
 _POINTS = 20
 
@@ -46,7 +47,9 @@ class Simulate(AgentOptions):
         self._check_log()
         table = self.read(self.table, [self.label], None)
         label = simulation.label_of(table, self.label)
-        agent = self.create(new_arms(None, table, label, "label"), logs.without(table, [label]))
+        agent = self.create(
+            new_arms(None, table, label, "label"), decision_log.without(table, [label])
+        )
         game = simulation.Game.of(parts_of(agent).encoder, table, label)
         used = parts_of(agent).encoder.used
         if self.log and (taken := [name for name in simulation.ROLES if find(name, used)]):
@@ -71,7 +74,7 @@ class Simulate(AgentOptions):
         )
         if self.log:
             self._check_log()
-            with replacing.atomically(self.log) as file:
+            with atomic_write.atomically(self.log) as file:
                 file.write(
                     as_inert_text(pl.DataFrame([*game.contexts, *played])).write_csv().encode()
                 )

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 from tyro.conf import OmitArgPrefixes, arg
 
 from psijax import recommend
-from psijax.cli.options import LogOptions
+from psijax._host.console import print_table
 from psijax.cli.output import report
-from psijax.console import print_table
+from psijax.cli.recommender.options import LogOptions
 from psijax.recommend import Settings
-from psijax.recommend.protocol import BASELINES
+from psijax.recommend.evaluation.study import BASELINES
 
 
 @dataclass(frozen=True, kw_only=True)

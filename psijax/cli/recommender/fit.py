@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tyro.conf import OmitArgPrefixes
 
-from psijax.cli.files import holding, require_replaceable, require_writable, save
-from psijax.cli.options import LogOptions
 from psijax.cli.output import report
+from psijax.cli.recommender.options import LogOptions
+from psijax.cli.saving import holding, require_replaceable, require_writable, save
 from psijax.recommend import Recommender, Settings
 
 

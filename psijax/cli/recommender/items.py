@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tyro.conf import UseAppendAction
 
-from psijax.cli.files import change
-from psijax.cli.options import ModelOption, listed_ids
 from psijax.cli.output import report
+from psijax.cli.recommender.options import ModelOption, listed_ids
+from psijax.cli.saving import change
 from psijax.recommend import Recommender
 
 

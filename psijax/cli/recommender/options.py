@@ -7,10 +7,10 @@ from typing import Annotated
 
 from tyro.conf import Positional, arg
 
+from psijax._tables.formats.decoding import Source, choose_encoding
 from psijax.cli.output import report
 from psijax.datasets import Log
-from psijax.datasets.logs.decoding import Source, choose_encoding
-from psijax.datasets.logs.sources import Habits, read_like
+from psijax.datasets.interactions.reading import Habits, read_like
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from tyro.conf import UseAppendAction, arg
 
-from psijax.cli.options import ModelOption, listed_ids
 from psijax.cli.output import print_csv, report
+from psijax.cli.recommender.options import ModelOption, listed_ids
 from psijax.recommend import Recommender
 
 _USERS_A_CHUNK = 4096

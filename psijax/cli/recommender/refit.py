@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from tyro.conf import OmitArgPrefixes
 
-from psijax.cli.files import change
-from psijax.cli.options import ModelOption
 from psijax.cli.output import report
+from psijax.cli.recommender.options import ModelOption
+from psijax.cli.saving import change
 from psijax.recommend import Settings
 
 

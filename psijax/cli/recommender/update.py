@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from psijax.cli.files import change
-from psijax.cli.options import LogOptions, ModelOption
 from psijax.cli.output import report
+from psijax.cli.recommender.options import LogOptions, ModelOption
+from psijax.cli.saving import change
 
 
 @dataclass(frozen=True, kw_only=True)

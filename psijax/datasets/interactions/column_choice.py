@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from psijax.datasets.logs.names import ROLES, USUAL, fold
+from psijax.datasets.interactions.column_names import ROLES, USUAL, fold
 
 IN_PYTHON = "(`columns=` in Python)"
 # What follows from doing without a role.

@@ -4,16 +4,16 @@ from functools import cached_property
 
 import polars as pl
 
-from psijax.datasets.logs import dates
-from psijax.datasets.logs.ids import to_text
-from psijax.datasets.logs.tables import SAMPLE_ROWS
-from psijax.datasets.logs.times import (
+from psijax._tables import dates
+from psijax._tables.cells import PLACEHOLDERS, TRUTHS
+from psijax._tables.ids import to_text
+from psijax._tables.raw_table import SAMPLE_ROWS
+from psijax._tables.times import (
     COMPACT_DATE,
     SPREADSHEET_DAYS,
     is_past_midnight,
     is_plausible_epoch,
 )
-from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
 
 _ENOUGH_GROUPS = 10
 _MOST_KINDS = 8

@@ -9,13 +9,13 @@ from typing import NamedTuple, Protocol
 
 import polars as pl
 
-from psijax.datasets.logs import names, roles
-from psijax.datasets.logs.columns import Choice, option
-from psijax.datasets.logs.decoding import Source
-from psijax.datasets.logs.delimited import DELIMITERS, is_spaced, split_line, usual_delimiter
-from psijax.datasets.logs.profiles import Profile
-from psijax.datasets.logs.tables import RawTable, numbered
-from psijax.datasets.logs.values import PLACEHOLDERS, TRUTHS
+from psijax._tables.cells import PLACEHOLDERS, TRUTHS
+from psijax._tables.formats.csv_quoting import DELIMITERS, is_spaced, split_line, usual_delimiter
+from psijax._tables.formats.decoding import Source
+from psijax._tables.raw_table import RawTable, numbered
+from psijax.datasets.interactions import column_names, roles
+from psijax.datasets.interactions.column_choice import Choice, option
+from psijax.datasets.interactions.column_profiles import Profile
 
 HEAD_ROWS = 60
 
@@ -98,14 +98,14 @@ class Hints(NamedTuple):
 
     def would_use(self, name: str) -> bool:
         """Whether this could be the reward or the time."""
-        return names.is_reward(name) or names.mentions_time(name)
+        return column_names.is_reward(name) or column_names.mentions_time(name)
 
     def is_header(self, cells: Sequence[str]) -> bool:
         """Whether a row has the names that were asked for, or a usual user's and item's."""
         if self.choice and self.choice.by_name:
             return len(cells) > 1 and len(self.choice.locate(cells)) == len(self.choice.wanted)
         known = self.remembered.locate_by_name(cells) if self.remembered else {}
-        usual = {names.ROLES.get(names.fold(cell)) for cell in cells}
+        usual = {column_names.ROLES.get(column_names.fold(cell)) for cell in cells}
         return {"user", "item"} <= usual | set(known)
 
     def in_order(self, width: int) -> Choice | None:
@@ -122,7 +122,11 @@ def _find_start(source: str, head: Head, hints: Hints) -> Start:
     first = next((at for at, count in enumerate(filled) if count > 1), 0)
     for at, (number, cells) in enumerate(head[:12]):
         full = len(cells) >= width - 1 and filled[at] > 1 and _are_words(cells)
-        if full and any(map(names.is_telling, cells)) and (at == first or _is_header(head[at:])):
+        if (
+            full
+            and any(map(column_names.is_telling, cells))
+            and (at == first or _is_header(head[at:]))
+        ):
             return Start(number, len(cells), cells)
     order = hints.in_order(width)
     if not order:
@@ -146,7 +150,7 @@ def _find_start(source: str, head: Head, hints: Hints) -> Start:
                 "name the columns by it, as in --columns user=NAME,item=NAME",
                 stacklevel=2,
             )
-    elif not is_header and not any(names.user_rank(cell) is not None for cell in cells):
+    elif not is_header and not any(column_names.user_rank(cell) is not None for cell in cells):
         raise ValueError(_no_header(source, head[first:], could_be=True))
     return Start(number, len(cells), cells if is_header or not order else None, order)
 
@@ -154,7 +158,11 @@ def _find_start(source: str, head: Head, hints: Hints) -> Start:
 def check_override(source: str, header: Sequence[str], choice: Choice | None) -> None:
     """Warn if columns given in order contradict the header."""
     picks = choice.locate(header) if choice and not choice.by_name else {}
-    said = {role: names.ROLES.get(names.fold(header[at[0]])) for role, at in picks.items() if at}
+    said = {
+        role: column_names.ROLES.get(column_names.fold(header[at[0]]))
+        for role, at in picks.items()
+        if at
+    }
     if said.get("user") == "item" or said.get("item") == "user":
         warnings.warn(f"{source}: --columns overrides the header {list(header)}", stacklevel=2)
 
@@ -190,7 +198,7 @@ def _is_header(head: Head, order: Choice | None = None) -> bool:
 
     ids = [at for role in ("user", "item") for at in picks.get(role, ())]
     rest = [at for at in range(len(cells)) if at not in ids]
-    named = sum(names.is_id(cell) and _is_word(cell) for cell in cells) > 1
+    named = sum(column_names.is_id(cell) and _is_word(cell) for cell in cells) > 1
     return _are_words(cells) and (
         named or any(map(stands_out, rest)) or (len(ids) > 1 and all(map(stands_out, ids)))
     )

@@ -7,13 +7,13 @@ import warnings
 
 import polars as pl
 
-from psijax.datasets.logs import values
-from psijax.datasets.logs.columns import WITHOUT, Table
-from psijax.datasets.logs.ids import to_text
-from psijax.datasets.logs.roles import Plan
-from psijax.datasets.logs.tables import NoRowsError, RawTable
-from psijax.datasets.logs.times import UnknownOrderError, add_clock, read_times
-from psijax.datasets.logs.worth import read_rewards
+from psijax._tables import cells
+from psijax._tables.ids import to_text
+from psijax._tables.raw_table import NoRowsError, RawTable
+from psijax._tables.times import UnknownOrderError, add_clock, read_times
+from psijax.datasets.interactions.column_choice import WITHOUT, Table
+from psijax.datasets.interactions.roles import Plan
+from psijax.datasets.interactions.worth import read_rewards
 
 
 def parse(
@@ -25,7 +25,7 @@ def parse(
     table = _without_gaps(
         table, [role for role in table.cells if role not in optional], skip_missing
     )
-    parsed = {role: values.read_ids(table, role) for role in ("user", "item")}
+    parsed = {role: cells.read_ids(table, role) for role in ("user", "item")}
     readers = {
         "reward": lambda: read_rewards(table, plan.worth),
         "time": lambda: read_times(table, time_format),
@@ -76,13 +76,13 @@ def _without_gaps(table: Table, needed: list[str], skip: bool) -> Table:
     total = len(table.cells["user"])
     if total == 0:
         raise NoRowsError(f"{table.source} has no rows")
-    gaps = {role: values.gaps(table, role) for role in needed}
+    gaps = {role: cells.gaps(table, role) for role in needed}
     missing = functools.reduce(operator.or_, gaps.values())
     if not missing.any():
         return table
     if not skip:
         for role, rows in gaps.items():
-            values.refuse_gaps(table, role, rows)
+            cells.refuse_gaps(table, role, rows)
     causes = ", ".join(
         f"{rows.sum():,} with no {role}" for role, rows in gaps.items() if rows.any()
     )

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from psijax._tables.formats.frames import read_frame
+from psijax._tables.formats.paths import read_path
+from psijax._tables.raw_table import NoRowsError, RawTable
 from psijax.datasets.download import Remote, fetch
-from psijax.datasets.logs import roles
-from psijax.datasets.logs.columns import Choice, spelling
-from psijax.datasets.logs.files import read_path
-from psijax.datasets.logs.frames import read_frame
-from psijax.datasets.logs.headers import Hints, check_override
-from psijax.datasets.logs.parsing import parse
-from psijax.datasets.logs.synthetic import synthetic_log
-from psijax.datasets.logs.tables import NoRowsError, RawTable
-from psijax.datasets.logs.worth import IN_PYTHON, Worth
+from psijax.datasets.interactions import roles
+from psijax.datasets.interactions.column_choice import Choice, spelling
+from psijax.datasets.interactions.header_rules import Hints, check_override
+from psijax.datasets.interactions.parsing import parse
+from psijax.datasets.interactions.worth import IN_PYTHON, Worth
+from psijax.datasets.synthetic import synthetic_log
 
 _AMAZON = ("https://mcauleylab.ucsd.edu/public_datasets/data/amazon_2023/raw/review_categories/",)
 NAMED = {

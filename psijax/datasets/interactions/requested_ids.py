@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psijax.datasets.logs import names
-from psijax.datasets.logs.columns import Choice
-from psijax.datasets.logs.frames import is_frame
-from psijax.datasets.logs.ids import spell
+from psijax._tables.formats.frames import is_frame
+from psijax._tables.ids import spell
+from psijax.datasets.interactions import column_names
+from psijax.datasets.interactions.column_choice import Choice
 
 _WHOLE = str, bytes, bytearray, uuid.UUID
 
@@ -43,7 +43,7 @@ def _text(argument: str, value: Any) -> str:
 def _column(argument: str, frame: Any, role: str, remembered: Choice | None) -> Any:
     frame = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
     header = [str(name) for name in frame.columns]
-    rank = names.user_rank if role == "user" else names.item_rank
+    rank = column_names.user_rank if role == "user" else column_names.item_rank
     ranked = sorted((own, at) for at, own in enumerate(map(rank, header)) if own is not None)
     known = remembered.locate_by_name(header).get(role, ()) if remembered else ()
     found = [0] if len(header) == 1 else [*known, *(at for _, at in ranked)]

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from psijax.datasets.logs import values
-from psijax.datasets.logs.columns import Table
+from psijax._tables import cells
+from psijax.datasets.interactions.column_choice import Table
 
 IN_PYTHON = "(`worth=` in Python)"
 _RULES = ("value", "log")
@@ -108,17 +108,17 @@ def read_rewards(table: Table, worth: Worth | None) -> pl.Series:
     """Return what each row is worth. With nothing said, a number is returned as it is."""
     if worth and worth.words:
         return _of_words(table, worth)
-    rewards = values.read_numbers(table, "reward")
+    rewards = cells.read_numbers(table, "reward")
     if rewards.null_count() == len(rewards):
         words = _text(table).unique(maintain_order=True).head(_MOST_EVENTS + 1).to_list()
         if len(words) <= _MOST_EVENTS:
             return _of_unexplained_words(table, words, may_assume=worth is None)
-    values.refuse(table, "reward", ~(rewards.abs() < 1e15), "cannot read {} as a rating")
+    cells.refuse(table, "reward", ~(rewards.abs() < 1e15), "cannot read {} as a rating")
     return worth.of_numbers(rewards) if worth else rewards
 
 
 def _text(table: Table) -> pl.Series:
-    return values.as_text(table, "reward").str.to_lowercase()
+    return cells.as_text(table, "reward").str.to_lowercase()
 
 
 def _of_words(table: Table, worth: Worth) -> pl.Series:
@@ -130,7 +130,7 @@ def _of_words(table: Table, worth: Worth) -> pl.Series:
     lacking = assumed(words.filter(found.is_null()).unique(maintain_order=True).head(_MOST_EVENTS))
     advice = f". Add it, or {_OTHERS} for all others, as in "
     advice += option(Worth(None, worth.table | lacking.table))
-    values.refuse(table, "reward", found.is_null(), "nothing says what {} is worth", advice)
+    cells.refuse(table, "reward", found.is_null(), "nothing says what {} is worth", advice)
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
 
 _ITEMS, _HALF_LIFE = 1500, 0.3
 _RIDGE = 1.0  # times the largest entry of AᵀA

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
 
 POPULARITY_HALF_LIVES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, math.inf)
 _HALF_LIVES = (0.01, 0.1, math.inf)

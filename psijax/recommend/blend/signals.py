@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psijax.recommend.features import Features
-from psijax.recommend.graph import SURROUNDINGS, Graph
-from psijax.recommend.history import History
-from psijax.recommend.regressions import Regressions
+from psijax.recommend.blend.ease import Regressions
+from psijax.recommend.blend.neighbours import SURROUNDINGS, Graph
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
 
 # β before a log has taught it anything: about the mean of what it was on a dozen logs and cuts.
 PRIOR = np.array(

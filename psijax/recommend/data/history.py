@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from psijax._tables import ids as matching
 from psijax.datasets import Log
-from psijax.datasets.logs import ids as matching
-from psijax.recommend.feedback import Examples, Feedback, examples, grouped
-from psijax.recommend.rates import Rates
+from psijax.recommend.data.feedback import Examples, Feedback, examples, grouped
+from psijax.recommend.data.rates import Rates
 
 _SMALLEST_WEIGHT = 1e-6
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from psijax.datasets import Log
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
 
 # With fewer ids that have several rows, a log may well be in order of time.
 _FEWEST = {"user": 5, "item": 10}

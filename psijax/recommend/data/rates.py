@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psijax.recommend.feedback import Examples
+from psijax.recommend.data.feedback import Examples
 
 # Below the first, two lucky clicks could beat a well-tried item when there are few to compare.
 _PRIOR_USERS = (5.0, 1000.0)

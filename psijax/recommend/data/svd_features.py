@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, eigsh, svds
 
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
 
 _DENSE_BELOW = 400
 _TOLERANCE = 1e-5

@@ -4,12 +4,12 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 
-from psijax.recommend import neighbours, rankers
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
-from psijax.recommend.rankers import Scorer
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.evaluation import item_baselines, simple_baselines
+from psijax.recommend.evaluation.simple_baselines import Scorer
+from psijax.recommend.model.tuning import FEATURES, HALF_LIVES, Report, Validation
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import FEATURES, HALF_LIVES, Report, Validation
 
 _EASE_RIDGES = (0.3, 0.03, 3.0)
 _DAMPINGS = (0.0, 0.5, 1.0)
@@ -17,9 +17,9 @@ _DAMPINGS = (0.0, 0.5, 1.0)
 
 def _pure_svd(validation: Validation) -> Scorer:
     count = validation.best_scorer(
-        FEATURES, lambda n: rankers.pure_svd(validation.features.first(n))
+        FEATURES, lambda n: simple_baselines.pure_svd(validation.features.first(n))
     )
-    return rankers.pure_svd(
+    return simple_baselines.pure_svd(
         Features.fit(validation.history, count, False, validation.settings.seed)
     )
 
@@ -33,13 +33,15 @@ def _in_turn(
 
 
 _MAKERS: dict[str, Callable[[Validation], Scorer]] = {
-    "popular": lambda _: rankers.popular(math.inf),
-    "recent": lambda _: rankers.popular(rankers.RECENT_HALF_LIFE),
-    "recent-tuned": lambda on: rankers.popular(on.best_scorer(HALF_LIVES, rankers.popular)),
-    "itemknn": lambda on: _in_turn(on, neighbours.item_knn, _DAMPINGS),
-    "ease": lambda on: _in_turn(on, neighbours.ease, _EASE_RIDGES),
+    "popular": lambda _: simple_baselines.popular(math.inf),
+    "recent": lambda _: simple_baselines.popular(simple_baselines.RECENT_HALF_LIFE),
+    "recent-tuned": lambda on: simple_baselines.popular(
+        on.best_scorer(HALF_LIVES, simple_baselines.popular)
+    ),
+    "itemknn": lambda on: _in_turn(on, item_baselines.item_knn, _DAMPINGS),
+    "ease": lambda on: _in_turn(on, item_baselines.ease, _EASE_RIDGES),
     "puresvd": _pure_svd,
-    "random": lambda on: rankers.random(on.settings.seed),
+    "random": lambda on: simple_baselines.random(on.settings.seed),
 }
 NAMES = tuple(_MAKERS)
 
@@ -52,9 +54,11 @@ def tuned(
     for name in names:
         try:
             if name == "ease":
-                neighbours.require_room_for_ease(whole)
-                if min(whole.shape) > neighbours.EASE_ITEMS:
-                    message = f"ease ranks only the {neighbours.EASE_ITEMS:,} items of most weight"
+                item_baselines.require_room_for_ease(whole)
+                if min(whole.shape) > item_baselines.EASE_ITEMS:
+                    message = (
+                        f"ease ranks only the {item_baselines.EASE_ITEMS:,} items of most weight"
+                    )
                     warnings.warn(message, stacklevel=3)
             report(f"Setting up {name}")
             scorers[name] = _MAKERS[name](validation)

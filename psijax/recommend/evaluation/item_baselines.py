@@ -5,11 +5,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from psijax.console import format_bytes
-from psijax.memory import available
-from psijax.recommend.history import History
-from psijax.recommend.rankers import RECENT_HALF_LIFE, Scorer
-from psijax.recommend.regressions import inverse_gram
+from psijax._host.console import format_bytes
+from psijax._host.memory import available
+from psijax.recommend.blend.ease import inverse_gram
+from psijax.recommend.data.history import History
+from psijax.recommend.evaluation.simple_baselines import RECENT_HALF_LIFE, Scorer
 
 # EASE inverts a matrix of its users or its items, in cubic time. If both are more than this, it
 # keeps the items of most weight.

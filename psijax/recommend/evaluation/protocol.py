@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.datasets import Log
-from psijax.recommend import figures, fitting, metrics, ordering, rankers, replay
-from psijax.recommend.baselines import NAMES, tuned
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.history import History
-from psijax.recommend.model import room_for
-from psijax.recommend.scoring import ranker
+from psijax.recommend import metrics
+from psijax.recommend.data import ordering
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.data.history import History
+from psijax.recommend.evaluation import simple_baselines, summary
+from psijax.recommend.evaluation.baseline_tuning import NAMES, tuned
+from psijax.recommend.model import blend_training, fitting
+from psijax.recommend.model.item_arms import room_for
+from psijax.recommend.model.ranking import ranker
+from psijax.recommend.model.tuning import Report
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import Report
 
 WARM_UP = 0.8
 
@@ -76,7 +79,7 @@ class Trial:
         fit_seconds, score_seconds = time.perf_counter() - began, 0.0
         scorers = tuned(baselines, history, history.prefix(cuts[0]), settings.seed, report)
         if by_rate and baselines:
-            scorers["best-rate"] = rankers.best_rate
+            scorers["best-rate"] = simple_baselines.best_rate
 
         own, width = str(settings.algorithm), min(k, history.shape[1])
         lists: dict[str, list[np.ndarray]] = {name: [] for name in (own, *scorers)}
@@ -87,12 +90,16 @@ class Trial:
             users, past = shown.users if shown else each.users, history.prefix(start)
             report(f"Period {number} of {len(cases)}: scoring {len(users):,} users")
             model = (
-                model if start == len(model.history) else replay.advance(model, meant.prefix(start))
+                model
+                if start == len(model.history)
+                else blend_training.advance(model, meant.prefix(start))
             )
             began = time.perf_counter()
             found = {own: ranker(model).top(users, width)[1]}
             score_seconds += time.perf_counter() - began
-            found |= {name: rankers.top(how, past, users, width) for name, how in scorers.items()}
+            found |= {
+                name: simple_baselines.top(how, past, users, width) for name, how in scorers.items()
+            }
             for name, items in found.items():
                 lists[name].append(items[np.searchsorted(users, each.users)])
                 rewards[name] += [shown.matched(items)] if shown else []
@@ -124,7 +131,7 @@ class Trial:
             "fit_seconds": fit_seconds,
             "score_seconds": score_seconds,
             "state_bytes": model.states.nbytes,
-            **figures.compare(lists, rewards, cases, model.history.shape[1], settings.seed),
+            **summary.compare(lists, rewards, cases, model.history.shape[1], settings.seed),
         }
 
     def _notes(self, scored: int, by_rate: bool) -> list[str]:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from psijax.recommend.features import Features
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.history import History
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
 
 RECENT_HALF_LIFE = 0.1
 

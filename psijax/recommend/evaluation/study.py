@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psijax import checks
+from psijax._inputs import checks
 from psijax.datasets import read_log
-from psijax.recommend import fitting
-from psijax.recommend.baselines import NAMES as BASELINES
-from psijax.recommend.features import Features
-from psijax.recommend.fitting import quiet
-from psijax.recommend.model import room_for
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.evaluation.baseline_tuning import NAMES as BASELINES
+from psijax.recommend.evaluation.protocol import WARM_UP, Trial, split
+from psijax.recommend.model import fitting
+from psijax.recommend.model.fitting import quiet
+from psijax.recommend.model.item_arms import room_for
 from psijax.recommend.settings import Settings
-from psijax.recommend.trial import WARM_UP, Trial, split
 
 __all__ = ["BASELINES", "WARM_UP", "Study", "evaluate", "split"]
 

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psijax.recommend import metrics, shared
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
-from psijax.recommend.logit import Logit
-from psijax.recommend.model import Model
-from psijax.recommend.scoring import WithShared
+from psijax.recommend import metrics
+from psijax.recommend.blend import signals as shared
+from psijax.recommend.blend.logit import Logit
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.ranking import WithShared
+from psijax.recommend.model.tuning import CUTS, Report
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import CUTS, Report
 
 # A short log has few returning users, so the fifth before its last is replayed too.
 _EARLIER_CUTS, _SHORT_ROWS = (0.6, 0.65, 0.7, 0.75, 0.8), 300_000

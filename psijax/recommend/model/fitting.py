@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from psijax.datasets.logs.worth import Worth
-from psijax.recommend import memory, rate_tuning, replay
-from psijax.recommend.features import Features
-from psijax.recommend.feedback import Feedback, assumption, looks_like_impressions
-from psijax.recommend.history import History
-from psijax.recommend.model import Model
+from psijax.datasets.interactions.worth import Worth
+from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.model import blend_training, memory_check, rate_tuning
+from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.tuning import FEATURES, Report, Validation, relative_ridge
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import FEATURES, Report, Validation, relative_ridge
 
 # Beside the shared part, popularity is not the arms' job, and they need no tuning.
 _BESIDE_SHARED: dict[str, Any] = {
@@ -77,9 +77,13 @@ def fit_model(
 ) -> Model:
     """Fit a model, of which the caller will hold `copies` at a time."""
     copies = copies if settings._complete and not settings.shared else 2
-    memory.require(history, settings, settings.features or max(FEATURES), arm_count, copies)
+    memory_check.require(history, settings, settings.features or max(FEATURES), arm_count, copies)
     settings = choose(history, settings, arm_count, report)
-    shared = replay.learn_shared(history, settings, arm_count, report) if settings.shared else None
+    shared = (
+        blend_training.learn_shared(history, settings, arm_count, report)
+        if settings.shared
+        else None
+    )
     count = int(settings._number("features"))
     report(
         f"Taking {count} SVD features of {history.shape[0]:,} users and {history.shape[1]:,} items"

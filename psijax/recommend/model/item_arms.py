@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from psijax import registry
+from psijax._inputs.padding import padded
 from psijax.arms.stack import count_arms, map_arms
 from psijax.arms.training import update_in_place
-from psijax.padding import padded
-from psijax.recommend.features import Features
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.history import History
-from psijax.recommend.logit import Logit
+from psijax.recommend.blend.logit import Logit
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
 from psijax.recommend.settings import Settings
 from psijax.state import State
 

@@ -1,10 +1,10 @@
 """Refusing a job that cannot fit, before it starts."""
 
 from psijax import registry
+from psijax._host.console import format_bytes
+from psijax._host.memory import available
 from psijax.arms.sizing import stack_bytes
-from psijax.console import format_bytes
-from psijax.memory import available
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
 from psijax.recommend.settings import Settings
 
 _WORKSPACE = 400e6  # compilation, and chunks of rows and of scores

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from psijax import arms
+from psijax._inputs.padding import padded
 from psijax.arms.stack import count_arms, gather_arms
 from psijax.linalg import safe_sqrt
-from psijax.padding import padded
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.logit import Logit
-from psijax.recommend.model import Model
-from psijax.recommend.shared import PRIOR, Shortlist, Signals
+from psijax.recommend.blend.logit import Logit
+from psijax.recommend.blend.signals import PRIOR, Shortlist, Signals
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.model.item_arms import Model
 from psijax.state import State
 
 # Fixed shapes, so that requests of all sizes share their compilations.

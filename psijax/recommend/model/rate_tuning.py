@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.model.tuning import CUTS, Report, best, options
 from psijax.recommend.settings import Settings
-from psijax.recommend.tuning import CUTS, Report, best, options
 
 # The first of each is used when there are too few rows to choose with.
 _GRIDS: dict[str, Sequence[Any]] = {

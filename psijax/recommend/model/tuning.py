@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from psijax.recommend import metrics, rankers
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
-from psijax.recommend.model import Model
-from psijax.recommend.scoring import ArmsAlone
+from psijax.recommend import metrics
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.evaluation import simple_baselines
+from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.ranking import ArmsAlone
 from psijax.recommend.settings import Settings
 
 Report = Callable[[str], None]
@@ -77,12 +78,16 @@ class Validation:
         count = self.settings.features or max(FEATURES)
         return Features.fit(self.steps[0].past, count, self.settings.paper, self.settings.seed)
 
-    def best_scorer(self, candidates: Sequence[Any], make: Callable[[Any], rankers.Scorer]) -> Any:
+    def best_scorer(
+        self, candidates: Sequence[Any], make: Callable[[Any], simple_baselines.Scorer]
+    ) -> Any:
         """Choose among the settings of a simple recommender."""
 
         def merit(candidate: Any) -> float:
             scorer = make(candidate)
-            return sum(s.merit(rankers.top(scorer, s.past, s.cases.users, _K)) for s in self.steps)
+            return sum(
+                s.merit(simple_baselines.top(scorer, s.past, s.cases.users, _K)) for s in self.steps
+            )
 
         return max(candidates, key=merit) if self.steps else candidates[0]
 
@@ -189,5 +194,5 @@ def _linear_merits(
         personal = queries @ moment.T
         personal[past.signal[users][:, items].nonzero()] = -np.inf
         for intercept in intercepts:
-            top = rankers.best_columns(personal + intercept**2 * total[items], _K)
+            top = simple_baselines.best_columns(personal + intercept**2 * total[items], _K)
             yield (half_life, intercept), step.merit(np.append(items, -1)[top])

@@ -13,14 +13,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from psijax.agent import inference, values
-from psijax.agent.columns import Number
-from psijax.agent.encoder import Encoder
-from psijax.datasets.logs.plain import read_table
+from psijax._tables.named_columns import read_table
+from psijax.agent.encoding import kind_inference, values
+from psijax.agent.encoding.column_kinds import Number
+from psijax.agent.encoding.encoder import Encoder
 
 
 def infer(sample, **kinds):
-    return inference.infer(read_table(sample), kinds, has_rows=True)
+    return kind_inference.infer(read_table(sample), kinds, has_rows=True)
 
 
 def dense(encoder, table):

@@ -6,17 +6,18 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import optimize, special
+from small_log import FIXED, LOG
 from support import assert_close
-from test_recommender import FIXED, LOG
 
 from psijax.datasets import read_log, synthetic_log
-from psijax.recommend import Recommender, Settings, evaluate, shared
-from psijax.recommend.feedback import Feedback
-from psijax.recommend.graph import Graph
-from psijax.recommend.history import History
-from psijax.recommend.logit import Logit
-from psijax.recommend.regressions import Regressions
-from psijax.recommend.scoring import ranker
+from psijax.recommend import Recommender, Settings, evaluate
+from psijax.recommend.blend import signals as shared
+from psijax.recommend.blend.ease import Regressions
+from psijax.recommend.blend.logit import Logit
+from psijax.recommend.blend.neighbours import Graph
+from psijax.recommend.data.feedback import Feedback
+from psijax.recommend.data.history import History
+from psijax.recommend.model.ranking import ranker
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from support import assert_close, ridge_regression
 
 from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings, evaluate
-from psijax.recommend.feedback import Feedback, examples, looks_like_impressions
+from psijax.recommend.data.feedback import Feedback, examples, looks_like_impressions
 
 QUICK = Settings(features=3)
 

@@ -10,19 +10,12 @@ from scipy.spatial import distance
 from support import assert_close
 
 from psijax.datasets import read_log, synthetic_log
-from psijax.recommend import (
-    Recommender,
-    Settings,
-    Study,
-    evaluate,
-    metrics,
-    neighbours,
-    protocol,
-    rankers,
-)
-from psijax.recommend.features import Features
-from psijax.recommend.history import History
-from psijax.recommend.scoring import WithShared
+from psijax.recommend import Recommender, Settings, Study, evaluate, metrics
+from psijax.recommend.data.history import History
+from psijax.recommend.data.svd_features import Features
+from psijax.recommend.evaluation import item_baselines, simple_baselines
+from psijax.recommend.evaluation import study as protocol
+from psijax.recommend.model.ranking import WithShared
 
 FIXED = Settings(
     rank=4, features=3, ridge=2.0, alpha=0.2, half_life=0.5, intercept=0.3, whitening=0.5
@@ -151,23 +144,23 @@ def test_ease_is_a_ridge_regression_of_each_item_on_the_others(users, items):
         others = np.delete(matrix, item, axis=1)
         gram = others.T @ others + ridge * np.eye(others.shape[1])
         expected.append(others @ np.linalg.solve(gram, others.T @ matrix[:, item]))
-    found = neighbours.ease(0.5, 0.3)(history, np.arange(history.shape[0]))
+    found = item_baselines.ease(0.5, 0.3)(history, np.arange(history.shape[0]))
     assert_alike_where_unseen(found, np.transpose(expected), matrix)
 
 
 def test_item_knn_without_decay_sums_cosines():
     history, matrix = decayed(30, 12, math.inf)
     cosines = 1 - distance.cdist(matrix.T, matrix.T, "cosine")
-    found = neighbours.item_knn(math.inf, 0.5)(history, np.arange(history.shape[0]))
+    found = item_baselines.item_knn(math.inf, 0.5)(history, np.arange(history.shape[0]))
     assert_alike_where_unseen(found, matrix @ cosines, matrix)
 
 
 def test_ease_is_cut_down_or_skipped_with_a_note(monkeypatch):
     log = synthetic_log(users=40, items=14, rows=200)
-    monkeypatch.setattr(neighbours, "EASE_ITEMS", 5)
+    monkeypatch.setattr(item_baselines, "EASE_ITEMS", 5)
     with pytest.warns(UserWarning, match="ease ranks only the 5 items"):
         assert evaluate(log, FIXED, baselines=["ease"])["models"]["ease"]["hit"] > 0
-    monkeypatch.setattr(neighbours, "available", lambda: 100)
+    monkeypatch.setattr(item_baselines, "available", lambda: 100)
     with pytest.warns(UserWarning, match="ease is skipped, since it would not fit"):
         result = evaluate(log, FIXED, baselines=["ease"])
     assert (list(result["models"]), result["difference"]) == (["psi"], None)
@@ -238,4 +231,4 @@ def test_the_best_of_a_wide_table_are_those_of_a_sort(seed, k):
     table[0, 2:], table[1, -1] = -np.inf, 2
     expected = np.argsort(-table)[:, :k]
     expected[0, 2:] = -1
-    np.testing.assert_array_equal(rankers._best_of_wide(table, k), expected)
+    np.testing.assert_array_equal(simple_baselines._best_of_wide(table, k), expected)

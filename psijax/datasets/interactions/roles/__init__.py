@@ -6,13 +6,13 @@ an empty role, but is not clear enough to be taken, gets a warning.
 
 from typing import NamedTuple
 
-from psijax.datasets.logs.columns import Choice, Picks
-from psijax.datasets.logs.roles.casting import Casting
-from psijax.datasets.logs.roles.ids import find_ids
-from psijax.datasets.logs.roles.reward import find_reward, point_out_rewards
-from psijax.datasets.logs.roles.time import find_time, point_out_times
-from psijax.datasets.logs.tables import RawTable
-from psijax.datasets.logs.worth import Worth
+from psijax._tables.raw_table import RawTable
+from psijax.datasets.interactions.column_choice import Choice, Picks
+from psijax.datasets.interactions.roles.assignment import Casting
+from psijax.datasets.interactions.roles.reward import find_reward, point_out_rewards
+from psijax.datasets.interactions.roles.timestamp import find_time, point_out_times
+from psijax.datasets.interactions.roles.user_item import find_ids
+from psijax.datasets.interactions.worth import Worth
 
 
 class Plan(NamedTuple):

@@ -3,10 +3,10 @@
 import warnings
 from collections.abc import Callable, Iterable
 
-from psijax.datasets.logs import names
-from psijax.datasets.logs.columns import IN_PYTHON, WITHOUT, Choice, Picks, option
-from psijax.datasets.logs.profiles import Profile
-from psijax.datasets.logs.tables import RawTable
+from psijax._tables.raw_table import RawTable
+from psijax.datasets.interactions import column_names
+from psijax.datasets.interactions.column_choice import IN_PYTHON, WITHOUT, Choice, Picks, option
+from psijax.datasets.interactions.column_profiles import Profile
 
 Rank = Callable[[str], int | None]
 
@@ -59,7 +59,7 @@ class Casting:
     def usual(self, rank: Rank, test: Callable[[Profile], object] = lambda _: True) -> list[int]:
         """Do `best`, if it is one of the usual names that fits best."""
         found = self.best(rank, test)
-        return [at for at in found if (rank(self.columns[at].name) or 0) < names.BY_RULE]
+        return [at for at in found if (rank(self.columns[at].name) or 0) < column_names.BY_RULE]
 
     def describes_an_id(self, column: Profile) -> bool:
         """Whether this is a fact about the user or the item, and not about the row."""
@@ -78,7 +78,7 @@ class Casting:
         """Fill a role, or stop if several columns fit it equally well."""
         if len(found) > 1:
             problem = f"is ambiguous: the {role} could be {self.listed(found)}"
-            if len({names.fold(self.columns[at].name) for at in found}) == 1:
+            if len({column_names.fold(self.columns[at].name) for at in found}) == 1:
                 problem = f"has two columns named {self.listed(found[:1])}"
             options = " or ".join(self.option(**{role: (at,)}) for at in found[:4])
             raise ValueError(f"{self.table.source} {problem}. Say which {IN_PYTHON}: {options}")

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from psijax.datasets.logs import names, worth
-from psijax.datasets.logs.columns import IN_PYTHON
-from psijax.datasets.logs.profiles import Profile
-from psijax.datasets.logs.roles.casting import Casting
+from psijax.datasets.interactions import column_names, worth
+from psijax.datasets.interactions.column_choice import IN_PYTHON
+from psijax.datasets.interactions.column_profiles import Profile
+from psijax.datasets.interactions.roles.assignment import Casting
 
 
 def find_reward(casting: Casting, given: worth.Worth | None) -> None:
@@ -35,10 +35,10 @@ def _has_refusals(casting: Casting, column: Profile) -> bool:
 
 def _find_number(casting: Casting) -> None:
     """Take a usual name, or else a yes-or-no outcome, a rating or a count."""
-    usual = casting.usual(names.reward_rank)
-    outcomes = casting.free(lambda each: names.is_outcome(each.name) and each.is_flag)
+    usual = casting.usual(column_names.reward_rank)
+    outcomes = casting.free(lambda each: column_names.is_outcome(each.name) and each.is_flag)
     numbers = casting.best(
-        names.reward_rank,
+        column_names.reward_rank,
         lambda each: each.is_number and not each.is_moment and not casting.describes_an_id(each),
     )
     # Several outcomes stop the job: to take none would make a like of every row that says no.
@@ -70,11 +70,14 @@ def point_out_rewards(casting: Casting) -> None:
 
 def _could_be_reward(casting: Casting, column: Profile) -> bool:
     name = column.name
-    if names.is_reward(name) or column.is_flag:
+    if column_names.is_reward(name) or column.is_flag:
         return column.may_have_values
-    is_id = names.is_id(name) or (names.user_rank(name), names.item_rank(name)) != (None, None)
+    is_id = column_names.is_id(name) or (
+        column_names.user_rank(name),
+        column_names.item_rank(name),
+    ) != (None, None)
     if is_id or column.is_moment or column.is_clock:
         return False
     if column.is_number:
-        return not names.is_index(name)
+        return not column_names.is_index(name)
     return column.is_few_words and not casting.describes_an_id(column)

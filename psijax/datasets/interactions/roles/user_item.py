@@ -1,11 +1,11 @@
 """Finding the user by name, and the item by name or because no other column can be it."""
 
-from psijax.datasets.logs import names
-from psijax.datasets.logs.columns import IN_PYTHON
-from psijax.datasets.logs.profiles import Profile
-from psijax.datasets.logs.roles.casting import Casting
+from psijax.datasets.interactions import column_names
+from psijax.datasets.interactions.column_choice import IN_PYTHON
+from psijax.datasets.interactions.column_profiles import Profile
+from psijax.datasets.interactions.roles.assignment import Casting
 
-_RANKS = {"user": names.user_rank, "item": names.item_rank}
+_RANKS = {"user": column_names.user_rank, "item": column_names.item_rank}
 
 
 def find_ids(casting: Casting, guessing: bool = True) -> None:
@@ -20,7 +20,7 @@ def find_ids(casting: Casting, guessing: bool = True) -> None:
     # A shop or an author can stand beside an item too, so a user is never guessed unasked.
     if lacking == ["item"] or (lacking == ["user"] and casting.asked):
         found = _beside(casting, casting.column("user" if lacking == ["item"] else "item"))
-        clear = casting.asked or any(names.is_id(casting.columns[at].name) for at in found)
+        clear = casting.asked or any(column_names.is_id(casting.columns[at].name) for at in found)
         casting.take_one(lacking[0], found if clear or guessing else [])
         if found and guessing and not clear:
             casting.warn(
@@ -32,11 +32,13 @@ def find_ids(casting: Casting, guessing: bool = True) -> None:
 
 def _settle_session(casting: Casting) -> None:
     """Prefer a person to a session, unless the usual names alone make a log of sessions."""
-    usual = casting.usual(names.user_rank)
-    if [names.fold(casting.columns[at].name) for at in usual] != ["sessionid"]:
+    usual = casting.usual(column_names.user_rank)
+    if [column_names.fold(casting.columns[at].name) for at in usual] != ["sessionid"]:
         return
-    people = casting.best(names.user_rank, lambda each: each is not casting.columns[usual[0]])
-    if people and casting.usual(names.item_rank):
+    people = casting.best(
+        column_names.user_rank, lambda each: each is not casting.columns[usual[0]]
+    )
+    if people and casting.usual(column_names.item_rank):
         casting.warn(
             f"the user is {casting.listed(usual)}, but could be {casting.listed(people)}. "
             f"Say which {IN_PYTHON}, as in {casting.option(user=(people[0],))}"
@@ -48,18 +50,20 @@ def _settle_session(casting: Casting) -> None:
 def _could_be_id(column: Profile) -> bool:
     if column.is_empty or column.is_date:
         return False
-    is_reward = names.is_reward(column.name) and column.is_number
+    is_reward = column_names.is_reward(column.name) and column.is_number
     is_other = column.is_flag or column.is_moment or column.is_clock or column.has_fractions
-    return names.is_id(column.name) or not (
-        is_reward or is_other or names.fold(column.name) in names.ROLES
+    return column_names.is_id(column.name) or not (
+        is_reward or is_other or column_names.fold(column.name) in column_names.ROLES
     )
 
 
 def _beside(casting: Casting, other: Profile) -> list[int]:
     """Narrow down the columns that could be the other id."""
     columns = casting.columns
-    found = casting.free(lambda each: _could_be_id(each) and not names.is_circumstance(each.name))
-    named = [at for at in found if names.is_id(columns[at].name)]
+    found = casting.free(
+        lambda each: _could_be_id(each) and not column_names.is_circumstance(each.name)
+    )
+    named = [at for at in found if column_names.is_id(columns[at].name)]
 
     def is_shared(at: int) -> bool:
         # Users share items and items share users, but an order has one user, and a user one town.
@@ -72,7 +76,7 @@ def _beside(casting: Casting, other: Profile) -> list[int]:
         # With no name to go by, the values must not speak against it.
         found = [at for at in found if is_shared(at) and not other.is_unique]
     for test in (
-        lambda at: names.user_rank(columns[at].name) is None,
+        lambda at: column_names.user_rank(columns[at].name) is None,
         is_shared,
         lambda at: bool(named) or not columns[at].is_number,
     ):
@@ -82,8 +86,10 @@ def _beside(casting: Casting, other: Profile) -> list[int]:
 
 def _not_found(casting: Casting, lacking: list[str]) -> str:
     source, header = casting.table.source, casting.table.names
-    spare = casting.free(lambda each: not names.is_index(each.name))
-    spare.sort(key=lambda at: (not _could_be_id(casting.columns[at]), not names.is_id(header[at])))
+    spare = casting.free(lambda each: not column_names.is_index(each.name))
+    spare.sort(
+        key=lambda at: (not _could_be_id(casting.columns[at]), not column_names.is_id(header[at]))
+    )
     if len(spare) < len(lacking):
         return f"{source} has no user and item columns: it has only {header[:20]}"
     guess = {role: (at,) for role, at in zip(lacking, spare, strict=False)}

@@ -1,0 +1,1 @@
+"""Code that is never traced: files, memory, the terminal and optional packages."""

@@ -1,0 +1,1 @@
+"""Any file, frame or Python rows as named columns."""

@@ -1,0 +1,1 @@
+"""One reader for each format. Each opens its input as a `RawTable`."""

@@ -1,0 +1,1 @@
+"""From named columns to the contexts of a linear model."""

@@ -1,0 +1,1 @@
+"""The models that an agent can learn with, behind `interface.ArmModel`."""

@@ -1,0 +1,1 @@
+"""The commands that fit, change, query and evaluate a recommender."""

@@ -1,0 +1,1 @@
+"""The offline evaluation of the recommender, and its baselines."""

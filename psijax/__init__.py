@@ -5,8 +5,15 @@ import types as _types
 
 from psijax import arms, baselines, envs, explore, hybrid, offpolicy
 from psijax._inputs.sparse import Sparse
-from psijax.bandit import batch_update, diagnose, predict, rank1_update, thompson_scores, ucb_scores
-from psijax.forgetting import forget
+from psijax.bandit import (
+    batch_update,
+    diagnose,
+    forget,
+    predict,
+    rank1_update,
+    thompson_scores,
+    ucb_scores,
+)
 from psijax.psi import init
 from psijax.psi.integrator import psi_step
 from psijax.selection import select, top_k
@@ -40,8 +47,16 @@ __all__ = [
 ]
 
 
+# These are public too, but load on first use: three of them import Polars.
+_LAZY = ("agent", "datasets", "recommend", "sharding")
+
+
 def __getattr__(name: str) -> _types.ModuleType:
-    # These are public too, but load on first use: three of them import Polars.
-    if name in ("agent", "datasets", "recommend", "sharding"):
+    if name in _LAZY:
         return _importlib.import_module(f"psijax.{name}")
     raise AttributeError(f"module 'psijax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    # Python would otherwise list every submodule that happens to be loaded.
+    return [*__all__, *_LAZY, "__version__"]

@@ -1,34 +1,34 @@
-"""Updating and scoring one model: the checks, then the state's own maths.
+"""Updating, scoring and forgetting for one model: the checks, then the state's own maths.
 
 Each public function only turns lists into arrays and calls its jit-compiled twin, because `jit`
 would take every number in a list as an argument of its own.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from psijax._inputs import checks, contexts, host_arrays, scipy_sparse
+from psijax._inputs import batches, checks, contexts, host_arrays, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
-from psijax._inputs.padding import padded_batch, worth_padding
-from psijax._inputs.screening import Rows, scaled, screen
+from psijax._inputs.padding import worth_padding
+from psijax._inputs.screening import Screening, TrainingRows, scaled, screen
 from psijax._inputs.sparse import Sparse
-from psijax._xla.control_flow import chosen, once_if
-from psijax._xla.indexing import true_places
-from psijax._xla.jit import QUICK, by_platform, entry_point, is_traced
-from psijax._xla.sparse_rows import Contexts, Entries, dense, flattened
+from psijax._xla.control_flow import once_if, tree_where
+from psijax._xla.indexing import nonzero_first
+from psijax._xla.jit import FAST_COMPILE, by_platform, is_traced, jit_with_options
+from psijax._xla.sparse_rows import Contexts, SparseRows, dense, flattened
 from psijax.baselines import per_coordinate
 from psijax.linalg import matmul, safe_sqrt
-from psijax.state import State, require_single, require_state
-
-S = TypeVar("S", bound=State)
+from psijax.state import CanForget, S, State, require_single, require_state
 
 # A gather reads a cache line for each entry, so shorter contexts are scored faster as dense ones.
 _LINE_FLOATS = 16
+# Forgetting amplifies rounding errors by one over its factor, so a smaller one takes several steps.
+_LEAST_FACTOR = 1 / 16
 
 
 def rank1_update(state: S, x: ContextsLike, reward: ArrayLike, weight: ArrayLike = 1.0) -> S:
@@ -52,27 +52,27 @@ def rank1_update(state: S, x: ContextsLike, reward: ArrayLike, weight: ArrayLike
         >>> round(float(pj.predict(state, [1, 0])[0]), 6)
         0.2
     """
-    row = contexts.given("x", x)
-    if isinstance(row, Entries) and row.shape[:-1] == (1,):
+    row = contexts.convert("x", x)
+    if isinstance(row, SparseRows) and row.shape[:-1] == (1,):
         row = row[0]  # as SciPy gives a row of a matrix
     reward, weight = checks.numeric("reward", reward), checks.numeric("weight", weight)
     return _rank1_update(state, row, reward, weight)
 
 
-@entry_point(QUICK)
+@jit_with_options(FAST_COMPILE)
 def _rank1_update(state: S, x: Contexts, reward: Array, weight: Array) -> S:
     require_single(state)
-    x = contexts.checked("x", x, state.dtype, (state.dim,))
+    x = contexts.check("x", x, state.dtype, (state.dim,))
     reward = checks.floats("reward", reward, state.dtype, ())
     weight = checks.floats("weight", weight, state.dtype, ())
-    verdict = screen(x, reward, weight, state.ridge)
-    state, scale = state._tally(verdict), verdict.scale
-    if per_coordinate.apply_to(state, x):
+    screening = screen(x, reward, weight, state.ridge)
+    state, scale = _count_rows(state, screening), screening.scale
+    if per_coordinate.can_learn(state, x):
         return per_coordinate.learn(state, x[None], reward[None], scale[None])
     return state._learn_row(scaled(dense(x), scale), scaled(reward, scale))
 
 
-@scipy_sparse.in_pieces("rewards", "weights", learns=True)
+@scipy_sparse.split_large_matrix("rewards", "weights", learns=True)
 def batch_update(
     state: S, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | None = None
 ) -> S:
@@ -100,69 +100,102 @@ def batch_update(
     require_single(state)
     held = xs.values if isinstance(xs, Sparse) else xs
     if isinstance(held, Array) and not is_traced() and not worth_padding(held):
-        return _batch_update(state, *as_arrays(xs, rewards, weights))
-    return _batch_update(state, *prepare_batch(state, xs, rewards, weights))
+        return _batch_update(state, *batches.convert(xs, rewards, weights))
+    return _batch_update(state, *batches.pad(state.dim, state.dtype, xs, rewards, weights))
 
 
-def prepare_batch(
-    state: State, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | None, keep: int = -1
-) -> tuple[Any, ...]:
-    """Turn a batch into arrays. In a plain call, pad one of more than `keep` rows."""
-    if is_traced():
-        return as_arrays(xs, rewards, weights)
-    # Padding makes the copy that a caller's arrays need.
-    batch = as_arrays(xs, rewards, weights, checks.borrowed)
-    return padded_batch(state.dim, state.dtype, *batch, keep)
+@jit_with_options(FAST_COMPILE)
+def _batch_update(state: S, xs: Contexts, rewards: Array, weights: Array | None) -> S:
+    require_single(state)
+    xs, rewards, weights = batches.check(state.dim, state.dtype, xs, rewards, weights)
+    if xs.shape[0] == 0:
+        return state
+    screening = screen(xs, rewards, weights, state.ridge)
+    if per_coordinate.can_learn(state, xs):
+        return per_coordinate.learn(_count_rows(state, screening), xs, rewards, screening.scale)
+    order, live = nonzero_first(screening.live)
+    rows = TrainingRows(xs, rewards, screening.scale, order, live * 0, live, len(order))
+
+    def tested(state: S) -> S:
+        return once_if(live > 0, lambda state: state._learn_batch(rows), state)
+
+    def untested(state: S) -> S:
+        return tree_where(live > 0, state._learn_batch(rows), state)
+
+    return by_platform(tested, untested, _count_rows(state, screening))
 
 
-def as_arrays(
-    xs: ContextsLike,
-    rewards: ArrayLike,
-    weights: ArrayLike | None,
-    convert: Callable[[str, ArrayLike], Array] = checks.numeric,
-) -> tuple[Contexts, Array, Array | None]:
-    """Turn the parts of a batch into arrays."""
-    return (
-        contexts.given("xs", xs, convert),
-        convert("rewards", rewards),
-        None if weights is None else convert("weights", weights),
+def _count_rows(state: S, screening: Screening) -> S:
+    return state._replace(
+        skipped=state.skipped + jnp.sum(screening.skipped, dtype=jnp.int32),
+        mass=state.mass + jnp.sum(screening.mass),
+        reward_mass=state.reward_mass + jnp.sum(screening.reward_mass),
     )
 
 
-def check_batch(
-    state: State, xs: Contexts, rewards: Array, weights: Array | None
-) -> tuple[Contexts, Array, Array]:
-    """Check the shapes of a batch and cast it to the state's dtype."""
-    xs = xs.reshape(0, state.dim) if isinstance(xs, Array) and xs.shape == (0,) else xs
-    xs = contexts.checked("xs", xs, state.dtype, ("n", state.dim))
-    rewards = checks.floats("rewards", rewards, state.dtype, xs.shape[:1])
-    if weights is None:
-        return xs, rewards, jnp.ones_like(rewards)
-    return xs, rewards, checks.floats("weights", weights, state.dtype, xs.shape[:1])
+def forget(state: S, factor: ArrayLike) -> S:
+    """Multiply the weight of every past row by γ: A ← λI + γ(A − λI) and b ← γb.
+
+    The ridge is left whole, so widths never grow past an untrained model's. For a half-life of h
+    rows, call it after every n rows with γ = 0.5 ** (n/h).
+
+    Args:
+        state: One model or a stack, of the stable or adaptive variant, `linucb`,
+            `sherman_morrison` or `diagonal`.
+        factor: γ, above 0 and at most 1: a scalar, or for a stack also one for each arm. If it is
+            traced, one outside that range changes nothing and is counted in `state.skipped`.
+
+    Returns:
+        The new state. The old one is unchanged.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.rank1_update(pj.init(dim=1, rank=1), [1], reward=1)
+        >>> round(float(pj.predict(pj.forget(state, 0.5), [1])[0]), 4)
+        0.3333
+    """
+    if not isinstance(state, State) or not isinstance(state, CanForget):
+        hint = "; use psijax.sharding.forget" * (type(state).__name__ == "Sharded")
+        raise ValueError(
+            "forget takes a model or a stack of the stable or adaptive variant, or of the "
+            f"baselines linucb, sherman_morrison or diagonal, got {type(state).__name__}{hint}"
+        )
+    return _forget(state, checked_factor(factor, state.dtype))
 
 
-@entry_point(QUICK)
-def _batch_update(state: S, xs: Contexts, rewards: Array, weights: Array | None) -> S:
-    require_single(state)
-    xs, rewards, weights = check_batch(state, xs, rewards, weights)
-    if xs.shape[0] == 0:
-        return state
-    verdict = screen(xs, rewards, weights, state.ridge)
-    if per_coordinate.apply_to(state, xs):
-        return per_coordinate.learn(state._tally(verdict), xs, rewards, verdict.scale)
-    order, live = true_places(verdict.live)
-    rows = Rows(xs, rewards, verdict.scale, order, live * 0, live, len(order))
-
-    def tested(state: S) -> S:
-        return once_if(live > 0, lambda state: state._learn_rows(rows), state)
-
-    def untested(state: S) -> S:
-        return chosen(live > 0, state._learn_rows(rows), state)
-
-    return by_platform(tested, untested, state._tally(verdict))
+def checked_factor(factor: ArrayLike, dtype: np.dtype) -> Any:
+    """Refuse a factor out of range, unless it is traced."""
+    array = checks.numeric("factor", factor)
+    if isinstance(array, jax.core.Tracer):
+        return array
+    known = np.asarray(array)
+    if np.iscomplexobj(known) or not ((known > 0) & (known <= 1)).all():
+        raise ValueError(f"factor must be above 0 and at most 1, got {factor}")
+    return np.maximum(known.astype(dtype), np.finfo(dtype).tiny)
 
 
-@scipy_sparse.in_pieces()
+@jit_with_options(FAST_COMPILE)
+def _forget(state: S, factor: Array) -> S:
+    factor = checks.floats("factor", factor, state.dtype, *dict.fromkeys([(), state.ridge.shape]))
+    valid = (factor > 0) & (factor <= 1)
+    steps = _forget_in_steps
+    for _ in state.ridge.shape:
+        steps = jax.vmap(steps, (0, 0 if factor.ndim else None))
+    decayed = steps(state, jnp.where(valid, factor, 1))
+    return decayed._replace(skipped=state.skipped + (~valid).astype(jnp.int32))
+
+
+def _forget_in_steps(state: S, factor: Array) -> S:
+    def step(carry: tuple[Any, Array]) -> tuple[S, Array]:
+        state, left = carry
+        factor = jnp.maximum(left, _LEAST_FACTOR)
+        state = state._replace(mass=factor * state.mass, reward_mass=factor * state.reward_mass)
+        return state._forget(factor), jnp.minimum(left / _LEAST_FACTOR, 1)
+
+    return lax.while_loop(lambda carry: carry[1] < 1, step, (state, factor))[0]
+
+
+@scipy_sparse.split_large_matrix()
 def predict(state: State, xs: ContextsLike) -> tuple[Array, Array]:
     """Return the mean xᵀθ and the width √(xᵀA⁻¹x) of each context, where θ = A⁻¹b.
 
@@ -179,22 +212,24 @@ def predict(state: State, xs: ContextsLike) -> tuple[Array, Array]:
         >>> mean.tolist(), width.tolist()
         ([0.0], [3.0])
     """
-    return _predict(state, contexts.given("xs", xs))
+    return _predict(state, contexts.convert("xs", xs))
 
 
 def _check_contexts(state: State, xs: Contexts) -> Contexts:
     require_single(state)
-    return contexts.checked("xs", xs, state.dtype, (*contexts.leading_axes(xs), state.dim))
+    return contexts.check("xs", xs, state.dtype, (*contexts.leading_axes(xs), state.dim))
 
 
 def gathers(state: State, xs: Contexts) -> bool:
     """Whether these contexts are scored from their own columns of the model alone."""
-    return isinstance(xs, Entries) and state._gathers and xs.dim > _LINE_FLOATS * xs.width
+    is_sparse_enough = isinstance(xs, SparseRows) and xs.dim > _LINE_FLOATS * xs.nnz
+    return is_sparse_enough and state._projected_dim() is not None
 
 
 def moments(state: State, xs: Contexts) -> tuple[Array, Array]:
     """Return xᵀθ and xᵀA⁻¹x for rows of either kind."""
-    return contexts.in_windows(state._moments, xs, state._breadth() if gathers(state, xs) else None)
+    gathered = state._projected_dim() if gathers(state, xs) else None
+    return contexts.in_windows(state._moments, xs, gathered)
 
 
 @jax.jit
@@ -204,7 +239,7 @@ def _predict(state: State, xs: Contexts) -> tuple[Array, Array]:
     return mean.reshape(xs.shape[:-1]), safe_sqrt(variance).reshape(xs.shape[:-1])
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def ucb_scores(state: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return the upper confidence bound xᵀθ + alpha · √(xᵀA⁻¹x) of each context.
 
@@ -225,7 +260,7 @@ def ucb_scores(state: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
         Li, Chu, Langford and Schapire, "A Contextual-Bandit Approach to Personalized News Article
         Recommendation", 2010.
     """
-    return _ucb_scores(state, contexts.given("xs", xs), checks.numeric("alpha", alpha))
+    return _ucb_scores(state, contexts.convert("xs", xs), checks.numeric("alpha", alpha))
 
 
 @jax.jit
@@ -234,7 +269,7 @@ def _ucb_scores(state: State, xs: Contexts, alpha: Array) -> Array:
     return mean + checks.floats("alpha", alpha, state.dtype, ()) * width
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def thompson_scores(key: Array, state: State, xs: ContextsLike, scale: ArrayLike = 1.0) -> Array:
     """Score all contexts with one draw from N(θ, scale² A⁻¹), which PSI makes in O(dim · rank).
 
@@ -254,8 +289,8 @@ def thompson_scores(key: Array, state: State, xs: ContextsLike, scale: ArrayLike
         >>> bool(scores[1] == 2 * scores[0])
         True
     """
-    xs, scale = contexts.given("xs", xs), checks.numeric("scale", scale)
-    return _thompson_scores(host_arrays.private(key), state, xs, scale)
+    xs, scale = contexts.convert("xs", xs), checks.numeric("scale", scale)
+    return _thompson_scores(host_arrays.private_copy(key), state, xs, scale)
 
 
 @jax.jit
@@ -263,7 +298,7 @@ def _thompson_scores(key: Array, state: State, xs: Contexts, scale: Array) -> Ar
     xs = _check_contexts(state, xs)
     scale = checks.floats("scale", scale, state.dtype, ())
     noise = state._noise(key)
-    drawn = xs.times(noise) if isinstance(xs, Entries) else matmul(xs, noise)
+    drawn = xs.dot(noise) if isinstance(xs, SparseRows) else matmul(xs, noise)
     return _predict(state, xs)[0] + scale * drawn
 
 
@@ -297,6 +332,6 @@ def diagnose(state: State) -> Diagnostics:
         True
     """
     require_state(state)
-    condition = state._conditioning()
-    error = condition * state._fragility() * jnp.finfo(state.dtype).eps
+    condition, factor = state._conditioning()
+    error = condition * factor * jnp.finfo(state.dtype).eps
     return Diagnostics(jnp.copy(state.skipped), condition, ~(error < 1))

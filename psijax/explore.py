@@ -123,7 +123,7 @@ def sample(key: Array, probs: ArrayLike) -> tuple[Array, Array]:
         >>> int(index), float(probability)
         (1, 1.0)
     """
-    return _sample(host_arrays.private(key), _probabilities(probs))
+    return _sample(host_arrays.private_copy(key), _probabilities(probs))
 
 
 @jax.jit
@@ -132,16 +132,16 @@ def _sample(key: Array, probs: Array) -> tuple[Array, Array]:
     return draw(jax.random.uniform(key, probs.shape[:-1], probs.dtype), probs)
 
 
-def draw(lot: Array, probs: Array) -> tuple[Array, Array]:
+def draw(uniform: Array, probs: Array) -> tuple[Array, Array]:
     """Do `sample` with a number from [0, 1) for each row."""
     if probs.shape[-1] == 0:
-        return jnp.full(lot.shape, -1, jnp.int32), jnp.zeros_like(lot)
+        return jnp.full(uniform.shape, -1, jnp.int32), jnp.zeros_like(uniform)
     probs = jnp.where(probs > 0, probs, 0)
     sums = jnp.cumsum(probs, axis=-1)
     places = jax.lax.broadcasted_iota(jnp.int32, probs.shape, probs.ndim - 1)
-    # The last arm that starts at or below the lot. Rounding cannot make that an impossible one.
+    # The last arm that starts at or below the number. Rounding cannot make that an impossible one.
     starts = jnp.concatenate([jnp.zeros_like(sums[..., :1]), sums[..., :-1]], axis=-1)
-    reached = (probs > 0) & (starts <= lot[..., None] * sums[..., -1:])
+    reached = (probs > 0) & (starts <= uniform[..., None] * sums[..., -1:])
     index = jnp.max(jnp.where(reached, places, -1), axis=-1)
     own, total = jnp.sum(jnp.where(places == index[..., None], probs, 0), axis=-1), sums[..., -1]
     return index, own / jnp.where((jnp.abs(total - 1) < 1e-5) | (total == 0), 1, total)

@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from psijax import arms as stacks
 from psijax import bandit
-from psijax._inputs import checks, contexts, scipy_sparse
+from psijax._inputs import batches, checks, contexts, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._xla.sparse_rows import Contexts, dense
-from psijax.arms.stack import count_arms, read_arm, write_arm
+from psijax.arms.stack import arm_axes, count_arms, read_arm, write_arm
 from psijax.linalg import matmul, right_multiplied, safe_sqrt, squared_norms
 from psijax.state import Pytree, State, require_single
 
@@ -96,7 +96,7 @@ def _require_hybrid(state: Hybrid) -> None:
         raise ValueError(f"state must come from psijax.hybrid.init, got {type(state).__name__}")
 
 
-@scipy_sparse.in_pieces("arm_ids", "zs", "rewards", "weights", learns=True)
+@scipy_sparse.split_large_matrix("arm_ids", "zs", "rewards", "weights", learns=True)
 def update(
     state: Hybrid,
     arm_ids: ArrayLike,
@@ -127,8 +127,8 @@ def update(
         >>> pj.hybrid.predict(model, [[1, 0]], [[1, 0, 0]])[0].round(3).tolist()
         [[1.0, 2.0]]
     """
-    batch = bandit.as_arrays(xs, rewards, weights)
-    return _update(state, checks.indices("arm_ids", arm_ids), contexts.given("zs", zs), *batch)
+    batch = batches.convert(xs, rewards, weights)
+    return _update(state, checks.indices("arm_ids", arm_ids), contexts.convert("zs", zs), *batch)
 
 
 @jax.jit
@@ -136,8 +136,8 @@ def _update(
     state: Hybrid, arm_ids: Array, zs: Contexts, xs: Contexts, rewards: Array, weights: Array | None
 ) -> Hybrid:
     _require_hybrid(state)
-    xs, rewards, weights = bandit.check_batch(state.arms, xs, rewards, weights)
-    zs = contexts.checked("zs", zs, rewards.dtype, (xs.shape[0], state.shared.dim))
+    xs, rewards, weights = batches.check(state.arms.dim, state.arms.dtype, xs, rewards, weights)
+    zs = contexts.check("zs", zs, rewards.dtype, (xs.shape[0], state.shared.dim))
     checks.shape("arm_ids", arm_ids, rewards.shape)
     if xs.shape[0] == 0:
         return state
@@ -172,7 +172,7 @@ def _update(
     return lax.scan(step, (state, read(state, ids[0])), (jnp.roll(ids, -1), ids, *rest))[0][0]
 
 
-@scipy_sparse.in_pieces("zs")
+@scipy_sparse.split_large_matrix("zs")
 def predict(state: Hybrid, zs: ContextsLike, xs: ContextsLike) -> tuple[Array, Array]:
     """Return the mean zᵀβ + xᵀθ_a of every arm, and its width.
 
@@ -193,23 +193,23 @@ def predict(state: Hybrid, zs: ContextsLike, xs: ContextsLike) -> tuple[Array, A
         >>> mean.tolist(), width.tolist()
         ([[0.0, 0.0]], [[5.0, 5.0]])
     """
-    return _predict(state, contexts.given("zs", zs), contexts.given("xs", xs))
+    return _predict(state, contexts.convert("zs", zs), contexts.convert("xs", xs))
 
 
 @jax.jit
 def _predict(state: Hybrid, zs: Contexts, xs: Contexts) -> tuple[Array, Array]:
     _require_hybrid(state)
     arms, dim, dtype = count_arms(state.arms), state.arms.dim, state.arms.dtype
-    xs = contexts.checked("xs", xs, dtype, ("n", dim), ("n", arms, dim))
+    xs = contexts.check("xs", xs, dtype, ("n", dim), ("n", arms, dim))
     rows, shared = xs.shape[0], state.shared
-    zs = contexts.checked("zs", zs, dtype, (rows, shared.dim), (rows, arms, shared.dim))
+    zs = contexts.check("zs", zs, dtype, (rows, shared.dim), (rows, arms, shared.dim))
 
     def one(arm: State, coupling: Array, zs: Contexts, xs: Contexts) -> tuple[Array, Array]:
         mean, variance = bandit.moments(arm, xs)
         shared_mean, shared_variance = shared._moments(dense(zs) - right_multiplied(xs, coupling))
         return mean + shared_mean, safe_sqrt(variance + shared_variance)
 
-    axes = (state.arms._arm_axes(), 0, *(1 if part.ndim == 3 else None for part in (zs, xs)))
+    axes = (arm_axes(state.arms), 0, *(1 if part.ndim == 3 else None for part in (zs, xs)))
     return jax.vmap(one, axes, out_axes=1)(state.arms, state.coupling, zs, xs)
 
 

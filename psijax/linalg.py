@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 
 from psijax._xla.control_flow import when
 from psijax._xla.jit import by_platform
-from psijax._xla.sparse_rows import Contexts, Entries
-from psijax._xla.vmap import one_lane_at_a_time_on_cpu
+from psijax._xla.sparse_rows import Contexts, SparseRows
+from psijax._xla.vmap import sequential_vmap_on_cpu
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
 # by more than this is thrown away and computed again by orthogonal transformations.
@@ -44,8 +44,8 @@ def products(xs: Contexts, rows: Float[Array, "*rows dim"]) -> Float[Array, "n *
     Scoring does its long products with this or `project`. Under `vmap` over arms they are then one
     flat product, which streams the stack once. Sparse contexts read only their own columns.
     """
-    if isinstance(xs, Entries):
-        return xs.times(rows).T
+    if isinstance(xs, SparseRows):
+        return xs.dot(rows).T
     if len(xs) == 1:
         # Without the barrier, XLA folds the product into a loop that is several times slower.
         return lax.optimization_barrier(matmul(rows, xs[0]))[None]
@@ -54,8 +54,8 @@ def products(xs: Contexts, rows: Float[Array, "*rows dim"]) -> Float[Array, "n *
 
 def project(rows: Float[Array, "*rows dim"], xs: Contexts) -> Float[Array, "*rows n"]:
     """Do `products` with a column for each context, which suits further work on a few numbers."""
-    if isinstance(xs, Entries):
-        return xs.times(rows)
+    if isinstance(xs, SparseRows):
+        return xs.dot(rows)
     count, dim = xs.shape
     if rows.shape == (dim, dim) and max(dim, count) <= _TINY:
         # A batch of tiny products is slow, so they are spelt out.
@@ -67,7 +67,7 @@ def project(rows: Float[Array, "*rows dim"], xs: Contexts) -> Float[Array, "*row
 
 def right_multiplied(xs: Contexts, matrix: Float[Array, "dim m"]) -> Float[Array, "n m"]:
     """Return xs · matrix. Sparse contexts read only their own rows of it."""
-    if isinstance(xs, Entries):
+    if isinstance(xs, SparseRows):
         return jnp.sum(matrix.at[xs.indices].get(mode="clip") * xs.values[..., None], axis=-2)
     return matmul(xs, matrix)
 
@@ -87,7 +87,7 @@ def column_norms(columns: Float[Array, "dim n"]) -> Float[Array, " n"]:
 
 def squared_norms(rows: Contexts) -> Float[Array, "*batch"]:
     """Return ‖row‖² along the last axis."""
-    rows = rows.values if isinstance(rows, Entries) else rows
+    rows = rows.values if isinstance(rows, SparseRows) else rows
     return jnp.sum(rows * rows, axis=-1)
 
 
@@ -107,38 +107,38 @@ def diagonal_of(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), ((min(matrix.shape) - 1) * step + 1,), (step,))
 
 
-@one_lane_at_a_time_on_cpu
+@sequential_vmap_on_cpu
 def cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the lower factor, which is NaN unless `gram` is numerically positive definite."""
     return lax.linalg.cholesky(gram, symmetrize_input=False)
 
 
-@one_lane_at_a_time_on_cpu
+@sequential_vmap_on_cpu
 def qr(tall: Array) -> tuple[Array, Array]:
     """Return orthonormal columns and the upper triangle that make up a matrix."""
     return jnp.linalg.qr(tall)
 
 
-@one_lane_at_a_time_on_cpu
+@sequential_vmap_on_cpu
 def complete_qr(tall: Array) -> tuple[Array, Array]:
     """Do `qr` with the columns completed to a square."""
     return jnp.linalg.qr(tall, mode="complete")
 
 
-@one_lane_at_a_time_on_cpu
-def triangle_of(tall: Array) -> Array:
+@sequential_vmap_on_cpu
+def qr_triangle(tall: Array) -> Array:
     """Return the triangle of `qr` alone."""
     return jnp.linalg.qr(tall, mode="r")
 
 
-@one_lane_at_a_time_on_cpu
+@sequential_vmap_on_cpu
 def right_singular(square: Array) -> tuple[Array, Array]:
     """Return the singular values, largest first, and their right vectors as rows."""
     _, values, vectors = jnp.linalg.svd(square, full_matrices=False)
     return values, vectors
 
 
-@one_lane_at_a_time_on_cpu
+@sequential_vmap_on_cpu
 def eigenpairs(symmetric: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, smallest first, and their vectors as columns."""
     return jnp.linalg.eigh(symmetric, symmetrize_input=False)
@@ -151,7 +151,7 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return _invert_by_solving(lower)
 
 
-@one_lane_at_a_time_on_cpu
+@sequential_vmap_on_cpu
 def _invert_by_solving(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, identity_like(lower), left_side=True, lower=True)
 
@@ -202,17 +202,40 @@ def safe_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return when(failed(first), retry, first, gram)
 
 
-def regraded(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Array, "n n"]:
+def rank1_root_update(root: Array, z: Array, residual: Array) -> tuple[Array, Array]:
+    """Learn one row, given an inverse root T of A and the whitened row z = Tx.
+
+    With q = √(1 + ‖z‖²) and β = 1/(q(1 + q)), return the new root (I − βzzᵀ)T and the change of θ,
+    Tᵀz · residual/q².
+    """
+    q = jnp.sqrt(1 + squared_norms(z))
+    solved = matmul(z, root)  # A⁻¹x
+    return root - (z / (q * (1 + q)))[:, None] * solved[None, :], solved * (residual / (q * q))
+
+
+def batch_root_update(root: Array, zs: Array, residuals: Array) -> tuple[Array, Array]:
+    """Do `rank1_root_update` for the rows of Z at once. The new root is G⁻¹T, for GGᵀ = I + ZᵀZ."""
+    # A QR of [I, 0; Z, residuals] gives both G and G⁻¹Zᵀ residuals.
+    size = root.shape[0]
+    system = jnp.vstack([identity(size + 1, root.dtype)[:size], jnp.column_stack([zs, residuals])])
+    triangle = qr_triangle(system)[:size]
+    # Signs are fixed so that coordinates not in use keep the identity.
+    triangle = triangle * jnp.sign(diagonal_of(triangle))[:, None]
+    root = matmul(invert_lower(triangle[:, :size].T), root)
+    return root, matmul(triangle[:, size], root)
+
+
+def retriangularise(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Array, "n n"]:
     """Make an inverse root triangular if its mass, in ridges, passed a power of two with `added`.
 
     Rank-1 updates mix the directions that have data with those that have none, in every entry,
     until a row's change rounds to nothing. In a triangle each row of the root has its own scale.
     """
     passed = (mass > MAX_AMPLIFICATION) & (jnp.exp2(jnp.floor(jnp.log2(mass))) > mass - added)
-    return when(passed, triangle_of, root)
+    return when(passed, qr_triangle, root)
 
 
-def faded(root: Float[Array, "n n"], share: Array) -> Float[Array, "n n"]:
+def decay_root(root: Float[Array, "n n"], share: Array) -> Float[Array, "n n"]:
     """Given an inverse root of I + M, return one of I + share · M. `share` must not be tiny."""
     eye = identity_like(root)
     mixed = eye - (1 - share) * (eye - matmul(root, root.T))

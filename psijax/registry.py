@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from psijax import baselines
+from psijax import arms, baselines
 from psijax.psi import init
 from psijax.state import State
 
@@ -57,3 +58,10 @@ def build(
     return (
         SIZED[name](key, dim, size, ridge, buffer) if name in SIZED else UNSIZED[name](dim, ridge)
     )
+
+
+def stack_bytes(algorithm: str, dim: int, rank: int, buffer: int, count: int) -> int:
+    """Return the size of a stack without building it."""
+    return jax.eval_shape(
+        lambda: arms.init(build(algorithm, jax.random.key(0), dim, rank, 1.0, buffer), count)
+    ).nbytes

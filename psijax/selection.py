@@ -28,23 +28,23 @@ def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Arra
         >>> int(pj.select(jax.random.key(0), [1.0, 3.0, 2.0], mask=[True, False, True]))
         2
     """
-    return _select(host_arrays.private(key), checks.numeric("scores", scores), as_mask(mask))
+    return _select(host_arrays.private_copy(key), checks.numeric("scores", scores), as_mask(mask))
 
 
 @jax.jit
 def _select(key: Array, scores: Array, mask: Array | None) -> Array:
-    return pick(jax.random.bits(key, jnp.shape(scores)[:-1], jnp.uint32), scores, mask)
+    return select_with_bits(jax.random.bits(key, jnp.shape(scores)[:-1], jnp.uint32), scores, mask)
 
 
-def pick(lot: Array, scores: Array, mask: Array | None) -> Array:
-    """Select, settling a tie by `lot`, which is 32 random bits."""
+def select_with_bits(tie_bits: Array, scores: Array, mask: Array | None) -> Array:
+    """Select, settling a tie by `tie_bits`, which is 32 random bits."""
     scores, allowed = allowed_scores(scores, mask)
     if scores.shape[-1] == 0:
         return jnp.full(scores.shape[:-1], -1, jnp.int32)
     best = jnp.max(jnp.where(allowed, scores, -jnp.inf), axis=-1, keepdims=True)
     places = jnp.cumsum(allowed & (scores == best), axis=-1, dtype=jnp.uint32)
     ties = places[..., -1]
-    winner = lot % jnp.maximum(ties, 1)
+    winner = tie_bits % jnp.maximum(ties, 1)
     return jnp.where(ties > 0, jnp.sum(places <= winner[..., None], axis=-1, dtype=jnp.int32), -1)
 
 

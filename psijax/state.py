@@ -1,8 +1,18 @@
-"""What every algorithm's state has in common, and the maths that each must supply."""
+"""What every algorithm's state has in common, and the hooks in which it supplies its maths."""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from collections.abc import Callable
+from typing import (
+    Any,
+    ClassVar,
+    NamedTuple,
+    Protocol,
+    Self,
+    TypeVar,
+    dataclass_transform,
+    runtime_checkable,
+)
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +21,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax._inputs import checks
-from psijax._inputs.screening import Rows, Screening
+from psijax._inputs.screening import TrainingRows
 from psijax._xla.vmap import in_any_lane
 
 # Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.
 STATIC = {"static": True}
-SHARED = {"shared": True}
+PER_STACK = {"per_stack": True}
 
+# The class that builds each algorithm, by its name in model files. Where an algorithm has two
+# classes, the one that is defined last builds both.
 KINDS: dict[str, type["State"]] = {}
+
+S = TypeVar("S", bound="State")
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -47,21 +61,6 @@ class Pytree:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self))
 
 
-class Outline(NamedTuple):
-    """What bounds a model's scores at the cost of one product."""
-
-    theta: Array
-    doubt: Array  # the mean is within doubt · ‖x‖ of xᵀ`theta`
-    least: Array  # xᵀA⁻¹x is at least least · ‖x‖²
-    most: Array  # and at most most · ‖x‖²
-    scales: Array | None = None  # with these, ‖x‖² stands for Σ scales · x²
-
-    @classmethod
-    def of(cls, theta: Array, floor: Array, mass: Array) -> "Outline":
-        """For a model with this θ, and with floor · I ⪯ A ⪯ (floor + mass)I."""
-        return cls(theta, jnp.zeros_like(floor), 1 / (floor + mass), 1 / floor)
-
-
 class State(Pytree, abc.ABC):
     """An immutable linear model, or a stack of them with a leading axis of arms.
 
@@ -83,7 +82,6 @@ class State(Pytree, abc.ABC):
     """
 
     _kind: ClassVar[str]  # the algorithm's name in model files
-    _gathers: ClassVar[bool] = False  # whether `_moments` also takes sparse `Entries`
 
     dim: int = dataclasses.field(metadata=STATIC)
     ridge: Array
@@ -102,21 +100,18 @@ class State(Pytree, abc.ABC):
         return self.ridge.dtype
 
     def __repr__(self) -> str:
-        parts = [f"{name}={value}" for name, value in self._settings().items()]
+        parts = [f"{name}={value}" for name, value in static_settings(self).items()]
         if hasattr(self.ridge, "dtype"):
             parts.append(f"dtype={self.dtype}")
             parts += [f"arms={length}" for length in self.ridge.shape]
-        return f"{type(self).__name__}({', '.join(parts)})"
+        return f"{class_name(self)}({', '.join(parts)})"
 
-    def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._fields("static")}
-
-    # The methods below are the algorithm's maths for one model. Their arguments are already
-    # checked, cast and weighted, and a row of zeros must change nothing.
+    # The hooks, which are the maths of one model. Their arguments are already checked, cast and
+    # weighted, and a row of zeros must change nothing. The first six are required.
 
     @classmethod
     @abc.abstractmethod
-    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> "State":
         """Check the static settings and build an untrained model from them."""
 
     @abc.abstractmethod
@@ -137,87 +132,120 @@ class State(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        """Learn the first `count` rows; the others are zero."""
-
-    def _forget(self, factor: Array) -> Self:
-        """Scale A − λI and b by a factor of 1/16 or more. The two masses are already scaled."""
-        raise NotImplementedError
+        """Learn a window, which is a slice of a batch. Its rows from `count` on are zero."""
 
     def _window_size(self) -> int:
         """The most rows that one window should hold."""
         return 64
 
-    def _room(self, size: int) -> Array | int:
-        """The most rows that the next window of this size may hold."""
-        return size
+    def _learn_batch(self, rows: TrainingRows) -> Self:
+        """Learn any number of rows."""
+        return learn_in_windows(self, rows)
 
     def _finish_batch(self) -> Self:
         """Do the work that a batch needs once, after its last window."""
         return self
 
-    def _breadth(self) -> int:
-        """About how many numbers scoring holds for one context, which sets the size of chunks."""
-        return self.dim
+    def _projected_dim(self) -> int | None:
+        """How many numbers `_moments` projects a context onto, or None if it keeps all `dim`.
 
-    def _outline(self) -> Outline | None:
-        """Bound the scores, if that takes no more than reading θ. Ranking then skips most arms."""
+        With a number, `_moments` must take `SparseRows` too. With None, it gets them made dense.
+        """
         return None
 
-    def _conditioning(self) -> Array:
-        """Bound the condition number that rounding errors are multiplied by."""
-        return 1 + self.mass / self.ridge
+    def _conditioning(self) -> tuple[Array, Array | float]:
+        """Return a bound on the condition number of A, and the algorithm's error factor.
 
-    def _fragility(self) -> Array | float:
-        """Scores may be 1% off once this times the condition number reaches 1/eps.
-
-        Each algorithm's factor is measured, on long runs of collinear rows against float64.
+        Scores may be 1% off once the product of the two reaches 1/eps. Each algorithm's factor is
+        measured, on long runs of collinear rows against float64.
         """
-        return 1.0
+        return 1 + self.mass / self.ridge, 1.0
 
-    def _gains_from_lookahead(self) -> bool:
-        """Whether a rollout should score a whole block of rounds in one product."""
-        return False
 
-    def _arm_axes(self) -> Self:
-        """For a stack: the axes to `vmap` over."""
-        axes = jax.tree.map(lambda _: 0, self)
-        return axes._replace(**dict.fromkeys(self._fields("shared")))
+class ScoreBounds(NamedTuple):
+    """What bounds a model's scores at the cost of one product."""
 
-    def _learn_rows(self, rows: Rows) -> Self:
-        """Learn a batch in windows, in time that follows the live rows and not the padding."""
-        size = min(self._window_size(), rows.limit)
+    theta: Array
+    mean_error: Array  # the mean is within this times ‖x‖ of xᵀ`theta`
+    min_variance: Array  # xᵀA⁻¹x is at least this times ‖x‖²
+    max_variance: Array  # and at most this times ‖x‖²
+    scales: Array | None = None  # with these, ‖x‖² stands for Σ scales · x²
 
-        def step(carry: tuple[Self, Array]) -> tuple[Self, Array]:
-            state, start = carry
-            rest = rows._replace(start=start)
-            count = jnp.minimum(rest.remaining, state._room(size))
-            return state._learn_window(*rest.window(size, count), count), start + count
+    @classmethod
+    def of(cls, theta: Array, ridge: Array, mass: Array) -> "ScoreBounds":
+        """For a model with this θ, and with ridge · I ⪯ A ⪯ (ridge + mass)I."""
+        return cls(theta, jnp.zeros_like(ridge), 1 / (ridge + mass), 1 / ridge)
 
-        # Under vmap, a lane that has finished gets empty windows, which is cheaper than a mask.
-        first = self, rows.start
-        state, _ = lax.while_loop(lambda carry: in_any_lane(carry[1] < rows.stop), step, first)
-        return state._finish_batch()
 
-    def _tally(self, screening: Screening) -> Self:
-        """Add rows to the counters."""
-        return self._replace(
-            skipped=self.skipped + jnp.sum(screening.skipped, dtype=jnp.int32),
-            mass=self.mass + jnp.sum(screening.mass),
-            reward_mass=self.reward_mass + jnp.sum(screening.reward_mass),
-        )
+@runtime_checkable
+class CanForget(Protocol):
+    """A state that `psijax.forget` takes."""
 
-    def _bounded(self, theta: Array, times: Array | float = 1.0) -> Array:
-        """Clip θ at twice the largest norm that ridge regression can give it, or a multiple.
+    def _forget(self, factor: Array) -> Self:
+        """Scale A − λI and b by a factor of 1/16 or more. The two masses are already scaled."""
 
-        The clip is idle while arithmetic is sound. Once precision has run out, it stops an
-        update by residuals from diverging to infinity.
-        """
-        bound = jnp.sqrt(self.reward_mass) * lax.rsqrt(self.ridge) * times
-        return jnp.clip(theta, -bound, bound)
 
-    def _nearer_the_prior(self, theta: Array, factor: Array) -> Array:
-        """Return θ for b scaled by this factor, once A − λI has been: θ − (1 − γ)λA⁻¹θ."""
-        return self._bounded(theta - ((1 - factor) * self.ridge) * self._solve(theta))
+@runtime_checkable
+class CanBoundScores(Protocol):
+    """A state for which `psijax.arms.top_k` can skip most arms."""
+
+    def _score_bounds(self) -> ScoreBounds:
+        """Bound the scores, reading little more than θ."""
+
+
+def learn_in_windows(state: S, rows: TrainingRows, room: Callable[[S], Array] | None = None) -> S:
+    """Learn a batch in time that follows its real rows, not its padding.
+
+    `room` returns how many rows a state can take before it must compress. No window has more.
+    """
+    size = min(state._window_size(), rows.limit)
+
+    def step(carry: tuple[S, Array]) -> tuple[S, Array]:
+        state, start = carry
+        rest = rows._replace(start=start)
+        count = jnp.minimum(rest.remaining, jnp.minimum(size, room(state)) if room else size)
+        return state._learn_window(*rest.window(size, count), count), start + count
+
+    # Under vmap, a lane that has finished gets empty windows, which is cheaper than a mask.
+    first = state, rows.start
+    state, _ = lax.while_loop(lambda carry: in_any_lane(carry[1] < rows.stop), step, first)
+    return state._finish_batch()
+
+
+def clip_theta(state: State, theta: Array, times: Array | float = 1.0) -> Array:
+    """Clip θ at twice the largest norm that ridge regression can give it, or a multiple.
+
+    The clip is idle while arithmetic is sound. Once precision has run out, it stops an update by
+    residuals from diverging to infinity.
+    """
+    bound = jnp.sqrt(state.reward_mass) * lax.rsqrt(state.ridge) * times
+    return jnp.clip(theta, -bound, bound)
+
+
+def decay_theta(state: S, theta: Array, factor: Array) -> S:
+    """Finish forgetting, once A − λI has been scaled by γ: θ ← θ − (1 − γ)λA⁻¹θ."""
+    step = ((1 - factor) * state.ridge) * state._solve(theta)
+    return state._replace(theta=clip_theta(state, theta - step))
+
+
+def error_factor(trace: Array, worst: int = 16) -> Array:
+    """For `_conditioning`, from the trace of μA⁻¹. It is `worst` if a direction has little data."""
+    return 1 + worst * jnp.minimum(trace, 1)
+
+
+def projected_dim(state: State) -> int:
+    """Return about how many numbers scoring holds for a context, which sets the size of chunks."""
+    return state._projected_dim() or state.dim
+
+
+def static_settings(state: State) -> dict[str, Any]:
+    """Return the settings that fix the shapes."""
+    return {name: getattr(state, name) for name in state._fields("static")}
+
+
+def class_name(state: State) -> str:
+    """Return the name that users see, which is the same for both classes of one algorithm."""
+    return KINDS.get(getattr(state, "_kind", ""), type(state)).__name__
 
 
 def common_fields(dim: int, ridge: ArrayLike, dtype: DTypeLike) -> dict[str, Any]:
@@ -230,11 +258,6 @@ def common_fields(dim: int, ridge: ArrayLike, dtype: DTypeLike) -> dict[str, Any
         "mass": jnp.zeros((), dtype),
         "reward_mass": jnp.zeros((), dtype),
     }
-
-
-def unexplored(trace: Array) -> Array:
-    """From the trace of μA⁻¹: 1 if some direction has next to no data, and small otherwise."""
-    return jnp.minimum(trace, 1)
 
 
 def require_state(state: State, name: str = "state") -> None:

@@ -11,7 +11,7 @@ from psijax import arms
 from psijax._host import model_file
 from psijax._inputs import checks
 from psijax.hybrid import Hybrid
-from psijax.state import KINDS, State
+from psijax.state import KINDS, State, static_settings
 
 _HOLDERS = {
     "state": ("a bandit state", "psijax.load"),
@@ -95,7 +95,7 @@ def describe(state: State | Hybrid) -> dict[str, Any]:
         return {"kind": "hybrid", "shared": describe(state.shared), "arms": describe(state.arms)}
     return {
         "kind": state._kind,
-        "settings": state._settings(),
+        "settings": static_settings(state),
         "dtype": str(state.dtype),
         "stack": list(state.ridge.shape),
     }
@@ -135,7 +135,7 @@ def _build(description: Any) -> Any:
         except ValueError as error:
             raise _UnusableError(error) from None
     state = KINDS[kind]._blank(1.0, description["dtype"], **description["settings"])
-    if state._settings() != description["settings"]:
+    if static_settings(state) != description["settings"]:
         raise ValueError(f"impossible settings {description['settings']}")
     stack = [checks.integer("stack", length, minimum=0) for length in description["stack"]]
     if stack:

@@ -1,5 +1,7 @@
 """Independent truth, and the algorithms that the shared suites run over."""
 
+import csv
+import io
 import json
 import os
 import re
@@ -125,3 +127,7 @@ def rewrite(path, meta=None, **changes):
         arrays["meta"] = json.dumps(json.loads(arrays["meta"].item()) | meta)
     with path.open("wb") as file:
         np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def printed_rows(output):
+    return list(csv.DictReader(io.StringIO(output.out)))

@@ -6,7 +6,7 @@ from support import DIM, RANK, assert_close, make, ridge_regression, sample
 
 import psijax as pj
 
-ARMS, ROWS, SHARED = 3, 50, 9
+ARMS, ROWS, PER_STACK = 3, 50, 9
 
 
 @pytest.mark.parametrize(
@@ -15,12 +15,12 @@ ARMS, ROWS, SHARED = 3, 50, 9
 )
 def test_equals_one_joint_ridge_regression(x64, shared, arm):
     rng = np.random.default_rng(0)
-    zs, rewards, z_queries = sample(1, ROWS, RANK, SHARED)
+    zs, rewards, z_queries = sample(1, ROWS, RANK, PER_STACK)
     xs, _, _ = sample(2, ROWS, RANK)
     ids, weights = rng.integers(ARMS, size=ROWS), rng.choice([0, 0.5, 2], ROWS)
     x_queries = rng.normal(size=(len(z_queries), ARMS, DIM))
     model = pj.hybrid.init(
-        make(shared, 0.7, jnp.float64, SHARED), make(arm, 0.7, jnp.float64), ARMS
+        make(shared, 0.7, jnp.float64, PER_STACK), make(arm, 0.7, jnp.float64), ARMS
     )
     model = pj.hybrid.update(model, ids, zs, xs, rewards, weights)
 
@@ -45,8 +45,8 @@ def test_bad_rows_are_left_out_of_both_parts():
 
 
 def test_a_donated_model_is_updated_without_a_copy():
-    model = jax.eval_shape(lambda: pj.hybrid.init(make("psi", dim=SHARED), make("psi"), 100_000))
-    log = jnp.zeros(5, jnp.int32), jnp.ones((5, SHARED)), jnp.ones((5, DIM)), jnp.ones(5)
+    model = jax.eval_shape(lambda: pj.hybrid.init(make("psi", dim=PER_STACK), make("psi"), 100_000))
+    log = jnp.zeros(5, jnp.int32), jnp.ones((5, PER_STACK)), jnp.ones((5, DIM)), jnp.ones(5)
     compiled = jax.jit(pj.hybrid.update, donate_argnums=0).lower(model, *log).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 100_000
 

@@ -10,7 +10,7 @@ import psijax as pj
 from experiments._psijax.isolation import isolated, peak_bytes
 from psijax import registry
 from psijax._host import memory
-from psijax.arms.sizing import stack_bytes
+from psijax.registry import stack_bytes
 
 _CHUNK_ROWS = 1024
 _update = jax.jit(pj.arms.update, donate_argnums=0)

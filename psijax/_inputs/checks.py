@@ -77,10 +77,10 @@ def numeric(name: str, value: Any) -> Any:
     if type(value) is float:
         return value
     is_plain = type(value) is np.ndarray and value.dtype.char == "f"
-    return host_arrays.private(value if is_plain else borrowed(name, value))
+    return host_arrays.private_copy(value if is_plain else numeric_view(name, value))
 
 
-def borrowed(name: str, value: Any) -> Any:
+def numeric_view(name: str, value: Any) -> Any:
     """Do `numeric` without the copy, for an array that is not handed to JAX as it is."""
     if isinstance(value, Array | float):
         return value
@@ -114,7 +114,7 @@ def indices(name: str, value: Any) -> Array:
     if value.dtype.kind not in "iu" and value.size:
         raise ValueError(f"{name} must be integers, got dtype {value.dtype}")
     if value.dtype == np.int32:
-        return host_arrays.private(value)
+        return host_arrays.private_copy(value)
     numpy = jnp if isinstance(value, Tracer) else np
     wide = numpy.asarray(value)
     narrow = wide.astype(np.int32)

@@ -1,4 +1,4 @@
-"""Contexts of either kind, dense or sparse: from a caller, through the checks, to be scored."""
+"""Converts and checks contexts, dense or sparse, and splits many sparse ones into windows."""
 
 import math
 from collections.abc import Callable
@@ -10,29 +10,29 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax._inputs import checks, host_arrays, scipy_sparse
-from psijax._inputs.padding import padded_width
-from psijax._inputs.sparse import Sparse, entries_of
-from psijax._xla.sparse_rows import Contexts, Entries, dense
+from psijax._inputs.padding import even_size, padded_width
+from psijax._inputs.sparse import Sparse, to_sparse_rows
+from psijax._xla.sparse_rows import Contexts, SparseRows, dense
 from psijax.linalg import pad_rows
 
 T = TypeVar("T")
 
 # SciPy's matrices and JAX's BCOO are taken too, outside traced code.
-ContextsLike = ArrayLike | Sparse | Entries
+ContextsLike = ArrayLike | Sparse | SparseRows
 
 # The numbers that a window of sparse contexts may gather or be spread over.
 _WINDOW_FLOATS = 2**22
 
 
-def given(name: str, value: Any, convert: Callable[[str, Any], Any] = checks.numeric) -> Any:
+def convert(name: str, value: Any, to_array: Callable[[str, Any], Any] = checks.numeric) -> Any:
     """Do `checks.numeric` for contexts. Sparse ones on the host are padded to a few widths."""
     if isinstance(value, Sparse):
-        return jax.tree.map(_widened if _on_host(value) else host_arrays.private, value)
-    if isinstance(value, Entries):
+        return jax.tree.map(_widened if _on_host(value) else host_arrays.private_copy, value)
+    if isinstance(value, SparseRows):
         return value
-    if type(value) is not np.ndarray and scipy_sparse.is_matrix(value):
-        return scipy_sparse.as_entries(name, value)
-    return convert(name, value)
+    if type(value) is not np.ndarray and scipy_sparse.is_sparse_matrix(value):
+        return scipy_sparse.matrix_to_sparse_rows(name, value)
+    return to_array(name, value)
 
 
 def _on_host(sparse: Sparse) -> bool:
@@ -50,18 +50,25 @@ def leading_axes(xs: Any) -> tuple[int, ...]:
     return np.shape(xs.values if isinstance(xs, Sparse) else xs)[:-1]
 
 
-def checked(name: str, value: Any, dtype: DTypeLike, *allowed: tuple[Any, ...]) -> Contexts:
+def check_shape(name: str, value: Any, *allowed: tuple[Any, ...]) -> None:
+    """Do `checks.shape` for contexts. A `Sparse` has no length, so only its axes are counted."""
+    if not isinstance(value, Sparse):
+        checks.shape(name, value, *allowed)
+    elif (axes := np.ndim(value.indices)) not in map(len, allowed):
+        shapes = " or ".join(str((*shape[:-1], "nnz")).replace("'", "") for shape in allowed)
+        raise ValueError(f"{name} must have shape {shapes}, got a Sparse with ndim {axes}")
+
+
+def check(name: str, value: Any, dtype: DTypeLike, *allowed: tuple[Any, ...]) -> Contexts:
     """Do `checks.floats` for contexts. All the shapes allowed end in their length."""
     if isinstance(value, Sparse):
-        if (axes := np.ndim(value.indices)) not in map(len, allowed):
-            shapes = " or ".join(str((*shape[:-1], "nnz")).replace("'", "") for shape in allowed)
-            raise ValueError(f"{name} must have shape {shapes}, got a Sparse with ndim {axes}")
-        value = entries_of(name, value, allowed[0][-1], dtype)
-    if not isinstance(value, Entries):
+        check_shape(name, value, *allowed)
+        value = to_sparse_rows(name, value, allowed[0][-1], dtype)
+    if not isinstance(value, SparseRows):
         return checks.floats(name, value, dtype, *allowed)
     checks.shape(name, value, *allowed)
     value = jax.tree.map(jax.numpy.asarray, value)
-    return value.holding(value.values.astype(dtype))
+    return value.with_values(value.values.astype(dtype))
 
 
 def in_windows(score: Callable[..., T], xs: Contexts, gathered: int | None, *per_row: Any) -> T:
@@ -69,17 +76,17 @@ def in_windows(score: Callable[..., T], xs: Contexts, gathered: int | None, *per
 
     `score` gathers this many numbers for each entry. With None, it gets dense windows.
     """
-    if not isinstance(xs, Entries):
+    if not isinstance(xs, SparseRows):
         return score(xs, *per_row)
 
     def window(parts: tuple[Any, ...]) -> T:
         return score(parts[0] if gathered else dense(parts[0]), *parts[1:])
 
-    floats = gathered * xs.width if gathered else math.prod(xs.shape[1:])
-    count = -(-len(xs) // max(_WINDOW_FLOATS // max(floats, 1), 1))
-    if count <= 1:
+    floats = gathered * xs.nnz if gathered else math.prod(xs.shape[1:])
+    size = even_size(len(xs), _WINDOW_FLOATS // max(floats, 1))
+    if size == len(xs):
         return window((xs, *per_row))
-    size = -(-len(xs) // count)
+    count = -(-len(xs) // size)
     windows = jax.tree.map(
         lambda part: pad_rows(part, count * size).reshape(count, size, *part.shape[1:]),
         (xs, *per_row),

@@ -26,7 +26,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
-def private(value: Any) -> Any:
+def private_copy(value: Any) -> Any:
     """Return a copy of a NumPy array that nobody else can write to. Other values pass through."""
     if not isinstance(value, np.ndarray):
         return value

@@ -2,14 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from psijax._inputs import checks, host_arrays
-from psijax._inputs.sparse import Sparse
-from psijax._xla.sparse_rows import Entries
+from psijax._inputs import host_arrays
 
 LENGTHS = (64, 512, 4096)
 # Beyond this, padding costs more than the compilation that it saves.
@@ -43,27 +40,7 @@ def padded(values: Any, length: int, dtype: DTypeLike | None = None) -> np.ndarr
     return copy
 
 
-def padded_batch(
-    dim: int, dtype: DTypeLike, xs: Any, rewards: Any, weights: Any, keep: int
-) -> tuple[Any, ...]:
-    """Check a batch, and pad it with weight 0 unless it has at most `keep` rows."""
-    if not isinstance(xs, Sparse | Entries):
-        xs = checks.borrowed("xs", np.asarray(xs))
-        xs = xs.reshape(0, dim) if xs.shape == (0,) else xs
-    if not isinstance(xs, Sparse):
-        checks.shape("xs", xs, ("n", dim))
-    elif xs.values.ndim != 2:
-        raise ValueError(f"xs must have shape (n, nnz), got a Sparse with ndim {xs.values.ndim}")
-    rows, width = jax.tree.leaves(xs)[0].shape
-    parts = {"rewards": rewards, "weights": np.ones(rows) if weights is None else weights}
-    for name, part in parts.items():
-        checks.shape(name, part, (rows,))
-    length = rows if rows <= keep else padded_length(rows, width)
-    if isinstance(xs, np.ndarray):
-        xs = padded(xs, length, dtype)
-    else:
-        xs = jax.tree.map(lambda part: padded(part, length), xs)
-    return xs, *(
-        padded(checks.borrowed(name, np.asarray(part)), length, dtype)
-        for name, part in parts.items()
-    )
+def even_size(total: int, most: int) -> int:
+    """The smallest size that covers `total` in as few parts as a size of `most` does."""
+    parts = -(-total // max(most, 1))
+    return -(-total // max(parts, 1))

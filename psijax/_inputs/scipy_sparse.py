@@ -14,7 +14,7 @@ import numpy as np
 from psijax._inputs import checks
 from psijax._inputs.padding import padded_width
 from psijax._inputs.sparse import Sparse
-from psijax._xla.sparse_rows import Entries
+from psijax._xla.sparse_rows import SparseRows
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,7 +23,7 @@ _MOST_ENTRIES = 2**24
 _MOST_PADDING = 8
 
 
-def is_matrix(value: Any) -> bool:
+def is_sparse_matrix(value: Any) -> bool:
     """Tell a sparse matrix. Nobody can hold one of a library that has not been imported."""
     scipy, own = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
     return bool(scipy and scipy.issparse(value)) or bool(own and isinstance(value, own.JAXSparse))
@@ -65,7 +65,7 @@ def _coordinates(name: str, matrix: Any) -> tuple[Any, np.ndarray]:
     )
 
 
-def as_entries(name: str, matrix: Any) -> Entries:
+def matrix_to_sparse_rows(name: str, matrix: Any) -> SparseRows:
     """Return the rows of a matrix, padded to the longest."""
     rows, dim = _compressed(name, matrix), matrix.shape[-1]
     if not rows.has_canonical_format:
@@ -73,12 +73,12 @@ def as_entries(name: str, matrix: Any) -> Entries:
         rows.sum_duplicates()
     lengths = np.diff(rows.indptr)
     used = np.arange(padded_width(lengths.max(initial=0))) < lengths[:, None]
-    data = checks.borrowed(name, rows.data[: rows.nnz])
+    data = checks.numeric_view(name, rows.data[: rows.nnz])
     indices = np.full(used.shape, dim, np.int32)
     values = np.zeros(used.shape, np.result_type(data.dtype, np.float32))
     indices[used], values[used] = rows.indices[: rows.nnz], data
     shape = (*matrix.shape[:-1], used.shape[1])
-    return Entries(indices.reshape(shape), values.reshape(shape), dim)  # type: ignore[arg-type]
+    return SparseRows(indices.reshape(shape), values.reshape(shape), dim)  # type: ignore[arg-type]
 
 
 def _pieces(starts: np.ndarray, low: int, high: int) -> Iterator[slice]:
@@ -92,7 +92,7 @@ def _pieces(starts: np.ndarray, low: int, high: int) -> Iterator[slice]:
         yield from _pieces(starts, middle, high)
 
 
-def in_pieces(*per_row: str, learns: bool = False) -> Callable[[F], F]:
+def split_large_matrix(*per_row: str, learns: bool = False) -> Callable[[F], F]:
     """Let a function take its `xs` in pieces, if that is a large matrix with a few long rows.
 
     The arguments named are cut alike, and so is a `mask` with a row for each context. A function
@@ -107,7 +107,7 @@ def in_pieces(*per_row: str, learns: bool = False) -> Callable[[F], F]:
         @functools.wraps(function)
         def call(*args: Any, **named: Any) -> Any:
             xs: Any = args[position] if position < len(args) else named.get("xs")
-            if not is_matrix(xs) or xs.ndim != 2 or math.prod(xs.shape) <= _MOST_ENTRIES:
+            if not is_sparse_matrix(xs) or xs.ndim != 2 or math.prod(xs.shape) <= _MOST_ENTRIES:
                 return function(*args, **named)
             given = signature.bind(*args, **named).arguments
             given["xs"] = rows = _compressed("xs", xs)
@@ -133,10 +133,10 @@ def in_pieces(*per_row: str, learns: bool = False) -> Callable[[F], F]:
 
 def _rows(name: str, value: Any, count: int) -> Any:
     """Return an argument in a form that can be cut into rows."""
-    if is_matrix(value):
-        value = as_entries(name, value)
-    elif not isinstance(value, Sparse | Entries):
-        value = (checks.indices if name == "arm_ids" else checks.borrowed)(name, value)
+    if is_sparse_matrix(value):
+        value = matrix_to_sparse_rows(name, value)
+    elif not isinstance(value, Sparse | SparseRows):
+        value = (checks.indices if name == "arm_ids" else checks.numeric_view)(name, value)
     if (found := np.shape(jax.tree.leaves(value)[0])[:1]) != (count,):
         raise ValueError(
             f"{name} must have {count} rows, as xs has, got {found[0] if found else 0}"

@@ -1,4 +1,7 @@
-"""Training rows: weighting, leaving out bad ones, and reading a batch window by window."""
+"""Weighs training rows, leaves out bad ones, and reads a batch window by window.
+
+A row is live if it can teach anything: it is finite, not all zero, and has a positive weight.
+"""
 
 from typing import NamedTuple
 
@@ -48,7 +51,7 @@ def scaled(values: Array, scale: Array) -> Array:
     return jnp.where(scale > 0, values * scale, 0)
 
 
-class Rows(NamedTuple):
+class TrainingRows(NamedTuple):
     """The live rows `order[start:stop]` of a batch, which is never copied whole."""
 
     xs: Contexts

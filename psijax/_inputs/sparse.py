@@ -12,7 +12,7 @@ from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax._inputs import checks
-from psijax._xla.sparse_rows import Entries
+from psijax._xla.sparse_rows import SparseRows
 
 # Up to this many entries in a row, comparing all pairs is faster than sorting.
 _PAIRWISE = 128
@@ -85,7 +85,7 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def entries_of(name: str, sparse: Sparse, dim: int, dtype: DTypeLike) -> Entries:
+def to_sparse_rows(name: str, sparse: Sparse, dim: int, dtype: DTypeLike) -> SparseRows:
     """Add up repeated indices, and mark the rows that point outside a context."""
     indices = jnp.asarray(checks.indices(f"{name}.indices", sparse.indices))
     values = checks.floats(f"{name}.values", sparse.values, dtype, indices.shape)
@@ -95,7 +95,7 @@ def entries_of(name: str, sparse: Sparse, dim: int, dtype: DTypeLike) -> Entries
     width = indices.shape[-1]
     if indices.size == 0:
         shape = (*indices.shape[:-1], max(width, 1))
-        return Entries(jnp.full(shape, dim, jnp.int32), jnp.zeros(shape, dtype), dim)
+        return SparseRows(jnp.full(shape, dim, jnp.int32), jnp.zeros(shape, dtype), dim)
 
     rows = indices.reshape(-1, width), values.reshape(-1, width)
     merge = _merge_pairs if width <= _PAIRWISE else _merge_sorted
@@ -105,7 +105,7 @@ def entries_of(name: str, sparse: Sparse, dim: int, dtype: DTypeLike) -> Entries
     else:
         places, sums, counted = lax.map(merge, rows, batch_size=at_once)
     places, sums = jnp.where(counted, places, dim), jnp.where(counted, sums, 0)
-    return Entries(places.reshape(indices.shape), sums.reshape(indices.shape), dim)
+    return SparseRows(places.reshape(indices.shape), sums.reshape(indices.shape), dim)
 
 
 def _merge_pairs(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:

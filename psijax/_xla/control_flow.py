@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax._xla.indexing import scatter, scatter_in_a_loop, take_rows, true_places
+from psijax._xla.indexing import nonzero_first, scatter, scatter_in_a_loop, take_rows
 from psijax._xla.jit import by_platform, tracing_for_cpu
-from psijax._xla.vmap import in_any_lane, map_with_axes, sharded_lanes, with_vmap
+from psijax._xla.vmap import in_any_lane, map_with_axes, sharded_lanes, with_vmap_rule
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ def repeat(count: Array, most: int, step: Callable[[Array, T], T], value: T) -> 
     return by_platform(as_needed, in_full, value)
 
 
-def chosen(condition: Array, changed: T, value: T) -> T:
+def tree_where(condition: Array, changed: T, value: T) -> T:
     """Return `changed` if the condition holds, and `value` otherwise, without a branch."""
     return jax.tree.map(partial(jnp.where, condition), changed, value)
 
@@ -76,7 +76,7 @@ def when(
         return once_if(condition, lambda value: change(value, *operands), value)
 
     def untested(condition: Array, value: T, operands: Any) -> T:
-        return chosen(condition, change(value, *operands), value)
+        return tree_where(condition, change(value, *operands), value)
 
     def batched(lanes: int, axes: Any, condition: Array, value: T, operands: Any) -> T:
         def widen(axis: int | None, leaf: Array) -> Array:
@@ -94,7 +94,7 @@ def when(
         return by_platform(on_cpu, partial(in_need, -(-lanes // 16), scatter), *arguments)
 
     single = partial(by_platform, tested, untested) if cheap else tested
-    return with_vmap(single, batched)(condition, value, operands)
+    return with_vmap_rule(single, batched)(condition, value, operands)
 
 
 def _for_lanes_in_need(
@@ -109,7 +109,7 @@ def _for_lanes_in_need(
     """Gather the lanes that are pending in groups of this size, and change them under `vmap`."""
 
     def visit(before: T) -> T:
-        order, count = true_places(pending)
+        order, count = nonzero_first(pending)
 
         def step(carry: tuple[Array, T]) -> tuple[Array, T]:
             start, values = carry

@@ -12,7 +12,7 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
-def row_of(array: Array, index: Array) -> Array:
+def take_row(array: Array, index: Array) -> Array:
     """Return a row. An index past the end gives the last one."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
@@ -36,7 +36,7 @@ def on_one_thread(gathered: Array, indices: Array) -> Array:
     return lax.dynamic_update_slice(room, gathered.ravel(), (start,))[:-1].reshape(gathered.shape)
 
 
-def true_places(flags: Array) -> tuple[Array, Array]:
+def nonzero_first(flags: Array) -> tuple[Array, Array]:
     """Return places of which the first `count` are those that are true, in order, and `count`."""
     # An argsort would be slow, and under `shard_map` older versions of XLA get it wrong.
     places, ranks = lax.iota(jnp.int32, len(flags)), jnp.cumsum(flags, dtype=jnp.int32)
@@ -68,9 +68,9 @@ def scatter_in_a_loop(arrays: T, index: Array, rows: T) -> T:
     """Do `scatter` for indices that all exist. A CPU would otherwise run a loop for each array."""
 
     def put(place: Array, arrays: T) -> T:
-        at = row_of(index, place)
+        at = take_row(index, place)
         return jax.tree.map(
-            lambda array, rows: write_rows(array, row_of(rows, place)[None], at), arrays, rows
+            lambda array, rows: write_rows(array, take_row(rows, place)[None], at), arrays, rows
         )
 
     return lax.fori_loop(0, len(index), put, arrays)

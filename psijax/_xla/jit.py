@@ -17,11 +17,11 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An update is a hundred tiny kernels around library calls, and runs no faster for being polished.
-QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
+FAST_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
 if jax.__version_info__ < (0, 12):
-    QUICK["xla_cpu_use_fusion_emitters"] = False
+    FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
 # For kernels that take less time than handing half of one to another thread.
-SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For a program so short that running two kernels at once costs more than it saves.
 IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
@@ -58,7 +58,7 @@ def _wanted(name: str) -> bool:
     return not (unoptimised or name in _refused or name in os.environ.get("XLA_FLAGS", ""))
 
 
-def entry_point(
+def jit_with_options(
     options: Mapping[str, Any], donate: bool = False, static: tuple[int, ...] = ()
 ) -> Callable[[F], F]:
     """Return a `jit` for functions of positional arguments, with these options for a plain call.

@@ -15,7 +15,7 @@ FEW_GATHERS = 2**13
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Entries:
+class SparseRows:
     """Contexts whose indices are distinct within a row. An entry not in use has the index `dim`.
 
     It has the shape of the dense array that it stands for. A bad row has a value that is NaN.
@@ -24,7 +24,7 @@ class Entries:
     indices: Array
     values: Array
     dim: int = dataclasses.field(metadata={"static": True})
-    readers: int = dataclasses.field(default=1, metadata={"static": True})  # the arms under `vmap`
+    num_arms: int = dataclasses.field(default=1, metadata={"static": True})  # that read them
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -37,28 +37,28 @@ class Entries:
         return self.values.ndim
 
     @property
-    def width(self) -> int:
+    def nnz(self) -> int:
         """The number of entries in a row."""
         return self.values.shape[-1]
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> "Entries":
+    def __getitem__(self, rows: Any) -> "SparseRows":
         return jax.tree.map(lambda part: part[rows], self)
 
-    def holding(self, values: Array) -> "Entries":
+    def with_values(self, values: Array) -> "SparseRows":
         """Return other values at the same indices."""
         return dataclasses.replace(self, values=values)
 
-    def picked(self, rows: Array) -> Array:
+    def gather(self, rows: Array) -> Array:
         """Gather the columns of (..., dim) that the entries point to."""
         return jnp.take(rows, self.indices, axis=-1, mode="clip")
 
-    def times(self, rows: Array) -> Array:
+    def dot(self, rows: Array) -> Array:
         """Multiply (..., dim) by each context. The axes of the contexts come last."""
-        picked = self.picked(rows)
-        if picked.size * self.readers > FEW_GATHERS:
+        picked = self.gather(rows)
+        if picked.size * self.num_arms > FEW_GATHERS:
             # A product runs a long gather at twice the speed of a loop that also sums.
             axes = "abcdefgh"[: self.ndim - 1]
             return jnp.einsum(
@@ -68,13 +68,13 @@ class Entries:
         return on_one_thread(sums, self.indices)
 
 
-Contexts = Array | Entries
+Contexts = Array | SparseRows
 C = TypeVar("C", bound=Contexts)
 
 
 def dense(xs: Contexts) -> Array:
     """Return contexts as an array."""
-    if not isinstance(xs, Entries):
+    if not isinstance(xs, SparseRows):
         return xs
     flat = flattened(xs)
     numbers = lax.ScatterDimensionNumbers((), (1,), (1,), (0,), (0,))
@@ -91,4 +91,4 @@ def flattened(xs: C) -> C:
 
 def squares(xs: C) -> C:
     """Square each coordinate."""
-    return xs.holding(xs.values**2) if isinstance(xs, Entries) else xs * xs  # type: ignore[return-value]
+    return xs.with_values(xs.values**2) if isinstance(xs, SparseRows) else xs * xs  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""Functions with their own rule for `vmap`, whose copies of a computation we call lanes."""
+"""Functions with their own rule for `vmap`. A lane is one element of the axis that is mapped."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +14,7 @@ from psijax._xla.jit import by_platform
 T = TypeVar("T")
 
 
-def one_lane_at_a_time_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+def sequential_vmap_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     """Make `vmap` of a function of arrays a loop over lanes on CPU, and a true batch elsewhere.
 
     XLA's batched products on CPU cost several times as much per lane as unbatched ones, and one
@@ -32,11 +32,11 @@ def one_lane_at_a_time_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
             return together(lanes)
         return by_platform(partial(lax.map, lambda lane: wrapped(*whole(lane))), together, lanes)
 
-    wrapped = with_vmap(function, batched)
+    wrapped = with_vmap_rule(function, batched)
     return wrapped
 
 
-def with_vmap(function: Callable[..., T], batched: Callable[..., T]) -> Callable[..., T]:
+def with_vmap_rule(function: Callable[..., T], batched: Callable[..., T]) -> Callable[..., T]:
     """Make `vmap` of a function call `batched(lanes, axes, *args)`. Each axis is 0 or None."""
     # `jit` hides the function's constants. A batched `lax.cond` would give them lanes, and fail.
     wrapped = custom_vmap(jax.jit(function))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax import bandit, selection
+from psijax._inputs.padding import even_size
 from psijax._xla.sparse_rows import Contexts
-from psijax.arms.stack import arm_floats, count_arms, slice_arms
-from psijax.state import State
+from psijax.arms.stack import arm_axes, arm_floats, count_arms, slice_arms
+from psijax.state import State, projected_dim
 
 T = TypeVar("T")
 
@@ -24,21 +25,15 @@ _FEW = 8
 
 def score(states: State, xs: Contexts, alpha: Array) -> Array:
     """Score all these arms at once, giving (n, arms)."""
-    axes = (states._arm_axes(), None if xs.ndim == 2 else 1, None)
+    axes = (arm_axes(states), None if xs.ndim == 2 else 1, None)
     return jax.vmap(bandit.ucb_scores, axes, out_axes=1)(states, xs, alpha)
-
-
-def even_size(total: int, most: int) -> int:
-    """The smallest size that covers `total` in as few parts as a size of `most` does."""
-    parts = -(-total // max(most, 1))
-    return -(-total // max(parts, 1))
 
 
 def chunk_size(states: State, xs: Array) -> int:
     """The number of arms to score at once."""
     # What one arm holds for one context, and its own share of the chunk.
-    held = states.dim if xs.ndim == 3 else states._breadth()
-    floats = xs.shape[0] * held + states._breadth() * states.dim
+    held = states.dim if xs.ndim == 3 else projected_dim(states)
+    floats = xs.shape[0] * held + projected_dim(states) * states.dim
     return even_size(count_arms(states), CHUNK_FLOATS // floats)
 
 
@@ -47,7 +42,7 @@ def fits_whole(states: State, xs: Array) -> bool:
 
     A chunk is a copy, which for a few contexts costs more than scoring it.
     """
-    return xs.ndim == 2 and len(xs) <= max(arm_floats(states) // states._breadth() // 4, 1)
+    return xs.ndim == 2 and len(xs) <= max(arm_floats(states) // projected_dim(states) // 4, 1)
 
 
 def is_request(states: State, xs: Array) -> bool:
@@ -85,7 +80,7 @@ def all_scores(states: State, xs: Array, alpha: Array) -> Array:
         scores = _score_chunk(states, xs, alpha, first, size)
         return lax.dynamic_update_slice_in_dim(table, scores, first, axis=1)
 
-    blank = filled((len(xs), arms), jnp.zeros((), states.dtype), states.ridge, xs, alpha)
+    blank = loop_constant((len(xs), arms), jnp.zeros((), states.dtype), states.ridge, xs, alpha)
     return fold(arms, size, write, blank)
 
 
@@ -98,12 +93,12 @@ def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | 
         if mask is not None:
             allowed &= lax.dynamic_slice_in_dim(mask, first, size, axis=1)
         ids = first + jnp.arange(size, dtype=jnp.int32)
-        return merged(best, _score_chunk(states, xs, alpha, first, size), ids, allowed)
+        return merge_best(best, _score_chunk(states, xs, alpha, first, size), ids, allowed)
 
-    return fold(count_arms(states), size, visit, nothing(states, xs, k, alpha, mask))
+    return fold(count_arms(states), size, visit, empty_best(states, xs, k, alpha, mask))
 
 
-def filled(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
+def loop_constant(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
     """Return a constant array for a loop that mixes in these inputs.
 
     Under `shard_map`, a carry must from the start vary over the same devices as what it takes in.
@@ -113,13 +108,13 @@ def filled(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
     return jnp.broadcast_to(value, shape)
 
 
-def nothing(states: State, xs: Array, k: int, *inputs: Any) -> Best:
+def empty_best(states: State, xs: Array, k: int, *inputs: Any) -> Best:
     """The best arms before any has been seen."""
-    ids = filled((len(xs), k), jnp.int32(-1), states.ridge, xs, inputs)
+    ids = loop_constant((len(xs), k), jnp.int32(-1), states.ridge, xs, inputs)
     return ids.astype(states.dtype) * jnp.inf, ids
 
 
-def merged(best: Best, scores: Array, ids: Array, allowed: Array) -> Best:
+def merge_best(best: Best, scores: Array, ids: Array, allowed: Array) -> Best:
     """Take in the scores of more arms, whose ids rise and are above all those seen before."""
     ids = jnp.broadcast_to(jnp.where(allowed, ids[None, :], -1), scores.shape)
     return best_of(jnp.hstack([best[0], scores]), jnp.hstack([best[1], ids]), best[0].shape[1])

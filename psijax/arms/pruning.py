@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax import selection
+from psijax._inputs.padding import even_size
 from psijax._xla.vmap import in_any_lane
 from psijax.arms import full_scan
 from psijax.arms.full_scan import Best
-from psijax.arms.stack import count_arms, gather_arms, slice_arms
+from psijax.arms.stack import arm_axes, count_arms, gather_arms, slice_arms
 from psijax.linalg import matmul, products, project, squared_norms
-from psijax.state import State
+from psijax.state import CanBoundScores, State
 
 # Contexts that search together. They share the reading of the stack, but also each other's arms.
 _CONTEXTS = 256
@@ -30,14 +31,10 @@ _SHORTLIST = 256
 _Search = tuple[Best, Array]  # also each context's count of the untrained arms that were scored
 
 
-def pays(states: State, xs: Array, k: int) -> bool:
+def is_worthwhile(states: State, xs: Array, k: int) -> bool:
     """Whether the scores have bounds, and there are enough arms to leave most of them out."""
     many = count_arms(states) > max(2 * _SHORTLIST, 16 * k)
-    return many and xs.ndim == 2 and len(xs) * k > 0 and _outlines(states) is not None
-
-
-def _outlines(states: State) -> Any:
-    return jax.vmap(type(states)._outline, (states._arm_axes(),))(states)
+    return many and xs.ndim == 2 and len(xs) * k > 0 and isinstance(states, CanBoundScores)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -45,7 +42,7 @@ def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | N
     """Return what `chunks.scanned_top_k` would."""
     if full_scan.is_request(states, xs):
         return _shortlist(states, xs, k, alpha, mask)
-    size = full_scan.even_size(len(xs), _CONTEXTS)
+    size = even_size(len(xs), _CONTEXTS)
 
     def visit(table: Best, first: Array, _fresh: Array) -> Best:
         row = first if mask is not None and len(mask) > 1 else None
@@ -53,7 +50,7 @@ def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | N
         write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(write, table, best)
 
-    return full_scan.fold(len(xs), size, visit, full_scan.nothing(states, xs, k, alpha, mask))
+    return full_scan.fold(len(xs), size, visit, full_scan.empty_best(states, xs, k, alpha, mask))
 
 
 @pruned_top_k.defjvp
@@ -71,7 +68,7 @@ def _differentiate(k: int, primals: Any, tangents: Any) -> Any:
 
 def _score_own(states: State, xs: Array, alpha: Array, ids: Array) -> Array:
     """Score each context's own arms, (n, m), in parts that fit a chunk."""
-    size = full_scan.even_size(ids.shape[1], full_scan.chunk_size(states, xs[:1]))
+    size = even_size(ids.shape[1], full_scan.chunk_size(states, xs[:1]))
     parts = jnp.pad(ids, ((0, 0), (0, -ids.shape[1] % size))).reshape(-1, size)
 
     def score(part: tuple[Array, Array]) -> Array:
@@ -83,13 +80,14 @@ def _score_own(states: State, xs: Array, alpha: Array, ids: Array) -> Array:
 
 def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
     """Return an upper bound of each score, (n, arms), and which arms score as untrained ones."""
-    theta, doubt, least, most, scales = _outlines(states)
+    of_arms = jax.vmap(lambda arm: arm._score_bounds(), (arm_axes(states),))(states)
+    theta, mean_error, least, most, scales = of_arms
     # The bound must hold for the scores as they are rounded.
     eps = float(jnp.finfo(states.dtype).eps)
     slack = eps**0.6 + 16 * eps * most / least
     variance = jnp.where(alpha > 0, most * (1 + slack), jnp.maximum(least - slack * most, 0))
     longest = jnp.sqrt(states.reward_mass / states.ridge)  # at least 2‖θ‖
-    rounding, reach = 16 * eps * longest, doubt * (1 + slack) + alpha * jnp.sqrt(variance)
+    rounding, reach = 16 * eps * longest, mean_error * (1 + slack) + alpha * jnp.sqrt(variance)
     norms = jnp.sqrt(squared_norms(xs))
     if scales is not None:
         spans = jnp.sqrt(products(xs * xs, scales))
@@ -100,7 +98,9 @@ def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
         # Copying θ costs less than a second pass over the bounds.
         extended = jnp.column_stack([theta, rounding + reach])
         bounds = matmul(jnp.column_stack([xs, norms]), extended.T)
-    unmoved = (squared_norms(theta) + doubt == 0) & (states.ridge + states.mass == states.ridge)
+    unmoved = (squared_norms(theta) + mean_error == 0) & (
+        states.ridge + states.mass == states.ridge
+    )
     return bounds, unmoved
 
 
@@ -127,7 +127,7 @@ def _sweep(
     share one.
     """
     arms, count = count_arms(states), len(xs)
-    block = full_scan.even_size(arms, min(full_scan.CHUNK_FLOATS // (count + states.dim), _BLOCK))
+    block = even_size(arms, min(full_scan.CHUNK_FLOATS // (count + states.dim), _BLOCK))
     size = min(max(_CANDIDATES, k), full_scan.chunk_size(states, xs), block)
     places = jnp.arange(block, dtype=jnp.int32)
 
@@ -141,7 +141,7 @@ def _sweep(
             corner, rows = (jnp.int32(0), 1) if row is None else (row, count)
             allowed = lax.dynamic_slice(mask, (corner, first), (rows, block))
 
-        def hopeful(search: _Search, unseen: Array) -> Array:
+        def candidates(search: _Search, unseen: Array) -> Array:
             (values, ids), spent = search
             # No bound is below NaN, and a bound that is NaN is below nothing.
             bar = jnp.where(ids[:, -1] >= 0, values[:, -1], jnp.nan)
@@ -154,11 +154,13 @@ def _sweep(
             scores = full_scan.score(gather_arms(states, first + picked), xs, alpha)
             taken = allowed[:, picked] & (flags > 0)[None, :]
             spent += jnp.sum(taken & alike[picked][None, :], axis=1, dtype=jnp.int32)
-            search = full_scan.merged(best, scores, first + picked, taken), spent
-            return search, hopeful(search, pending & (places > jnp.max(picked)) & (flags[-1] > 0))
+            search = full_scan.merge_best(best, scores, first + picked, taken), spent
+            return search, candidates(
+                search, pending & (places > jnp.max(picked)) & (flags[-1] > 0)
+            )
 
-        start = search, hopeful(search, fresh)
+        start = search, candidates(search, fresh)
         return lax.while_loop(lambda carry: jnp.any(carry[1]), examine, start)[0]
 
-    best = full_scan.nothing(states, xs, k, alpha, mask)
+    best = full_scan.empty_best(states, xs, k, alpha, mask)
     return full_scan.fold(arms, block, visit, (best, best[1][:, 0] * 0))[0]

@@ -1,5 +1,7 @@
 """The order in which arms learn a log: those with few rows side by side, and the others in turn.
 
+A wave is a group of arms that learn side by side, under one `vmap`.
+
 An arm is always read before the turn of the loop that writes it, and carried into that turn.
 If one turn did both, XLA would protect the read by copying the whole stack.
 """
@@ -13,13 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax._inputs.screening import FEW_ROWS, Rows
-from psijax._xla.indexing import row_of, scatter, scatter_in_a_loop, take_rows, write_rows
+from psijax._inputs.screening import FEW_ROWS, TrainingRows
+from psijax._xla.indexing import scatter, scatter_in_a_loop, take_row, take_rows, write_rows
 from psijax._xla.jit import by_platform
 from psijax._xla.sparse_rows import Contexts
-from psijax.arms.stack import arm_floats, count_arms, gather_arms, read_arm
-from psijax.bandit import S
-from psijax.state import State
+from psijax.arms.stack import arm_axes, arm_floats, count_arms, gather_arms, read_arm
+from psijax.state import S, State
 
 _LAST = 2**31 - 1
 
@@ -34,7 +35,7 @@ _CPU_ARM_FLOATS = 4096
 _WAVE_FLOATS = 2**24
 _WAVE_COST = 4
 
-_Log = tuple[Contexts, Array, Array, Array]  # the first fields of `Rows`
+_Log = tuple[Contexts, Array, Array, Array]  # the first fields of `TrainingRows`
 
 
 class _Queue(NamedTuple):
@@ -62,22 +63,24 @@ def learn(states: S, owners: Array, xs: Contexts, rewards: Array, scale: Array) 
 
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
         at, states, state = carry
-        arm, start, length = (row_of(part, at) for part in queue)
-        state = state._learn_rows(Rows(*log, start, start + length, len(order)))
+        arm, start, length = (take_row(part, at) for part in queue)
+        state = state._learn_batch(TrainingRows(*log, start, start + length, len(order)))
         written = jax.tree.map(
-            lambda old, new: write_rows(old, new[None], arm), _learnt(states), _learnt(state)
+            lambda old, new: write_rows(old, new[None], arm),
+            _learnable_fields(states),
+            _learnable_fields(state),
         )
         states = states._replace(**written)
-        return at + 1, states, read_arm(states, row_of(queue.arms, at + 1))
+        return at + 1, states, read_arm(states, take_row(queue.arms, at + 1))
 
-    first = done, states, read_arm(states, row_of(queue.arms, done))
+    first = done, states, read_arm(states, take_row(queue.arms, done))
     return lax.while_loop(lambda carry: carry[0] < count, turn, first)[1]
 
 
-def _learnt(state: State) -> dict[str, Array]:
+def _learnable_fields(state: State) -> dict[str, Array]:
     """The arrays that learning may change, which leaves out those that all algorithms have."""
     common = {field.name for field in fields(State)}  # type: ignore[arg-type]
-    fixed = common.union(state._fields("static"), state._fields("shared"))
+    fixed = common.union(state._fields("static"), state._fields("per_stack"))
     return {name: value for name, value in vars(state).items() if name not in fixed}
 
 
@@ -128,14 +131,18 @@ def _waves(
         used = places < end
         return _Queue(jnp.where(used, arms, _LAST), starts, jnp.where(used, lengths, 0))
 
-    @partial(jax.vmap, in_axes=(states._arm_axes(), 0, 0))
+    @partial(jax.vmap, in_axes=(arm_axes(states), 0, 0))
     def train(state: S, start: Array, length: Array) -> dict[str, Array]:
-        return _learnt(state._learn_rows(Rows(*log, start, start + length, limit)))
+        return _learnable_fields(
+            state._learn_batch(TrainingRows(*log, start, start + length, limit))
+        )
 
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
         first, states, group = carry
         arms, starts, lengths = wave_at(first)
-        states = states._replace(**put(_learnt(states), arms, train(group, starts, lengths)))
+        states = states._replace(
+            **put(_learnable_fields(states), arms, train(group, starts, lengths))
+        )
         return first + lanes, states, gather_arms(states, wave_at(first + lanes).arms)
 
     start = end * 0, states, gather_arms(states, wave_at(end * 0).arms)

@@ -13,11 +13,11 @@ from psijax import bandit, selection
 from psijax._inputs import checks, contexts, host_arrays, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._inputs.sparse import Sparse
-from psijax._xla.jit import SERIAL, entry_point
-from psijax._xla.sparse_rows import FEW_GATHERS, Contexts, Entries
+from psijax._xla.jit import ONE_THREAD, jit_with_options
+from psijax._xla.sparse_rows import FEW_GATHERS, Contexts, SparseRows
 from psijax.arms import full_scan, pruning
-from psijax.arms.stack import count_arms
-from psijax.state import State
+from psijax.arms.stack import arm_axes, count_arms
+from psijax.state import State, projected_dim
 
 # What gathering one number costs, in numbers of a dense product. Contexts that share a dense
 # product share its reading of the stack, so it gains on gathering until arithmetic is the limit.
@@ -27,28 +27,28 @@ _MOST_GATHER_COST = 512
 
 def _check(states: State, xs: Contexts) -> Contexts:
     arms = count_arms(states)
-    xs = contexts.checked("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
-    return dataclasses.replace(xs, readers=arms) if isinstance(xs, Entries) else xs
+    xs = contexts.check("xs", xs, states.dtype, ("n", states.dim), ("n", arms, states.dim))
+    return dataclasses.replace(xs, num_arms=arms) if isinstance(xs, SparseRows) else xs
 
 
 def _gathered(states: State, xs: Contexts) -> int | None:
     """The numbers that scoring gathers for each entry, or None if dense windows are faster."""
-    if not isinstance(xs, Entries) or not bandit.gathers(states, xs):
+    if not isinstance(xs, SparseRows) or not bandit.gathers(states, xs):
         return None
     sharing = len(xs) if xs.ndim == 2 else 1
-    if xs.dim <= xs.width * min(_GATHER_COST * sharing, _MOST_GATHER_COST):
+    if xs.dim <= xs.nnz * min(_GATHER_COST * sharing, _MOST_GATHER_COST):
         return None
-    return count_arms(states) * states._breadth()
+    return count_arms(states) * projected_dim(states)
 
 
 def _gathers_few(states: State, xs: Any) -> bool:
     """Whether these are sparse contexts that take less time than waking a thread does."""
-    if not isinstance(xs, Sparse | Entries):
+    if not isinstance(xs, Sparse | SparseRows):
         return False
-    return count_arms(states) * states._breadth() * xs.values.size <= FEW_GATHERS
+    return count_arms(states) * projected_dim(states) * xs.values.size <= FEW_GATHERS
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return xᵀθ_a + alpha · √(xᵀA_a⁻¹x) for each context x and each arm a.
 
@@ -66,7 +66,7 @@ def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array
         >>> pj.arms.ucb_scores(states, [[6, 0]]).tolist()
         [[3.0, 3.0, 3.0]]
     """
-    xs, alpha = contexts.given("xs", xs), checks.numeric("alpha", alpha)
+    xs, alpha = contexts.convert("xs", xs), checks.numeric("alpha", alpha)
     return (_few_ucb_scores if _gathers_few(states, xs) else _ucb_scores)(states, xs, alpha)
 
 
@@ -75,14 +75,14 @@ def _ucb_scores(states: State, xs: Contexts, alpha: Array) -> Array:
     xs = _check(states, xs)
 
     def score(xs: Contexts) -> Array:
-        if isinstance(xs, Entries):
+        if isinstance(xs, SparseRows):
             return full_scan.score(states, xs, alpha)
         return full_scan.all_scores(states, xs, alpha)
 
     return contexts.in_windows(score, xs, _gathered(states, xs))
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def top_k(
     states: State, xs: ContextsLike, k: int, alpha: ArrayLike = 1.0, mask: ArrayLike | None = None
 ) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ def top_k(
         >>> pj.arms.top_k(states, [[1, 0]], k=3, mask=[False, True, True])[1].tolist()
         [[1, 2, -1]]
     """
-    xs, alpha = contexts.given("xs", xs), checks.numeric("alpha", alpha)
+    xs, alpha = contexts.convert("xs", xs), checks.numeric("alpha", alpha)
     search = _few_top_k if _gathers_few(states, xs) else _top_k
     return search(states, xs, checks.integer("k", k, minimum=0), alpha, selection.as_mask(mask))
 
@@ -125,22 +125,26 @@ def _top_k(
         mask = jnp.atleast_2d(mask.astype(bool))
 
     def search(xs: Contexts, mask: Array | None = mask) -> tuple[Array, Array]:
-        if isinstance(xs, Entries):
+        if isinstance(xs, SparseRows):
             # Bounds would save little, since the arms that they leave would be copied whole.
             allowed = None if mask is None else jnp.broadcast_to(mask, (len(xs), arms))
             return selection.top_k(full_scan.score(states, xs, alpha), k, allowed)
-        find = pruning.pruned_top_k if pruning.pays(states, xs, k) else full_scan.scanned_top_k
+        find = (
+            pruning.pruned_top_k
+            if pruning.is_worthwhile(states, xs, k)
+            else full_scan.scanned_top_k
+        )
         return find(states, xs, k, alpha, mask)
 
     own = () if mask is None or len(mask) == 1 else (mask,)
     return contexts.in_windows(search, xs, _gathered(states, xs), *own)
 
 
-_few_ucb_scores = entry_point(SERIAL)(_ucb_scores)
-_few_top_k = entry_point(SERIAL, static=(2,))(_top_k)
+_few_ucb_scores = jit_with_options(ONE_THREAD)(_ucb_scores)
+_few_top_k = jit_with_options(ONE_THREAD, static=(2,))(_top_k)
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def thompson_scores(key: Array, states: State, xs: ContextsLike, scale: ArrayLike = 1.0) -> Array:
     """Score with one independent draw from N(θ_a, scale² A_a⁻¹) for each arm a.
 
@@ -160,13 +164,13 @@ def thompson_scores(key: Array, states: State, xs: ContextsLike, scale: ArrayLik
         >>> pj.arms.thompson_scores(jax.random.key(0), states, [[1, 0]]).shape
         (1, 3)
     """
-    xs, scale = contexts.given("xs", xs), checks.numeric("scale", scale)
-    return _thompson_scores(host_arrays.private(key), states, xs, scale)
+    xs, scale = contexts.convert("xs", xs), checks.numeric("scale", scale)
+    return _thompson_scores(host_arrays.private_copy(key), states, xs, scale)
 
 
 @jax.jit
 def _thompson_scores(key: Array, states: State, xs: Contexts, scale: Array) -> Array:
     xs = _check(states, xs)
-    axes = (0, states._arm_axes(), None if xs.ndim == 2 else 1, None)
+    axes = (0, arm_axes(states), None if xs.ndim == 2 else 1, None)
     keys = jax.random.split(key, count_arms(states))
     return jax.vmap(bandit.thompson_scores, axes, out_axes=1)(keys, states, xs, scale)

@@ -14,9 +14,8 @@ from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks
-from psijax._xla.indexing import row_of, take_rows, write_rows
-from psijax.bandit import S
-from psijax.state import State, require_single
+from psijax._xla.indexing import take_row, take_rows, write_rows
+from psijax.state import S, State, require_single
 
 
 def count_arms(states: State) -> int:
@@ -26,28 +25,33 @@ def count_arms(states: State) -> int:
     return states.ridge.shape[0]
 
 
+def arm_axes(states: S) -> S:
+    """Return the axes for a `vmap` over the arms: None for what a stack holds once."""
+    return jax.tree.map(lambda _: 0, states)._replace(**dict.fromkeys(states._fields("per_stack")))
+
+
 def arm_floats(states: State) -> int:
     """Return the number of values that one arm of a stack holds."""
-    own = states._replace(**dict.fromkeys(states._fields("shared")))
+    own = states._replace(**dict.fromkeys(states._fields("per_stack")))
     return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(own))
 
 
 def map_arms(function: Callable[..., Any], states: S, *others: S) -> S:
     """Map over the arrays that each arm has, leaving those that a stack holds once."""
-    shared = {name: getattr(states, name) for name in states._fields("shared")}
-    own = (each._replace(**dict.fromkeys(shared)) for each in (states, *others))
-    return jax.tree.map(function, *own)._replace(**shared)
+    per_stack = {name: getattr(states, name) for name in states._fields("per_stack")}
+    own = (each._replace(**dict.fromkeys(per_stack)) for each in (states, *others))
+    return jax.tree.map(function, *own)._replace(**per_stack)
 
 
-def _unshared(states: S) -> S:
+def _copy_per_stack_fields(states: S) -> S:
     """Copy what a stack holds once, so that donating one stack cannot delete it for another."""
-    names = states._fields("shared")
+    names = states._fields("per_stack")
     return states._replace(**{name: jnp.copy(getattr(states, name)) for name in names})
 
 
 def read_arm(states: S, index: Array) -> S:
     """Return one arm as a model."""
-    return map_arms(partial(row_of, index=index), states)
+    return map_arms(partial(take_row, index=index), states)
 
 
 def slice_arms(states: S, first: Array, size: int) -> S:
@@ -117,12 +121,14 @@ def add(states: S, state: S, count: int = 1) -> S:
         chex.assert_trees_all_equal_shapes_and_dtypes(arm, state)
     except AssertionError:
         raise ValueError(f"state must be like the arms of {states!r}, got {state!r}") from None
-    for name in states._fields("shared"):
+    for name in states._fields("per_stack"):
         pair = getattr(states, name), getattr(state, name)
         if not any(isinstance(part, Tracer) for part in pair) and not np.array_equal(*pair):
             raise ValueError(f"state must have the same {name} as the stack: use the same key")
     more = _repeat(state, count)
-    return _unshared(map_arms(lambda old, new: jnp.concatenate([old, new]), states, more))
+    return _copy_per_stack_fields(
+        map_arms(lambda old, new: jnp.concatenate([old, new]), states, more)
+    )
 
 
 def take(states: S, arm_ids: ArrayLike) -> S:
@@ -155,4 +161,4 @@ def take(states: S, arm_ids: ArrayLike) -> S:
         fill = np.nan if leaf.dtype == states.dtype else leaf.dtype.type(0).item()
         return leaf.at[ids].get(mode="fill", fill_value=fill)
 
-    return _unshared(map_arms(gather, states))
+    return _copy_per_stack_fields(map_arms(gather, states))

@@ -8,19 +8,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from psijax import bandit
-from psijax._inputs import checks, scipy_sparse
+from psijax._inputs import batches, checks, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._inputs.padding import padded
 from psijax._inputs.screening import screen
-from psijax._xla.jit import QUICK, SERIAL, entry_point, is_traced
+from psijax._xla.jit import FAST_COMPILE, ONE_THREAD, is_traced, jit_with_options
 from psijax._xla.sparse_rows import Contexts
 from psijax.arms import scheduling
 from psijax.arms.stack import count_arms, read_arm, write_arm
-from psijax.bandit import S
 from psijax.baselines import per_coordinate
+from psijax.state import CanBoundScores, S
 
 
-@scipy_sparse.in_pieces("arm_ids", "rewards", "weights", learns=True)
+@scipy_sparse.split_large_matrix("arm_ids", "rewards", "weights", learns=True)
 def update(
     states: S,
     arm_ids: ArrayLike,
@@ -68,7 +68,7 @@ def prepare_log(
 ) -> tuple[Any, ...]:
     """Turn a log into arrays and, unless it is being traced, pad it to one of a few lengths."""
     ids = checks.indices("arm_ids", arm_ids)
-    batch = bandit.prepare_batch(states, xs, rewards, weights, keep=1)
+    batch = batches.pad(states.dim, states.dtype, xs, rewards, weights, keep=1)
     if is_traced():
         return ids, *batch
     checks.shape("arm_ids", ids, np.shape(rewards))
@@ -77,7 +77,7 @@ def prepare_log(
 
 def _learn(states: S, arm_ids: Array, xs: Contexts, rewards: Array, weights: Array | None) -> S:
     arms = count_arms(states)
-    xs, rewards, weights = bandit.check_batch(states, xs, rewards, weights)
+    xs, rewards, weights = batches.check(states.dim, states.dtype, xs, rewards, weights)
     checks.shape("arm_ids", arm_ids, rewards.shape)
     if rewards.shape[0] == 0:
         return states
@@ -85,22 +85,22 @@ def _learn(states: S, arm_ids: Array, xs: Contexts, rewards: Array, weights: Arr
     owners = jnp.where(known, arm_ids, 0)
     # A row for an unknown arm is made a bad row, unless it is padding.
     weights = jnp.where(known | (weights == 0), weights, -1)
-    by_coordinates = per_coordinate.apply_to(states, xs)
+    by_coordinates = per_coordinate.can_learn(states, xs)
     if rewards.shape[0] == 1 and not by_coordinates:
         return _update_one(states, owners[0], xs[0], rewards[0], weights[0])
-    verdict = screen(xs, rewards, weights, states.ridge[owners])
+    screening = screen(xs, rewards, weights, states.ridge[owners])
     states = states._replace(
-        skipped=states.skipped.at[owners].add(verdict.skipped),
-        mass=states.mass.at[owners].add(verdict.mass),
-        reward_mass=states.reward_mass.at[owners].add(verdict.reward_mass),
+        skipped=states.skipped.at[owners].add(screening.skipped),
+        mass=states.mass.at[owners].add(screening.mass),
+        reward_mass=states.reward_mass.at[owners].add(screening.reward_mass),
     )
     if by_coordinates:
-        return per_coordinate.learn(states, xs, rewards, verdict.scale, owners)
-    return scheduling.learn(states, owners, xs, rewards, verdict.scale)
+        return per_coordinate.learn(states, xs, rewards, screening.scale, owners)
+    return scheduling.learn(states, owners, xs, rewards, screening.scale)
 
 
-_update = entry_point(QUICK | SERIAL)(_learn)
-_update_in_place = entry_point(QUICK | SERIAL, donate=True)(_learn)
+_update = jit_with_options(FAST_COMPILE | ONE_THREAD)(_learn)
+_update_in_place = jit_with_options(FAST_COMPILE | ONE_THREAD, donate=True)(_learn)
 
 
 def _update_one(states: S, arm: Array, x: Contexts, reward: Array, weight: Array) -> S:
@@ -109,7 +109,7 @@ def _update_one(states: S, arm: Array, x: Contexts, reward: Array, weight: Array
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
         live, states, state = carry
         state = bandit.rank1_update(state, x, reward, weight)
-        if state._outline() is not None:
+        if isinstance(state, CanBoundScores):
             state = state._finish_batch()  # which tightens the bounds that ranking relies on
         return live & False, write_arm(states, arm, state), state
 

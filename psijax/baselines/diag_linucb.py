@@ -1,35 +1,29 @@
 """LinUCB that keeps only the diagonal of A."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax._xla.sparse_rows import Contexts, Entries
-from psijax.baselines.per_coordinate import PER_COORDINATE, Coordinatewise
+from psijax._xla.sparse_rows import Contexts, SparseRows
+from psijax.baselines.per_coordinate import PER_COORDINATE, PerCoordinate
 from psijax.linalg import matmul
-from psijax.state import State, common_fields
+from psijax.state import State
 
 
-class Diagonal(Coordinatewise):
+class Diagonal(PerCoordinate):
     """Keeps D and b, coordinate by coordinate."""
 
     _kind = "diagonal"
 
     moment: Array = dataclasses.field(metadata=PER_COORDINATE)
 
-    @classmethod
-    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
-        common = common_fields(settings["dim"], ridge, dtype)
-        zeros = jnp.zeros(common["dim"], dtype)
-        return cls(**common, design=zeros + common["ridge"], moment=zeros)
-
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
-        if isinstance(xs, Entries):
-            solved = xs.values / xs.picked(self.design)
-            return xs.holding(solved).times(self.moment), jnp.sum(solved * xs.values, axis=-1)
+        if isinstance(xs, SparseRows):
+            solved = xs.values / xs.gather(self.design)
+            return xs.with_values(solved).dot(self.moment), jnp.sum(solved * xs.values, axis=-1)
         return matmul(xs, self.moment / self.design), matmul(xs * xs, 1 / self.design)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
@@ -41,7 +35,7 @@ class Diagonal(Coordinatewise):
         )
 
     def _forget(self, factor: Array) -> Self:
-        return self._faded(factor)._replace(moment=factor * self.moment)
+        return self._decay(factor)._replace(moment=factor * self.moment)
 
 
 def diagonal(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> State:

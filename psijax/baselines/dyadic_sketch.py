@@ -71,7 +71,7 @@ class DBSL(Sketch):
         lossy = energies[block.keep] > self._noise_level(energies[0])
         return lossy & (self.block_mass >= self.budget * self.size)
 
-    def _frozen(self) -> Self:
+    def _freeze(self) -> Self:
         return self._replace(block_mass=jnp.zeros_like(self.block_mass))
 
 

@@ -7,21 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from psijax._inputs.screening import Rows
-from psijax._xla.sparse_rows import Contexts, Entries
-from psijax.linalg import (
-    column_norms,
-    faded,
-    identity_like,
-    invert_lower,
-    matmul,
-    products,
-    project,
-    regraded,
-    safe_cholesky,
-    squared_norms,
-)
-from psijax.state import Outline, State, common_fields, unexplored
+from psijax import linalg
+from psijax._inputs.screening import TrainingRows
+from psijax._xla.sparse_rows import Contexts, SparseRows
+from psijax.linalg import identity_like, invert_lower, matmul, products, project, safe_cholesky
+from psijax.state import ScoreBounds, State, clip_theta, common_fields, decay_theta, error_factor
 
 # The whitened mass that one factorisation takes in. Its rounding error is about this many eps.
 _MASS_A_FACTORISATION = 4096
@@ -29,19 +19,11 @@ _MASS_A_FACTORISATION = 4096
 _Sums = tuple[Any, Array, Array, Array]  # the state, the next row, ZᵀZ and Zᵀ residuals
 
 
-class ShermanMorrison(State):
-    """Keeps A⁻¹ and θ."""
-
-    _kind = "sherman-morrison"
-    _gathers = True
+class InverseModel(State):
+    """Keeps A⁻¹ and θ, for Sherman–Morrison and for CBRAP."""
 
     inverse: Array
     theta: Array
-
-    @classmethod
-    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
-        common = common_fields(settings["dim"], ridge, dtype)
-        return cls(**common, **cls._prior(common["dim"], common["ridge"]))
 
     @staticmethod
     def _prior(size: int, ridge: Array) -> dict[str, Any]:
@@ -50,46 +32,43 @@ class ShermanMorrison(State):
             "theta": jnp.zeros(size, ridge.dtype),
         }
 
-    def _outline(self) -> Outline | None:
-        return Outline.of(self.theta, self.ridge, self.mass)
+    def _projected_dim(self) -> int:
+        return self.theta.shape[-1]
 
-    def _fragility(self) -> Array:
+    def _conditioning(self) -> tuple[Array, Array]:
         # A row's change to A⁻¹ falls as 1/n², and soon rounds to nothing beside entries of 1/λ.
         diagonal = jnp.diagonal(self.inverse, axis1=-2, axis2=-1)
         trace = jnp.sum(jnp.where(diagonal > 0, diagonal, jnp.inf), axis=-1)
-        return 1 + 1024 * unexplored(self.ridge * trace)
+        return 1 + self.mass / self.ridge, error_factor(self.ridge * trace, worst=1024)
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
-        if isinstance(xs, Entries):
+        if isinstance(xs, SparseRows):
             block = self.inverse.at[xs.indices[:, :, None], xs.indices[:, None, :]].get(mode="clip")
             pairs = xs.values[:, :, None] * xs.values[:, None, :]
-            return xs.times(self.theta), jnp.sum(block * pairs, axis=(1, 2))
+            return xs.dot(self.theta), jnp.sum(block * pairs, axis=(1, 2))
         return products(xs, self.theta), jnp.sum(products(xs, self.inverse) * xs, axis=-1)
 
     def _solve(self, x: Array) -> Array:
         return matmul(x, self.inverse)
 
-    def _gains_from_lookahead(self) -> bool:
-        return self.theta.shape[0] >= 256
-
     def _noise(self, key: Array) -> Array:
         normal = jax.random.normal(key, self.theta.shape, self.dtype)
         return matmul(safe_cholesky(self.inverse), normal)
 
-    def _limited(self, gains: Array) -> Array:
+    def _clip_gains(self, gains: Array) -> Array:
         """Scale columns so that subtracting gainsᵀgains leaves the diagonal non-negative.
 
         Exact arithmetic never needs this. It keeps A⁻¹ bounded once precision has run out.
         """
-        wanted = squared_norms(gains.T)
+        wanted = linalg.squared_norms(gains.T)
         available = jnp.maximum(jnp.diagonal(self.inverse), 0)
         return gains * jnp.where(wanted > available, jnp.sqrt(available / wanted), 1)[None, :]
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         solved = matmul(self.inverse, x)
         scale = lax.rsqrt(1 + jnp.maximum(matmul(x, solved), 0))
-        gain = self._limited(solved[None] * scale)[0]
-        theta = self._bounded(self.theta + gain * (scale * (reward - matmul(x, self.theta))))
+        gain = self._clip_gains(solved[None] * scale)[0]
+        theta = clip_theta(self, self.theta + gain * (scale * (reward - matmul(x, self.theta))))
         return self._replace(inverse=self.inverse - gain[:, None] * gain[None, :], theta=theta)
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
@@ -97,11 +76,25 @@ class ShermanMorrison(State):
         gram = matmul(solved, xs.T)
         eye = identity_like(gram)
         root = invert_lower(safe_cholesky(jnp.maximum(gram, jnp.where(eye > 0, 0, gram)) + eye))
-        gains = self._limited(matmul(root, solved))
+        gains = self._clip_gains(matmul(root, solved))
         step = matmul(matmul(root, rewards - matmul(xs, self.theta)), gains)
         return self._replace(
-            inverse=self.inverse - matmul(gains.T, gains), theta=self._bounded(self.theta + step)
+            inverse=self.inverse - matmul(gains.T, gains), theta=clip_theta(self, self.theta + step)
         )
+
+
+class ShermanMorrison(InverseModel):
+    """Exact LinUCB by updates of A⁻¹."""
+
+    _kind = "sherman-morrison"
+
+    @classmethod
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+        common = common_fields(settings["dim"], ridge, dtype)
+        return cls(**common, **cls._prior(common["dim"], common["ridge"]))
+
+    def _score_bounds(self) -> ScoreBounds:
+        return ScoreBounds.of(self.theta, self.ridge, self.mass)
 
     def _forget(self, factor: Array) -> Self:
         # With P = λA⁻¹, the new P is (P − (1 − γ)PN⁻¹P)/γ for N = γI + (1 − γ)P.
@@ -111,7 +104,7 @@ class ShermanMorrison(State):
         new = (old - (1 - factor) * matmul(gains.T, gains)) / factor
         # Each call would amplify any asymmetry, and any negative part once precision has run out.
         state = self._replace(inverse=jnp.clip((new + new.T) / 2, -1, 1) / self.ridge)
-        return state._replace(theta=state._nearer_the_prior(self.theta, factor))
+        return decay_theta(state, self.theta, factor)
 
 
 class LinUCB(State):
@@ -122,7 +115,6 @@ class LinUCB(State):
     """
 
     _kind = "linucb"
-    _gathers = True
 
     design: Array  # A
     moment: Array  # b
@@ -141,14 +133,18 @@ class LinUCB(State):
             theta=jnp.zeros(common["dim"], dtype),
         )
 
-    def _outline(self) -> Outline:
-        return Outline.of(self.theta, self.ridge, self.mass)
+    def _score_bounds(self) -> ScoreBounds:
+        return ScoreBounds.of(self.theta, self.ridge, self.mass)
 
-    def _fragility(self) -> Array:
-        return 1 + 16 * unexplored(self.ridge * jnp.sum(self.root**2, axis=(-2, -1)))
+    def _projected_dim(self) -> int:
+        return self.dim
+
+    def _conditioning(self) -> tuple[Array, Array]:
+        trace = self.ridge * jnp.sum(self.root**2, axis=(-2, -1))
+        return 1 + self.mass / self.ridge, error_factor(trace)
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
-        return project(self.theta, xs), column_norms(project(self.root, xs))
+        return project(self.theta, xs), linalg.column_norms(project(self.root, xs))
 
     def _solve(self, x: Array) -> Array:
         return matmul(matmul(self.root, x), self.root)
@@ -159,15 +155,14 @@ class LinUCB(State):
     def _learn_row(self, x: Array, reward: Array) -> Self:
         # One row moves the root by a rank-1 factor, in O(dim²) where factorising is O(dim³).
         z = matmul(self.root, x)
-        solved = matmul(z, self.root)
-        q = jnp.sqrt(1 + squared_norms(z))
-        step = solved * ((reward - matmul(x, self.theta)) / (q * q))
-        root = self.root - (z / (q * (1 + q)))[:, None] * solved[None, :]
+        root, step = linalg.rank1_root_update(self.root, z, reward - matmul(x, self.theta))
         return self._replace(
             design=self.design + x[:, None] * x[None, :],
             moment=self.moment + reward * x,
-            root=regraded(root, self.mass / self.ridge, squared_norms(x) / self.ridge),
-            theta=self._bounded(self.theta + step),
+            root=linalg.retriangularise(
+                root, self.mass / self.ridge, linalg.squared_norms(x) / self.ridge
+            ),
+            theta=clip_theta(self, self.theta + step),
         )
 
     def _forget(self, factor: Array) -> Self:
@@ -175,9 +170,9 @@ class LinUCB(State):
         state = self._replace(
             design=prior + factor * (self.design - prior),
             moment=factor * self.moment,
-            root=faded(scale * self.root, factor) / scale,
+            root=linalg.decay_root(scale * self.root, factor) / scale,
         )
-        return state._replace(theta=state._nearer_the_prior(self.theta, factor))
+        return decay_theta(state, self.theta, factor)
 
     def _window_size(self) -> int:
         return 128
@@ -187,7 +182,7 @@ class LinUCB(State):
             design=self.design + matmul(xs.T, xs), moment=self.moment + matmul(rewards, xs)
         )
 
-    def _learn_rows(self, rows: Rows) -> Self:
+    def _learn_batch(self, rows: TrainingRows) -> Self:
         size = min(self._window_size(), rows.limit)
         zeros = jnp.zeros_like(self.root), jnp.zeros_like(self.theta)
 
@@ -209,7 +204,7 @@ class LinUCB(State):
             state, start, gram, pull = lax.while_loop(room, add, (*carry, *zeros))
             inverse = invert_lower(safe_cholesky(gram + identity_like(gram)))
             root = matmul(inverse, state.root)
-            theta = state._bounded(state.theta + matmul(matmul(inverse, pull), root))
+            theta = clip_theta(state, state.theta + matmul(matmul(inverse, pull), root))
             return state._replace(root=root, theta=theta), start
 
         return lax.while_loop(lambda carry: carry[1] < rows.stop, factorise, (self, rows.start))[0]

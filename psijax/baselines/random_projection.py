@@ -10,19 +10,18 @@ from jax.typing import ArrayLike, DTypeLike
 
 from psijax._inputs import checks, host_arrays
 from psijax._xla.sparse_rows import Contexts
-from psijax.baselines.exact import ShermanMorrison
+from psijax.baselines.exact import InverseModel
 from psijax.linalg import matmul, right_multiplied
-from psijax.state import SHARED, STATIC, State, common_fields
+from psijax.state import PER_STACK, STATIC, State, common_fields
 
 
-class CBRAP(ShermanMorrison):
+class CBRAP(InverseModel):
     """Sherman–Morrison on Mx. A stack of arms holds M once."""
 
     _kind = "cbrap"
-    _forget = State._forget
 
     size: int = dataclasses.field(metadata=STATIC)
-    projection: Array = dataclasses.field(metadata=SHARED)  # Mᵀ, (dim, size)
+    projection: Array = dataclasses.field(metadata=PER_STACK)  # Mᵀ, (dim, size)
 
     @classmethod
     def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
@@ -30,16 +29,6 @@ class CBRAP(ShermanMorrison):
         size = checks.integer("size", settings["size"])
         projection = jnp.eye(common["dim"], size, dtype=dtype)
         return cls(**common, **cls._prior(size, common["ridge"]), size=size, projection=projection)
-
-    def _breadth(self) -> int:
-        return self.size
-
-    def _outline(self) -> None:
-        # The projection changes the lengths of contexts.
-        return None
-
-    def _gains_from_lookahead(self) -> bool:
-        return False
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         return super()._moments(right_multiplied(xs, self.projection))
@@ -82,5 +71,5 @@ def cbrap(
         Yu, Lyu and King, 2017.
     """
     state = CBRAP._blank(ridge, dtype, dim=dim, size=size)
-    normal = jax.random.normal(host_arrays.private(key), state.projection.shape, state.dtype)
+    normal = jax.random.normal(host_arrays.private_copy(key), state.projection.shape, state.dtype)
     return state._replace(projection=normal * state.size**-0.5)

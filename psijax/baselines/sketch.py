@@ -10,21 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psijax import linalg
+from psijax._inputs.screening import TrainingRows
 from psijax._xla.control_flow import once_if
 from psijax._xla.indexing import write_rows
 from psijax._xla.sparse_rows import Contexts
-from psijax.linalg import (
-    column_sums,
-    eigenpairs,
-    identity_like,
-    invert_lower,
-    matmul,
-    pad_rows,
-    project,
-    safe_cholesky,
-    squared_norms,
-)
-from psijax.state import STATIC, State
+from psijax.linalg import identity_like, invert_lower, matmul, project, squared_norms
+from psijax.state import STATIC, State, learn_in_windows
 
 T = TypeVar("T")
 
@@ -44,7 +36,6 @@ class Sketch(State):
     H = CᵀC, which cannot turn indefinite. Rows from `count` on are zero in both Z and C.
     """
 
-    _gathers = True
     _compensates: ClassVar[bool]  # whether μ rises by what a shrink takes
 
     size: int = dataclasses.field(metadata=STATIC)
@@ -87,22 +78,19 @@ class Sketch(State):
         """Call with the end of the active block, so that later blocks cost nothing."""
         return lax.switch(self._level(), [partial(function, b.stop) for b in self._blocks()])
 
-    def _breadth(self) -> int:
+    def _projected_dim(self) -> int:
         return self.sketch.shape[-2]
 
-    def _conditioning(self) -> Array:
-        return 1 + self.mass / self.floor
-
-    def _fragility(self) -> float:
+    def _conditioning(self) -> tuple[Array, float]:
         # Means and widths are small differences between large products.
-        return 256.0
+        return 1 + self.mass / self.floor, 256.0
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         def explained(rows: int) -> tuple[Array, ...]:
             root = self.root[:rows, :rows]
             whitened = project(root, project(self.sketch[:rows], xs).T)
             weights = matmul(root, self.sketched_moment[:rows])
-            return column_sums(weights[:, None] * whitened, whitened**2)
+            return linalg.column_sums(weights[:, None] * whitened, whitened**2)
 
         mean, variance = self._on_live_rows(explained)
         mean, variance = project(self.moment, xs) - mean, squared_norms(xs) - variance
@@ -154,8 +142,8 @@ class Sketch(State):
     def _window_size(self) -> int:
         return min(self.size + 1, 64)
 
-    def _room(self, size: int) -> Array:
-        return jnp.minimum(size, self._stop() - self.count)
+    def _learn_batch(self, rows: TrainingRows) -> Self:
+        return learn_in_windows(self, rows, room=lambda state: state._stop() - state.count)
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
         state = self._replace(
@@ -177,14 +165,16 @@ class Sketch(State):
     def _make_room(self, block: Block) -> Self:
         """Shrink a full block, by an eigendecomposition of its Gram matrix, or freeze it."""
         rows = self.sketch[block.start : block.stop]
-        energies, vectors = eigenpairs(matmul(rows, rows.T))
+        energies, vectors = linalg.eigenpairs(matmul(rows, rows.T))
         energies, vectors = jnp.maximum(energies[::-1], 0), vectors[:, ::-1]
         cut = energies[block.keep] if block.keep < self.dim else jnp.zeros_like(self.floor)
         kept = energies[: block.keep]
         scales = jnp.sqrt(jnp.where(kept > cut, 1 - cut / kept, 0))
         shrunk = matmul(vectors.T[: block.keep] * scales[:, None], rows)
         state = self._replace(
-            sketch=self.sketch.at[block.start : block.stop].set(pad_rows(shrunk, rows.shape[0])),
+            sketch=self.sketch.at[block.start : block.stop].set(
+                linalg.pad_rows(shrunk, rows.shape[0])
+            ),
             floor=self.floor + cut if self._compensates else self.floor,
             count=jnp.full_like(self.count, block.start + block.keep),
         )
@@ -193,9 +183,9 @@ class Sketch(State):
         freezes = self._freezes(block, energies)
         if freezes is False:
             return state
-        return lax.cond(freezes, lambda: self._frozen(), lambda: state)
+        return lax.cond(freezes, lambda: self._freeze(), lambda: state)
 
-    def _frozen(self) -> Self:
+    def _freeze(self) -> Self:
         """The state with its full block left as it is."""
         return self
 
@@ -206,6 +196,6 @@ class Sketch(State):
             return jnp.zeros_like(self.root), jnp.zeros_like(self.sketched_moment)
         gram = matmul(sketch, sketch.T)
         floors = jnp.maximum(self.floor, self._noise_level(jnp.diagonal(gram)))
-        root = invert_lower(safe_cholesky(gram + identity_like(gram) * floors[None, :]))
+        root = invert_lower(linalg.safe_cholesky(gram + identity_like(gram) * floors[None, :]))
         root = jnp.where((jnp.arange(rows, dtype=jnp.int32) < self.count)[:, None], root, 0)
         return jnp.pad(root, (0, extra)), jnp.pad(matmul(sketch, self.moment), (0, extra))

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
-from psijax._inputs.contexts import ContextsLike, given, leading_axes
+from psijax._inputs.contexts import ContextsLike, convert, leading_axes
 from psijax.linalg import matmul
 
 
@@ -48,7 +48,7 @@ Environment = Callable[[Array, Array], Round]
 def _check_examples(features: ContextsLike, labels: ArrayLike) -> tuple[Any, np.ndarray]:
     if isinstance(labels, Tracer):
         raise ValueError("labels fix the number of candidates, so they cannot be traced")
-    rows, labels = given("features", features), host_arrays.to_numpy(labels)
+    rows, labels = convert("features", features), host_arrays.to_numpy(labels)
     checks.shape("features", jax.tree.leaves(rows)[0], ("n", "dim"))
     checks.shape("labels", labels, leading_axes(rows))
     if labels.size == 0 or labels.dtype.kind not in "iub":
@@ -102,8 +102,8 @@ def _deal_classes(
     rows: Array, order: Array, starts: Array, counts: Array, pays: Array, key: Array, _t: Array
 ) -> Round:
     # One call for all the random bits: on CPU each call has a fixed cost.
-    lots, draws = jax.random.bits(key, (2, counts.shape[0]), jnp.uint32)
-    classes = jnp.argsort(lots)
+    shuffle_bits, draws = jax.random.bits(key, (2, counts.shape[0]), jnp.uint32)
+    classes = jnp.argsort(shuffle_bits)
     within = (draws >> 1).astype(jnp.int32) % counts[classes]
     return Round(rows[order[starts[classes] + within]], pays[classes].astype(jnp.float32))
 
@@ -170,7 +170,7 @@ def linear(
     }
     if contexts not in kinds:
         raise ValueError(f"contexts must be one of {list(kinds)}, got {contexts!r}")
-    theta = jax.random.normal(host_arrays.private(key), (dim,), jnp.float32)
+    theta = jax.random.normal(host_arrays.private_copy(key), (dim,), jnp.float32)
     level = checks.floats("noise", checks.numeric("noise", noise), jnp.float32, ())
     return Partial(_deal_linear, kinds[contexts], theta / jnp.linalg.norm(theta), level)
 

@@ -12,11 +12,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
-from psijax._xla.vmap import one_lane_at_a_time_on_cpu
-from psijax.bandit import S
+from psijax._xla.vmap import sequential_vmap_on_cpu
 from psijax.envs.environments import Environment
-from psijax.envs.rounds import Deal, check_round, play
-from psijax.state import require_state
+from psijax.envs.rounds import DealtRound, check_round, play
+from psijax.state import S, require_state
 
 # Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.
 _BLOCK_ROUNDS = 32
@@ -88,7 +87,7 @@ def rollout(
         env = Partial(env)
     rounds = checks.integer("rounds", rounds, minimum=0)
     alpha = checks.numeric("alpha", alpha)
-    key, env, start = jax.tree.map(host_arrays.private, (key, env, start))
+    key, env, start = jax.tree.map(host_arrays.private_copy, (key, env, start))
     return _rollout(key, state, env, alpha, start, rounds, bool(thompson))
 
 
@@ -109,12 +108,14 @@ def _rollout(
 
     def run(data: list[Any], key: Array, state: S, alpha: Array, start: Array) -> tuple[S, Record]:
         def draw(t: Array) -> tuple[Array, ...]:
-            env_key, lot_key, draw_key = jax.random.split(jax.random.fold_in(key, t), 3)
-            return t, env_key, jax.random.bits(lot_key, (), jnp.uint32), draw_key
+            env_key, tie_key, draw_key = jax.random.split(jax.random.fold_in(key, t), 3)
+            return t, env_key, jax.random.bits(tie_key, (), jnp.uint32), draw_key
 
-        def deal(t: Array, env_key: Array, lot: Array, draw_key: Array) -> Deal:
+        def deal(t: Array, env_key: Array, tie_bits: Array, draw_key: Array) -> DealtRound:
             leaves = eval_jaxpr(traced.jaxpr, data, env_key, t)
-            return Deal(jax.tree.unflatten(jax.tree.structure(shapes), leaves), lot, draw_key)
+            return DealtRound(
+                jax.tree.unflatten(jax.tree.structure(shapes), leaves), tie_bits, draw_key
+            )
 
         def step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
             deals = jax.vmap(deal)(*draws)
@@ -126,10 +127,10 @@ def _rollout(
         state, record = lax.scan(step, state, jax.vmap(jax.vmap(draw))(times))
         return state, jax.tree.map(lambda leaf: leaf.ravel()[:rounds], record)
 
-    return one_lane_at_a_time_on_cpu(run)(list(traced.consts), key, state, alpha, start)
+    return sequential_vmap_on_cpu(run)(list(traced.consts), key, state, alpha, start)
 
 
-def _record(deal: Deal, choice: Array) -> Record:
+def _record(deal: DealtRound, choice: Array) -> Record:
     _, rewards, means, mask = deal.round
     means = rewards if means is None else means
     best = jnp.max(means if mask is None else jnp.where(mask, means, -jnp.inf))

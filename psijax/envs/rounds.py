@@ -8,22 +8,25 @@ from jax import Array, lax
 
 from psijax import arms, bandit
 from psijax._inputs import checks
-from psijax._inputs.contexts import checked
+from psijax._inputs.contexts import check as check_contexts
 from psijax._xla.control_flow import repeat
-from psijax._xla.indexing import row_of
-from psijax._xla.sparse_rows import Entries
-from psijax.bandit import S
+from psijax._xla.indexing import take_row
+from psijax._xla.sparse_rows import SparseRows
+from psijax.baselines.exact import ShermanMorrison
 from psijax.envs.environments import Round
 from psijax.linalg import matmul, safe_sqrt, squared_norms
-from psijax.selection import pick
-from psijax.state import State
+from psijax.selection import select_with_bits
+from psijax.state import S, State
+
+# From this size on, reading A⁻¹ is most of a round, and a block of rounds shares one reading.
+_LOOKAHEAD_DIM = 256
 
 
-class Deal(NamedTuple):
+class DealtRound(NamedTuple):
     """A round, with the randomness that the learner needs in it."""
 
     round: Round
-    lot: Array  # for breaking ties
+    tie_bits: Array  # for breaking ties
     key: Array  # for Thompson sampling
 
 
@@ -33,7 +36,7 @@ def check_round(state: State, dealt: Any) -> Round:
         raise ValueError(f"env must return a psijax.envs.Round, got {type(dealt).__name__}")
     contexts, rewards, means, mask = Round(*dealt)
     shapes = [(*state.ridge.shape, state.dim), (state.dim,)]
-    contexts = checked(
+    contexts = check_contexts(
         "env's contexts", contexts, state.dtype, *shapes if state.ridge.ndim else [("n", state.dim)]
     )
     each = state.ridge.shape or contexts.shape[:1]
@@ -45,49 +48,54 @@ def check_round(state: State, dealt: Any) -> Round:
     )
 
 
-def play(state: S, deals: Deal, count: Array, alpha: Array, thompson: bool) -> tuple[S, Array]:
+def play(
+    state: S, deals: DealtRound, count: Array, alpha: Array, thompson: bool
+) -> tuple[S, Array]:
     """Play the first `count` rounds of a block. Return the state and the choices."""
-    stacked, size = state.ridge.ndim > 0, len(deals.lot)
+    stacked, size = state.ridge.ndim > 0, len(deals.tie_bits)
     # Nothing is allowed in the other rounds, so playing them changes nothing.
     allowed = (jnp.arange(size, dtype=jnp.int32) < count)[:, None]
     mask = deals.round.mask
     mask = jnp.broadcast_to(allowed, deals.round.rewards.shape) if mask is None else mask & allowed
     deals = deals._replace(round=deals.round._replace(mask=mask))
-    sparse = isinstance(deals.round.contexts, Entries)
-    if state._gains_from_lookahead() and not (stacked or thompson or sparse):
-        return _play_ahead(state, deals, count, alpha)
+    sparse = isinstance(deals.round.contexts, SparseRows)
+    large_inverse = isinstance(state, ShermanMorrison) and state.dim >= _LOOKAHEAD_DIM
+    if large_inverse and not (stacked or thompson or sparse):
+        return _play_with_lookahead(state, deals, count, alpha)
 
     def step(t: Array, carry: tuple[S, Array]) -> tuple[S, Array]:
         state, choices = carry
-        deal = jax.tree.map(lambda leaf: row_of(leaf, t), deals)
+        deal = jax.tree.map(lambda leaf: take_row(leaf, t), deals)
         state, choice = (_stack_round if stacked else _round)(state, deal, alpha, thompson)
         return state, choices.at[t].set(choice)
 
     return repeat(count, size, step, (state, jnp.zeros(size, jnp.int32)))
 
 
-def _round(state: S, deal: Deal, alpha: Array, thompson: bool) -> tuple[S, Array]:
+def _round(state: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:
     xs, rewards, _, mask = deal.round
     if thompson:
         scores = bandit.thompson_scores(deal.key, state, xs, alpha)
     else:
         scores = bandit.ucb_scores(state, xs, alpha)
-    choice = pick(deal.lot, scores, mask)
+    choice = select_with_bits(deal.tie_bits, scores, mask)
     return bandit.rank1_update(state, xs[choice], rewards[choice], choice >= 0), choice
 
 
-def _stack_round(states: S, deal: Deal, alpha: Array, thompson: bool) -> tuple[S, Array]:
+def _stack_round(states: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:
     xs, rewards, _, mask = deal.round
     if thompson:
         scores = arms.thompson_scores(deal.key, states, xs[None], alpha)
     else:
         scores = arms.ucb_scores(states, xs[None], alpha)
-    choice = pick(deal.lot, scores[0], mask)[None]
+    choice = select_with_bits(deal.tie_bits, scores[0], mask)[None]
     x = xs[None] if xs.ndim == 1 else xs[choice]
     return arms.update(states, choice, x, rewards[choice], choice >= 0), choice[0]
 
 
-def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, Array]:
+def _play_with_lookahead(
+    state: S, deals: DealtRound, count: Array, alpha: Array
+) -> tuple[S, Array]:
     """The same choices for a large dense model, reading its matrix once a block.
 
     All candidates are scored by the model as it stands. Each round corrects those scores for the
@@ -106,7 +114,7 @@ def _play_ahead(state: S, deals: Deal, count: Array, alpha: Array) -> tuple[S, A
         mean = means[t] + matmul(overlaps, surprises)
         variance = variances[t] - squared_norms(overlaps)
         scores = mean + alpha * safe_sqrt(variance)
-        choice = pick(deals.lot[t], scores, None if mask is None else mask[t])
+        choice = select_with_bits(deals.tie_bits[t], scores, None if mask is None else mask[t])
         scale = lax.rsqrt(1 + jnp.maximum(variance[choice], 0))
         gain = (solved[t, choice] - matmul(overlaps[choice], gains)) * scale
         surprise = (rewards[t, choice] - mean[choice]) * scale

@@ -1,4 +1,10 @@
-"""PSI-LinUCB: the inverse root L⁻¹ = (I − UVᵀ)/√μ, with A⁻¹ = L⁻ᵀL⁻¹, kept at low rank."""
+"""PSI-LinUCB: the inverse root L⁻¹ = (I − UVᵀ)/√μ, with A⁻¹ = L⁻ᵀL⁻¹, kept at low rank.
+
+With the paper open, read `paper`, which has its Update_arm and its rank-1 update, and
+`integrator`, which has its PSI step and its batch increment. The rest are our own variants:
+`stable` is the default, `adaptive` and `rank_zero` build on its idea, and `dense` is what the
+first two become when nothing needs compressing.
+"""
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
@@ -29,7 +35,7 @@ def init(
         rank: Number of directions kept. A rank above `dim` means `dim`. The adaptive variant
             also takes 0, and then has no buffer.
         ridge: λ in A = λI + Σxxᵀ. May be traced.
-        variant: "stable"; "adaptive", with a floor for each coordinate, for categories, words and
+        variant: "stable"; "adaptive", with a ridge for each coordinate, for categories, words and
             unscaled numbers; or "paper" for the method as printed.
         buffer: Spare directions filled between compressions: `rank` by default. 0 halves the
             memory of a model that learns from batches only.
@@ -46,7 +52,7 @@ def init(
     References:
         Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
         for Recommenders with Large Action Spaces". The stable and adaptive variants are our own
-        additions. The floor for each coordinate is that of LoFi: Chang and others, 2023.
+        additions. The ridge for each coordinate is that of LoFi: Chang and others, 2023.
     """
     variants: dict[str, type[PSI]] = {
         each.variant: each for each in (StablePSI, AdaptivePSI, PaperPSI)

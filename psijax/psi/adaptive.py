@@ -1,4 +1,4 @@
-"""Adaptive PSI-LinUCB: the stable variant with a floor for each coordinate, as in LoFi.
+"""Adaptive PSI-LinUCB: the stable variant with a ridge for each coordinate, as in LoFi.
 
 A = D^½ (I + WᵀW) D^½. A row is the stable variant's update on D^-½ x. What compression cuts from
 WᵀW leaves its diagonal in D, so the diagonal of A is always the true one.
@@ -14,29 +14,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax._xla.control_flow import chosen, when
-from psijax.linalg import (
-    amplification,
-    cholesky,
-    column_norms,
-    core_product,
-    diagonal_of,
-    eigenpairs,
-    identity_like,
-    invert_lower,
-    matmul,
-    pad_identity,
-    pad_rows,
-    qr,
-    right_singular,
-    triangle_of,
-)
-from psijax.psi import basis as subspace
+from psijax import linalg
+from psijax._xla.control_flow import tree_where, when
+from psijax.linalg import column_norms, core_product, diagonal_of, matmul, pad_rows
+from psijax.psi import basis as bases
+from psijax.psi.base import PSI
+from psijax.psi.dense import DenseAdaptivePSI
 from psijax.psi.stable import StablePSI
-from psijax.state import Outline
+from psijax.state import ScoreBounds, clip_theta
 
 # Where a Gram matrix would amplify rounding errors by more, orthogonal transformations take over.
-# That is while floors are far below their columns' scales, so mostly at the first compression.
+# That is while D is far below the columns' scales, so mostly at the first compression.
 _CUT_AMPLIFICATION = 1000.0
 _BASIS_AMPLIFICATION = 20.0
 
@@ -44,10 +32,7 @@ _MOST_BOOST = 1e4
 
 
 class AdaptivePSI(StablePSI):
-    """D = λ/`scales`, while `floor` stays λ. The basis is held as in `subspace`, with these scales.
-
-    A model with room for all `dim` directions, or all but one, never compresses, and has no scales.
-    """
+    """D = λ/`scales`, and μ stays λ. The module `basis` says how the scales enter the basis."""
 
     _kind = "psi-adaptive"
     variant = "adaptive"
@@ -58,79 +43,85 @@ class AdaptivePSI(StablePSI):
     steps: Array  # the change of θ since the last compression, in the basis
 
     @classmethod
-    def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
+    def _form(cls, dim: int, rank: int, buffer: int) -> type[PSI]:
         # With room for nearly all directions, the dense form is the smaller one.
-        factors = super()._factors(dim, dim if rank + buffer + 2 > dim else rank, buffer, ridge)
-        return factors | {
-            "scales": jnp.ones(dim if len(factors["basis"]) else 0, ridge.dtype),
+        return DenseAdaptivePSI if rank + buffer + 2 > dim else cls
+
+    @classmethod
+    def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
+        return super()._factors(dim, rank, buffer, ridge) | {
+            "scales": jnp.ones(dim, ridge.dtype),
             "load": jnp.zeros((), ridge.dtype),
             "boost": jnp.ones((), ridge.dtype),
-            "steps": jnp.zeros_like(factors["shift"]),
+            "steps": jnp.zeros(rank + buffer, ridge.dtype),
         }
 
     @property
-    def _scales(self) -> subspace.Scales:
-        return None if self._dense else self.scales
+    def _scales(self) -> Array:
+        return self.scales
 
-    def _conditioning(self) -> Array:
-        if self._dense:
-            return 1 + self.load
-        # Once the floors follow the columns, rounding errors no longer depend on their scales.
+    def _conditioning(self) -> tuple[Array, Array]:
+        # Once D follows the columns, rounding errors no longer depend on their scales.
         inflation = _inflation(self.basis, self.root, self.scales)
-        return 1 + jnp.where(jnp.all(self.scales == 1, axis=-1), self.load, inflation)
+        condition = 1 + jnp.where(jnp.all(self.scales == 1, axis=-1), self.load, inflation)
+        return condition, super()._conditioning()[1]
 
-    def _outline(self) -> Outline:
-        least = 1 / (self.floor * (1 + self.load))
-        return super()._outline()._replace(least=least, scales=self._scales)
+    def _score_bounds(self) -> ScoreBounds:
+        variances = 1 / (self.floor * (1 + self.load)), 1 / self.floor
+        return ScoreBounds(
+            self.theta, jnp.sqrt(linalg.squared_norms(self.shift)), *variances, self.scales
+        )
 
-    def _resized(self, rows: int) -> Self:
-        return super()._resized(rows)._replace(steps=pad_rows(self.steps[:rows], rows))
+    def _resize(self, rows: int) -> Self:
+        return super()._resize(rows)._replace(steps=pad_rows(self.steps[:rows], rows))
 
-    def _absorb(self, x: Array, reward: Array) -> Self:
-        return super()._absorb(x, reward)._loaded(x)
+    def _add_row(self, x: Array, reward: Array) -> Self:
+        return super()._add_row(x, reward)._add_load(x)
 
-    def _absorb_together(self, xs: Array, rewards: Array, count: Array) -> Self:
-        return super()._absorb_together(xs, rewards, count)._loaded(xs)
+    def _add_rows(self, xs: Array, rewards: Array, count: Array) -> Self:
+        return super()._add_rows(xs, rewards, count)._add_load(xs)
 
-    def _loaded(self, xs: Array) -> Self:
-        added = jnp.sum(subspace.times(xs, self._scales) * xs) / self.ridge
+    def _add_load(self, xs: Array) -> Self:
+        added = jnp.sum(bases.scale(xs, self.scales) * xs) / self.ridge
         return self._replace(load=self.load + added)
 
-    def _shifted(self, step: Array) -> Self:
+    def _move_theta(self, step: Array) -> Self:
         # A coordinate in the basis is up to this many times the θ that it stands for.
         reach = jnp.sqrt(self.dim + self.mass / self.ridge)
 
         def moved(total: Array) -> Array:
-            return self._bounded(pad_rows(total, len(step)) + step, reach)
+            return clip_theta(self, pad_rows(total, len(step)) + step, reach)
 
         return self._replace(shift=moved(self.shift), steps=moved(self.steps))
 
     def _is_full(self) -> Array:
         # Beside rows this large, others' new directions pass for rounding, and would never fill it.
-        return super()._is_full() | (self.load * subspace.rounding(self.dtype) > 1)
+        return super()._is_full() | (self.load * bases.rounding_share(self.dtype) > 1)
 
     def _compress(self) -> Self:
         """Keep the `rank` strongest directions of WᵀW, and move the others' diagonal to D."""
         rank, rows, info = self.rank, len(self.basis), jnp.finfo(self.dtype)
         directions = _strongest_first(self.root, self.count, rank)
-        turned = core_product(self.root, directions)
-        # The eigenvalues of WᵀW. From the turned root they are precise even where they are huge.
-        strengths = jnp.maximum(jnp.fmin(1 / column_norms(turned) - 1, self.load), 0)
+        rotated = core_product(self.root, directions)
+        # The eigenvalues of WᵀW. From the rotated root they are precise even where they are huge.
+        strengths = jnp.maximum(jnp.fmin(1 / column_norms(rotated) - 1, self.load), 0)
         is_cut = jnp.arange(rows, dtype=jnp.int32) >= rank
         extra = jnp.where(is_cut, (self.boost - 1) / (1 + self.boost * strengths), 0)
         shift = self.shift + matmul(directions, extra * matmul(self.steps, directions))
         both = matmul(jnp.concatenate([directions.T, shift[None]]), self.basis)
 
-        # A kept direction lifts its floors too, once it outweighs them by what the dtype can carry.
+        # A kept direction raises D too, once it outweighs D by what the dtype can carry.
         lifts = jnp.where(is_cut, strengths, jnp.maximum(strengths * (8 * float(info.eps)) - 1, 0))
-        rise = matmul(lifts, subspace.over(both[:-1], self.scales) * both[:-1])
+        rise = matmul(lifts, bases.unscale(both[:-1], self.scales) * both[:-1])
         scales = jnp.maximum(self.scales / (1 + rise), info.tiny)
-        count, kept = jnp.minimum(self.count, rank), subspace.over(both[:rank], 1 + rise)
-        new = _restored(kept, triangle_of(turned[:, :rank]), scales, count)
-        # A row 10⁹ times the size of its floors can leave a root that makes no sense. The floors
-        # have risen all the same, and the next rows bring the directions back.
-        blank = _Restored(*map(jnp.zeros_like, new))._replace(root=identity_like(new.root))
-        new, count = chosen(jnp.all(jnp.abs(new.root) < 2), (new, count), (blank, 0 * count))
+        count, kept = jnp.minimum(self.count, rank), bases.unscale(both[:rank], 1 + rise)
+        new = _orthonormalise(kept, linalg.qr_triangle(rotated[:, :rank]), scales, count)
+        # A row 10⁹ times the size of D can leave a root that makes no sense. D has risen
+        # all the same, and the next rows bring the directions back.
+        blank = _Orthonormalised(*map(jnp.zeros_like, new))._replace(
+            root=linalg.identity_like(new.root)
+        )
+        new, count = tree_where(jnp.all(jnp.abs(new.root) < 2), (new, count), (blank, 0 * count))
 
         # log det A rises by `gained`, which no row accounts for. The longer steps made up for some.
         cut = jnp.where(is_cut, strengths, 0)
@@ -138,9 +129,9 @@ class AdaptivePSI(StablePSI):
         change = (2 * gained - matmul(extra, strengths)) / jnp.maximum(jnp.sum(1 - scales), 1)
         return self._replace(
             basis=pad_rows(new.basis, rows),
-            root=pad_identity(new.root, rows),
+            root=linalg.pad_identity(new.root, rows),
             scales=scales,
-            theta=self._bounded(self.theta + both[-1]),
+            theta=clip_theta(self, self.theta + both[-1]),
             shift=jnp.zeros_like(self.shift),
             steps=jnp.zeros_like(self.steps),
             boost=jnp.clip(self.boost * jnp.exp(change), 1, _MOST_BOOST),
@@ -148,14 +139,12 @@ class AdaptivePSI(StablePSI):
             count=count,
         )
 
-    def _faded(self, factor: Array) -> Self:
-        if self._dense:
-            return super()._faded(factor)._replace(load=factor * self.load)
+    def _decay(self, factor: Array) -> Self:
         # D becomes λ + γ(D − λ), which is D times `shrinkage`.
         shrinkage = factor + (1 - factor) * self.scales
         scales = jnp.minimum(self.scales / shrinkage, 1)
-        kept = subspace.times(self.basis, jnp.sqrt(factor) / shrinkage)
-        new = _restored(kept, self.root, scales, self.count)
+        kept = bases.scale(self.basis, jnp.sqrt(factor) / shrinkage)
+        new = _orthonormalise(kept, self.root, scales, self.count)
         return self._replace(
             basis=new.basis,
             root=new.root,
@@ -170,9 +159,9 @@ class AdaptivePSI(StablePSI):
 @partial(jnp.vectorize, signature="(r,d),(r,r),(d)->()")
 def _inflation(basis: Array, root: Array, scales: Array) -> Array:
     """Return Σ (A_jj · (A⁻¹)_jj − 1), which is 0 for uncorrelated columns of any scales."""
-    rows = subspace.times(basis, lax.rsqrt(scales))
+    rows = bases.scale(basis, lax.rsqrt(scales))
     outside = jnp.maximum(1 - column_norms(rows), 0)
-    forward = column_norms(matmul(invert_lower(triangle_of(root).T), rows))
+    forward = column_norms(matmul(linalg.invert_lower(linalg.qr_triangle(root).T), rows))
     factors = (outside + forward) * (outside + column_norms(matmul(root, rows)))
     return jnp.maximum(jnp.sum(factors - 1), 0)
 
@@ -181,41 +170,45 @@ def _strongest_first(root: Array, count: Array, rank: int) -> Array:
     """Return the eigenvectors of (TᵀT)⁻¹ as columns. Coordinates that are not in use come last."""
     unused = jnp.arange(len(root), dtype=count.dtype) >= count
     root = root * jnp.where(unused, 2, 1).astype(root.dtype)[None, :]
-    values, vectors = eigenpairs(core_product(root.T, root))
+    values, vectors = linalg.eigenpairs(core_product(root.T, root))
 
     def by_svd(_: Array, root: Array) -> Array:
-        return right_singular(root)[1][::-1].T
+        return linalg.right_singular(root)[1][::-1].T
 
     return when(~(values[rank] * _CUT_AMPLIFICATION > 1), by_svd, vectors, root)
 
 
-class _Restored(NamedTuple):
+class _Orthonormalised(NamedTuple):
     basis: Array
     root: Array
     lengths: Array  # the squared lengths that the rows had
     log_gain: Array  # the change of log det (TᵀT)⁻¹
 
 
-def _restored(rows: Array, root: Array, scales: Array, count: Array) -> _Restored:
+def _orthonormalise(rows: Array, root: Array, scales: Array, count: Array) -> _Orthonormalised:
     """Make the first `count` rows orthonormal again, after their coordinates have shrunk.
 
     The new basis and root stand for the same matrix, I + rowsᵀ((TᵀT)⁻¹ − I)rows.
     """
-    eye, used = identity_like(root), jnp.arange(len(rows), dtype=jnp.int32) < count
-    gram = matmul(subspace.over(rows, scales), rows.T)
+    eye, used = linalg.identity_like(root), jnp.arange(len(rows), dtype=jnp.int32) < count
+    gram = matmul(bases.unscale(rows, scales), rows.T)
     lengths, gram = diagonal_of(gram), jnp.where(used[None, :], gram, eye)
-    inverse = invert_lower(cholesky(gram))
+    inverse = linalg.invert_lower(linalg.cholesky(gram))
 
     def by_qr(_: Any, rows: Array, scales: Array, used: Array) -> tuple[Array, Array]:
-        columns, triangle = qr(subspace.times(rows, lax.rsqrt(scales)).T)
-        basis = jnp.where(used[:, None], subspace.times(columns.T, jnp.sqrt(scales)), 0)
-        return basis, invert_lower(jnp.where(used[None, :], triangle, identity_like(triangle)).T)
+        columns, triangle = linalg.qr(bases.scale(rows, lax.rsqrt(scales)).T)
+        basis = jnp.where(used[:, None], bases.scale(columns.T, jnp.sqrt(scales)), 0)
+        return basis, linalg.invert_lower(
+            jnp.where(used[None, :], triangle, linalg.identity_like(triangle)).T
+        )
 
-    unsound = ~(amplification(diagonal_of(gram), inverse) < _BASIS_AMPLIFICATION)
+    unsound = ~(linalg.amplification(diagonal_of(gram), inverse) < _BASIS_AMPLIFICATION)
     basis, inverse = when(unsound, by_qr, (matmul(inverse, rows), inverse), rows, scales, used)
     # With rows = L · basis and F = T L⁻ᵀ, the new TᵀT is Fᵀ(I + FFᵀ − TTᵀ)⁻¹F. Nothing in this
     # inverts T, and the matrix in brackets is near I.
     carried = core_product(root, inverse.T)
-    mixed = cholesky(eye + (core_product(carried, carried.T) - core_product(root, root.T)))
+    mixed = linalg.cholesky(eye + (core_product(carried, carried.T) - core_product(root, root.T)))
     log_gain = 2 * jnp.sum(jnp.log(jnp.abs(diagonal_of(mixed) / diagonal_of(inverse))))
-    return _Restored(basis, core_product(invert_lower(mixed), carried), lengths, log_gain)
+    return _Orthonormalised(
+        basis, core_product(linalg.invert_lower(mixed), carried), lengths, log_gain
+    )

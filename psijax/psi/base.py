@@ -1,4 +1,4 @@
-"""The sizes and the rhythm of compression that the PSI variants share."""
+"""What the PSI variants share: their sizes, and when their buffer is compressed."""
 
 import abc
 import dataclasses
@@ -9,28 +9,30 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from psijax._inputs import checks
-from psijax.state import STATIC, State, common_fields
+from psijax._inputs.screening import TrainingRows
+from psijax.state import STATIC, State, common_fields, learn_in_windows
 
 
 class PSI(State):
-    """Factors with `rank` kept rows and `buffer` spare ones, of which `count` in all are in use."""
+    """A model that keeps `rank` directions, and has room for `buffer` more."""
 
     variant: ClassVar[str]
 
     rank: int = dataclasses.field(metadata=STATIC)
     buffer: int = dataclasses.field(metadata=STATIC)
     theta: Array
-    count: Array
+    count: Array  # the rows of the factors that are in use
 
     @classmethod
-    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> Self:
+    def _blank(cls, ridge: ArrayLike, dtype: DTypeLike, **settings: Any) -> State:
         common = common_fields(settings["dim"], ridge, dtype)
         dim, buffer = common["dim"], settings["buffer"]
         rank = min(checks.integer("rank", settings["rank"]), dim)
         buffer = rank if buffer is None else checks.integer("buffer", buffer, minimum=0)
-        return cls(
+        form = cls._form(dim, rank, buffer)
+        return form(
             **common,
-            **cls._factors(dim, rank, buffer, common["ridge"]),
+            **form._factors(dim, rank, buffer, common["ridge"]),
             rank=rank,
             buffer=buffer,
             theta=jnp.zeros(dim, dtype),
@@ -38,21 +40,30 @@ class PSI(State):
         )
 
     @classmethod
+    def _form(cls, dim: int, rank: int, buffer: int) -> type["PSI"]:
+        """Return the class that serves these sizes."""
+        return cls
+
+    @classmethod
     @abc.abstractmethod
     def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
         """Return the variant's own fields, untrained."""
+
+
+class BufferedPSI(PSI):
+    """New rows go into the buffer. When that is full, the factors are compressed to `rank` rows."""
 
     @property
     def _capacity(self) -> int:
         return self.rank + self.buffer
 
     @property
-    def _most(self) -> int:
+    def _max_count(self) -> int:
         """The most rows in use between updates: a buffer is compressed as soon as it is full."""
         return max(self._capacity - 1, self.rank)
 
     @property
-    def _spills(self) -> bool:
+    def _overruns_buffer(self) -> bool:
         """Whether windows overrun the buffer, which is too small to set an efficient rhythm.
 
         Otherwise a batch compresses exactly where its rows would, taken one at a time.
@@ -61,10 +72,11 @@ class PSI(State):
 
     def _workspace(self, size: int) -> int:
         """The rows that the factors need while they take in a window of this size."""
-        return self._most + size if self._spills else self._capacity
+        return self._max_count + size if self._overruns_buffer else self._capacity
 
     def _window_size(self) -> int:
-        return max(self.rank, 16) if self._spills else min(self.buffer, 64)
+        return max(self.rank, 16) if self._overruns_buffer else min(self.buffer, 64)
 
-    def _room(self, size: int) -> Array | int:
-        return size if self._spills else jnp.minimum(size, self._capacity - self.count)
+    def _learn_batch(self, rows: TrainingRows) -> Self:
+        room = None if self._overruns_buffer else lambda state: state._capacity - state.count
+        return learn_in_windows(self, rows, room)

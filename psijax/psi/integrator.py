@@ -1,4 +1,4 @@
-"""Low-rank factors of a matrix D = uᵀv, and square-root increments of I − D.
+"""The projector-splitting integrator (PSI) on a matrix D = uᵀv, and the increments it takes.
 
 Factors are held as rows, (rank, dim), so the long axis is contiguous. Only the public `psi_step`
 takes columns, as the paper does.
@@ -13,20 +13,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from psijax import linalg
 from psijax._inputs import checks
 from psijax._xla.control_flow import when
-from psijax.linalg import (
-    MAX_AMPLIFICATION,
-    amplification,
-    cholesky,
-    identity_like,
-    invert_lower,
-    matmul,
-    qr,
-    right_singular,
-    squared_norms,
-    triangle_of,
-)
+from psijax.linalg import MAX_AMPLIFICATION, cholesky, invert_lower, matmul, qr, squared_norms
 
 
 def psi_step(
@@ -36,6 +26,10 @@ def psi_step(
 
     This is the projector-splitting integrator of Lubich and Oseledets, in the closed form
     U₁ = orth((D + ΔD)v), D₁ = U₁U₁ᵀ(D + ΔD). It cannot see an increment orthogonal to `v`.
+
+    Only `variant="paper"` compresses by this step, which it takes through `integrator.advance`.
+    The default variant takes its symmetric form on one basis, `basis.integrator_rotation`. The
+    adaptive variant does not use it: it keeps the top eigenvectors.
 
     Args:
         u: Left factor, (dim, rank).
@@ -78,8 +72,12 @@ def _psi_step(u: Array, v: Array, delta_u: Array, delta_v: Array) -> tuple[Array
 def _step_by_qr(
     qr: Callable[[Array], Any], u: Array, v: Array, delta_u: Array, delta_v: Array
 ) -> tuple[Array, Array]:
+    """The paper's algorithm "PSI"."""
+    # K₁ = U + ΔD V, and Ũ₁ = orth(K₁).
     left, _ = qr((u + matmul(matmul(v, delta_v.T), delta_u)).T)
+    # L₁ = V S̃₀ᵀ + ΔDᵀŨ₁, in which S̃₀ = S̃₁ − Ũ₁ᵀΔD V = Ũ₁ᵀU.
     projected = matmul(matmul(u, left).T, v) + matmul(matmul(delta_u, left).T, delta_v)
+    # Ṽ₁S₁ᵀ = L₁, and the new factors are Ũ₁S₁ and Ṽ₁.
     right, core = qr(projected.T)
     return matmul(core, left.T), right.T
 
@@ -105,8 +103,8 @@ def advance(
     w_factor = cholesky(w_gram)
     w_inverse = invert_lower(w_factor)
     worst = jnp.maximum(
-        amplification(jnp.diagonal(k_gram), k_inverse),
-        amplification(jnp.diagonal(w_gram), w_inverse),
+        linalg.amplification(jnp.diagonal(k_gram), k_inverse),
+        linalg.amplification(jnp.diagonal(w_gram), w_inverse),
     )
     fast = matmul(w_factor.T, k), matmul(w_inverse, w)
     factors = u, v, delta_u, delta_v
@@ -119,26 +117,29 @@ def truncate(
     """Return the best factors of this rank, `v` orthonormal, and whether their rank is full."""
     basis, triangle = qr(v.T)
     left = matmul(triangle, u)  # D = leftᵀ basisᵀ
-    values, rotation = right_singular(triangle_of(left.T))
+    values, rotation = linalg.right_singular(linalg.qr_triangle(left.T))
     rotation = rotation[:rank]
     full = values[rank - 1] > values[0] * float(jnp.finfo(u.dtype).eps) ** 0.5
     return matmul(rotation, left), matmul(rotation, basis.T), full
 
 
-def increments(zs: Float[Array, "n dim"]) -> tuple[Float[Array, "n dim"], Float[Array, "n dim"]]:
+def batch_increment(
+    zs: Float[Array, "n dim"],
+) -> tuple[Float[Array, "n dim"], Float[Array, "n dim"]]:
     """For whitened rows Z, return the factors of F = I − leftᵀright with FᵀF = (I + ZᵀZ)⁻¹.
 
     With GGᵀ = I + ZZᵀ and G lower triangular, F = I − Zᵀ(G + I)⁻ᵀG⁻¹Z. This is the product of the
-    rank-1 factors I − βzzᵀ, so a batch gives the same root as its rows one by one.
+    rank-1 factors I − βzzᵀ, so a batch gives the same root as its rows one by one. It stands
+    for the paper's I − QCQᵀ from Calculate_C_and_Q, and needs no QR of the rows.
     """
     gram = matmul(zs, zs.T)
-    eye = identity_like(gram)
+    eye = linalg.identity_like(gram)
     factor = cholesky(gram + eye)
     inverse = invert_lower(factor)
     fast = matmul(invert_lower(factor + eye), zs), matmul(inverse, zs)
     # F shrinks a row z by a factor of ‖z‖, which magnifies its errors as much again.
     sizes = 1 + jnp.diagonal(gram)
-    worst = amplification(sizes, inverse) * jnp.sqrt(jnp.max(sizes))
+    worst = linalg.amplification(sizes, inverse) * jnp.sqrt(jnp.max(sizes))
     return when(worst > MAX_AMPLIFICATION, lambda _, zs: _increments_by_reflection(zs), fast, zs)
 
 

@@ -1,4 +1,8 @@
-"""PSI-LinUCB as printed: θ = L⁻ᵀL⁻¹b, with L⁻¹ = (I − UVᵀ)/√λ."""
+"""PSI-LinUCB as printed: θ = L⁻ᵀL⁻¹b, with L⁻¹ = (I − UVᵀ)/√λ.
+
+`_learn_row` is the paper's "PSI-LinUCB Rank-1 Update", and `_learn_window` its "Update_arm".
+docs/method.md lists our five corrections to them.
+"""
 
 from typing import Any, Self
 
@@ -10,13 +14,13 @@ from psijax._xla.control_flow import when
 from psijax._xla.indexing import write_rows
 from psijax.linalg import matmul, pad_rows, products, squared_norms
 from psijax.psi import integrator
-from psijax.psi.base import PSI
+from psijax.psi.base import BufferedPSI
 
 _Pair = tuple[Array, Array]
 _Factors = tuple[Array, Array, Array, Array]  # the fields u, v, count and full_rank
 
 
-class PaperPSI(PSI):
+class PaperPSI(BufferedPSI):
     """The first `rank` rows of `u` and `v` are the kept factors; the rest buffer increments.
 
     Until the first compression all rows hold increments. Rows from `count` on are zero.
@@ -39,9 +43,9 @@ class PaperPSI(PSI):
             "full_rank": jnp.zeros((), bool),
         }
 
-    def _fragility(self) -> float:
+    def _conditioning(self) -> tuple[Array, float]:
         # A⁻¹ is a difference from the identity, and θ multiplies its error by all of b.
-        return 256.0
+        return 1 + self.mass / self.ridge, 256.0
 
     def _forward(self, xs: Array) -> Array:
         """Apply I − UVᵀ to each row."""
@@ -63,22 +67,27 @@ class PaperPSI(PSI):
         return self._backward(normal) * lax.rsqrt(self.ridge)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
-        z = self._forward(x[None]) * lax.rsqrt(self.ridge)
+        z = self._forward(x[None]) * lax.rsqrt(self.ridge)  # the paper's x̄ = L⁻¹x
         size = jnp.sum(z * z)
-        q = jnp.sqrt(1 + size)
-        state = self._replace(moment=self.moment + reward * x)
-        return state._absorb(z, z / (q * (1 + q)), (size > 0).astype(jnp.int32))._finish_batch()
+        q = jnp.sqrt(1 + size)  # β = 1/(q(1 + q))
+        state = self._replace(moment=self.moment + reward * x)  # b ← b + reward · x
+        return state._append_increment(
+            z, z / (q * (1 + q)), (size > 0).astype(jnp.int32)
+        )._finish_batch()
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        left, right = integrator.increments(self._forward(xs) * lax.rsqrt(self.ridge))
+        left, right = integrator.batch_increment(self._forward(xs) * lax.rsqrt(self.ridge))
         state = self._replace(moment=self.moment + matmul(rewards, xs))
-        return state._absorb(left, right, count)
+        return state._append_increment(left, right, count)
 
     def _finish_batch(self) -> Self:
         return self._replace(theta=self._solve(self.moment))
 
-    def _absorb(self, left: Array, right: Array, count: Array) -> Self:
-        """Multiply L⁻¹ by I − leftᵀright, which takes `count` more rows."""
+    def _append_increment(self, left: Array, right: Array, count: Array) -> Self:
+        """Multiply L⁻¹ by I − leftᵀright, which takes `count` more rows.
+
+        That is U ← [U, left] and V ← [V, (I − VUᵀ)right], and a compression if they are full.
+        """
         rows = self._workspace(left.shape[0])
         # New rows of `u` do nothing while theirs in `v` are zero. Reading `u` only after writing
         # it lets XLA write in place, where it would otherwise copy.
@@ -90,7 +99,7 @@ class PaperPSI(PSI):
         )
         # Without b, so that scores stay differentiable in the rewards.
         factors = state.u, state.v, state.count, state.full_rank
-        u, v, count, full_rank = when(state.count > self._most, self._compress, factors)
+        u, v, count, full_rank = when(state.count > self._max_count, self._compress, factors)
         rows = self._capacity
         return state._replace(u=u[:rows], v=v[:rows], count=count, full_rank=full_rank)
 

@@ -1,7 +1,11 @@
-"""Stable PSI-LinUCB: θ moves by its residual, and μ rises by what compression cuts off.
+"""Stable PSI-LinUCB, the default variant. To follow one row through it, read from the top.
 
-Both factors of L⁻¹ = (I − UVᵀ)/√μ lie in one subspace, U = V(I − T). So the state holds a single
-orthonormal basis V and the small root T, which takes half the memory and half the products.
+It changes the printed method in three ways:
+
+1. Both factors of L⁻¹ = (I − UVᵀ)/√μ lie in one subspace, U = V(I − T)ᵀ. So the state holds one
+   orthonormal basis V and a small root T, which takes half the memory and half the products.
+2. θ moves by each row's residual, and there is no b.
+3. μ, the effective ridge, starts at λ and rises by what compression cuts off.
 """
 
 from typing import Any, Self
@@ -10,110 +14,92 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psijax import linalg
 from psijax._inputs.screening import FEW_ROWS
 from psijax._xla.control_flow import repeat, when
-from psijax._xla.indexing import row_of
+from psijax._xla.indexing import take_row
 from psijax._xla.sparse_rows import Contexts
-from psijax.linalg import (
-    column_norms,
-    column_sums,
-    diagonal_of,
-    faded,
-    identity,
-    identity_like,
-    invert_lower,
-    matmul,
-    pad_identity,
-    pad_rows,
-    project,
-    regraded,
-    squared_norms,
-    triangle_of,
-)
-from psijax.psi import basis as subspace
-from psijax.psi.base import PSI
-from psijax.psi.residue import outside_lengths
-from psijax.state import Outline, unexplored
+from psijax.linalg import matmul, pad_identity, pad_rows, project, qr_triangle, squared_norms
+from psijax.psi import basis as bases
+from psijax.psi.base import PSI, BufferedPSI
+from psijax.psi.dense import DensePSI
+from psijax.state import ScoreBounds, clip_theta, decay_theta, error_factor
 
 
-class StablePSI(PSI):
-    """A⁻¹ = (V TᵀT Vᵀ + I − VVᵀ)/μ and θ = `theta` + V `shift`.
-
-    A model with room for all `dim` directions never compresses. Its basis is the identity, which
-    is not stored.
-    """
+class StablePSI(BufferedPSI):
+    """A⁻¹ = (V TᵀT Vᵀ + I − VVᵀ)/μ and θ = `theta` + V `shift`."""
 
     _kind = "psi"
-    _gathers = True
     variant = "stable"
 
-    basis: Array  # Vᵀ
+    basis: Array  # Vᵀ, (rank + buffer, dim)
     root: Array  # T
     floor: Array  # μ
     shift: Array  # the change of θ since the last compression or batch, in the basis
 
-    @classmethod
-    def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
-        dense = rank == dim or rank + buffer > dim
-        rows = 0 if dense else rank + buffer
-        return {
-            "basis": jnp.zeros((rows, dim), ridge.dtype),
-            "root": jnp.eye(dim if dense else rows, dtype=ridge.dtype),
-            "shift": jnp.zeros(rows, ridge.dtype),
-            "floor": jnp.array(ridge),
-        }
+    def _learn_row(self, x: Array, reward: Array) -> Self:
+        state = self._resize(self._workspace(1))  # which changes nothing unless `buffer` is 0
+        state = state._add_row(x, reward)
+        return state._compress_if_full()
 
-    @property
-    def _dense(self) -> bool:
-        return self.basis.shape[-2] == 0
+    def _add_row(self, x: Array, reward: Array) -> Self:
+        """The exact update A ← A + xxᵀ, in O(dim · rank)."""
+        # V gains the part of x that lies outside it, so that x = Vc.
+        basis, count, c = bases.extend_by_row(self.basis, self.count, x, self._scales)
+        # z = L⁻¹x, which in the basis is Tc/√μ.
+        z = matmul(self.root, c) * lax.rsqrt(self.floor)
+        # T ← (I − βzzᵀ)T, with q = √(1 + ‖z‖²) and β = 1/(q(1 + q)).
+        root, step = linalg.rank1_root_update(self.root, z, reward - self._mean(x, c))
+        # θ ← θ + L⁻ᵀz (reward − xᵀθ)/q², which is θ + V step/√μ.
+        state = self._replace(basis=basis, count=count, root=root)
+        return state._move_theta(step * lax.rsqrt(self.floor))
 
-    @property
-    def _scales(self) -> subspace.Scales:
-        """For a floor that differs between coordinates: `floor` over each one's own."""
-        return None
+    def _mean(self, xs: Array, coordinates: Array) -> Array:
+        """Return xᵀθ, given the coordinates of x in the extended basis."""
+        return matmul(xs, self.theta) + matmul(coordinates[..., : len(self.shift)], self.shift)
 
-    def _window_size(self) -> int:
-        return max(self.dim, 32) if self._dense else super()._window_size()
+    def _move_theta(self, step: Array) -> Self:
+        """Add V `step` to θ. It waits in `shift`, which saves a pass over V."""
+        return self._replace(shift=clip_theta(self, pad_rows(self.shift, len(step)) + step))
 
-    def _room(self, size: int) -> Array | int:
-        return size if self._dense else super()._room(size)
+    def _compress_if_full(self) -> Self:
+        return when(self._is_full(), type(self)._compress, self)._resize(self._capacity)
 
-    def _breadth(self) -> int:
-        return self.root.shape[-1]
+    def _is_full(self) -> Array:
+        return self.count > self._max_count
 
-    def _conditioning(self) -> Array:
-        return 1 + self.mass / self.floor
+    def _compress(self) -> Self:
+        """Keep `rank` directions as they are, and spread the others' mass over μ."""
+        rank, rows, first_time = self.rank, len(self.basis), self.floor == self.ridge
+        # The integrator's step, V₁ = orth((I − μA⁻¹)V₀), as a rotation that puts V₁ first.
+        rotation = bases.integrator_rotation(self.root, self.count, rank, restart=first_time)
+        rotated = matmul(self.root, rotation)
+        kept = qr_triangle(rotated[:, :rank])
+        # What is cut off: ρ = trace((cut block of TᵀT)⁻¹ − I). It cannot exceed all the mass.
+        lost = linalg.invert_lower(qr_triangle(rotated[:, rank:]).T)
+        cut = jnp.sum(lost * lost - linalg.identity_like(lost))
+        cut = jnp.maximum(jnp.fmin(cut, self.mass / self.floor), 0)
+        # μ ← μ(1 + ρ/(dim − rank)). T grows with √μ, so that A⁻¹ stays the same on V₁.
+        growth = 1 + cut / (self.dim - rank)
+        basis, moved = bases.rotate(self.basis, rotation.T[:rank], self.shift)
+        return self._replace(
+            basis=pad_rows(basis, rows),
+            theta=clip_theta(self, self.theta + moved),
+            shift=jnp.zeros_like(self.shift),
+            root=pad_identity(kept * jnp.sqrt(growth), rows),
+            floor=self.floor * growth,
+            count=jnp.full_like(self.count, rank),
+        )
 
-    def _outline(self) -> Outline:
-        # Adding `shift` to θ would read the basis. A batch leaves none.
-        doubt = jnp.sqrt(squared_norms(self.shift))
-        outline = Outline.of(self.theta, self.floor, self.mass)._replace(doubt=doubt)
-        if self._dense or self._scales is not None:
-            return outline
-        # The floor can rise above a direction that was kept, whose width is then the largest.
-        used = squared_norms(self.root.ravel()) - (len(self.root) - self.count).astype(self.dtype)
-        return outline._replace(most=jnp.clip(used / self.floor, outline.most, 1 / self.ridge))
-
-    def _fragility(self) -> Array:
-        return 1 + 16 * unexplored(jnp.sum(self.root**2, axis=(-2, -1)))
+    # Scoring.
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
-        mean = project(self.theta, xs)
-        if self._dense:
-            return mean, column_norms(project(self.root, xs)) / self.floor
-        inside = project(self.basis, xs)
-        whitened = project(self.root, inside.T)
-        moved, spanned, known = column_sums(self.shift[:, None] * inside, inside**2, whitened**2)
-        outside = outside_lengths(self.basis, self._scales, xs, inside, spanned, known)
-        return mean + moved, (outside + known) / self.floor
-
-    def _apply(self, core: Array, x: Array) -> Array:
-        """Apply `core` within the basis and the identity outside it."""
-        if self._dense:
-            return matmul(core, x)
-        inside = matmul(self.basis, x)
-        outside = subspace.times(x, self._scales) - matmul(inside, self.basis)
-        return outside + matmul(matmul(core, inside), self.basis)
+        # With c = Vᵀx: xᵀθ = xᵀ`theta` + cᵀ`shift`, and xᵀA⁻¹x = (‖x − Vc‖² + ‖Tc‖²)/μ.
+        mean, c = project(self.theta, xs), project(self.basis, xs)
+        whitened = project(self.root, c.T)
+        moved, spanned, inside = linalg.column_sums(self.shift[:, None] * c, c**2, whitened**2)
+        outside = bases.outside_norms(self.basis, self._scales, xs, c, spanned, inside)
+        return mean + moved, (outside + inside) / self.floor
 
     def _solve(self, x: Array) -> Array:
         return self._apply(matmul(self.root.T, self.root), x) / self.floor
@@ -124,14 +110,74 @@ class StablePSI(PSI):
             normal *= lax.rsqrt(self._scales)
         return self._apply(self.root.T, normal) * lax.rsqrt(self.floor)
 
-    def _learn_row(self, x: Array, reward: Array) -> Self:
-        return self._widened(1)._absorb(x, reward)._settled()
+    def _apply(self, core: Array, x: Array) -> Array:
+        """Apply `core` within the basis and the identity outside it."""
+        inside = matmul(self.basis, x)
+        outside = bases.scale(x, self._scales) - matmul(inside, self.basis)
+        return outside + matmul(matmul(core, inside), self.basis)
 
-    def _widened(self, size: int) -> Self:
-        """Make room for this many more rows."""
-        return self if self._dense else self._resized(self._workspace(size))
+    def _score_bounds(self) -> ScoreBounds:
+        bounds = ScoreBounds.of(self.theta, self.floor, self.mass)
+        # μ can rise above a direction that was kept, whose width is then the largest.
+        used = squared_norms(self.root.ravel()) - (len(self.root) - self.count).astype(self.dtype)
+        largest = jnp.clip(used / self.floor, bounds.max_variance, 1 / self.ridge)
+        # Adding `shift` to θ would read the basis. A batch leaves none.
+        return bounds._replace(mean_error=jnp.sqrt(squared_norms(self.shift)), max_variance=largest)
 
-    def _resized(self, rows: int) -> Self:
+    # Batches and forgetting.
+
+    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
+        rows = self._workspace(len(xs))
+        if len(xs) > FEW_ROWS or rows * self.dim > bases.SMALL_BASIS:
+            return self._add_rows(xs, rewards, count)._compress_if_full()
+
+        def add(row: Array, state: Self) -> Self:
+            return state._add_row(take_row(xs, row), take_row(rewards, row))
+
+        return repeat(count, len(xs), add, self._resize(rows))._compress_if_full()
+
+    def _add_rows(self, xs: Array, rewards: Array, count: Array) -> Self:
+        """Do `_add_row` for a window at once, making room for it."""
+        rows = self._workspace(len(xs))
+        basis, used, cs = bases.extend_by_rows(
+            self.basis, self.count, xs, count, rows, self._scales
+        )
+        root = pad_identity(self.root, rows)
+        zs = matmul(cs, root.T) * lax.rsqrt(self.floor)
+        root, step = linalg.batch_root_update(root, zs, rewards - self._mean(xs, cs))
+        state = self._replace(basis=basis, count=used, root=root)
+        return state._move_theta(step * lax.rsqrt(self.floor))
+
+    def _finish_batch(self) -> Self:
+        theta = clip_theta(self, self.theta + matmul(self.shift, self.basis))
+        return self._replace(theta=theta, shift=jnp.zeros_like(self.shift))
+
+    def _forget(self, factor: Array) -> Self:
+        state = self._finish_batch()._decay(factor)
+        return decay_theta(state, state.theta, factor)
+
+    def _decay(self, factor: Array) -> Self:
+        """Scale A − λI."""
+        floor = self.ridge + factor * (self.floor - self.ridge)
+        root = linalg.decay_root(self.root, factor * self.floor / floor)
+        return self._replace(root=root, floor=floor)
+
+    # Shapes and precision.
+
+    @classmethod
+    def _form(cls, dim: int, rank: int, buffer: int) -> type[PSI]:
+        return DensePSI if rank == dim or rank + buffer > dim else cls
+
+    @classmethod
+    def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array) -> dict[str, Any]:
+        return {
+            "basis": jnp.zeros((rank + buffer, dim), ridge.dtype),
+            "root": jnp.eye(rank + buffer, dtype=ridge.dtype),
+            "shift": jnp.zeros(rank + buffer, ridge.dtype),
+            "floor": jnp.array(ridge),
+        }
+
+    def _resize(self, rows: int) -> Self:
         """Add rows that are not in use, or drop them."""
         return self._replace(
             basis=pad_rows(self.basis[:rows], rows),
@@ -139,104 +185,13 @@ class StablePSI(PSI):
             shift=pad_rows(self.shift[:rows], rows),
         )
 
-    def _absorb(self, x: Array, reward: Array) -> Self:
-        """Learn a row for which there is room."""
-        basis, count, own = self.basis, self.count, x
-        if not self._dense:
-            basis, count, own = subspace.add_row(basis, count, x, self._scales)
-        z = matmul(self.root, own) * lax.rsqrt(self.floor)
-        q = jnp.sqrt(1 + squared_norms(z))
-        pulled = matmul(z, self.root)
-        root = self.root - (z / (q * (1 + q)))[:, None] * pulled[None, :]
-        if self._dense:
-            root = regraded(root, self.mass / self.ridge, squared_norms(x) / self.ridge)
-        residual = reward - self._mean(x, own)
-        return self._advance(basis, count, root, pulled * (residual / (q * q)))
+    @property
+    def _scales(self) -> bases.Scales:
+        """The adaptive variant scales each coordinate. This one does not."""
+        return None
 
-    def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        small = not self._dense and self._workspace(len(xs)) * self.dim <= subspace.SMALL
-        if not small or len(xs) > FEW_ROWS:
-            return self._absorb_together(xs, rewards, count)._settled()
+    def _projected_dim(self) -> int:
+        return self.root.shape[-1]
 
-        def absorb(row: Array, state: Self) -> Self:
-            return state._absorb(row_of(xs, row), row_of(rewards, row))
-
-        return repeat(count, len(xs), absorb, self._widened(len(xs)))._settled()
-
-    def _absorb_together(self, xs: Array, rewards: Array, count: Array) -> Self:
-        """Learn a window by factorisations, making room for it."""
-        basis, used, own = self.basis, self.count, xs
-        if not self._dense:
-            rows = self._workspace(xs.shape[0])
-            basis, used, own = subspace.add_rows(basis, used, xs, count, rows, self._scales)
-        root = pad_identity(self.root, own.shape[1])
-        zs = matmul(own, root.T) * lax.rsqrt(self.floor)
-        # A QR of [I, 0; Z, residuals] gives G, with GGᵀ = I + ZᵀZ, and G⁻¹Zᵀ residuals.
-        size = root.shape[0]
-        residuals = rewards - self._mean(xs, own)
-        prior = identity(size + 1, self.dtype)[:size]
-        system = jnp.vstack([prior, jnp.column_stack([zs, residuals])])
-        triangle = triangle_of(system)[:size]
-        # Signs are fixed so that coordinates not in use keep the identity.
-        triangle = triangle * jnp.sign(diagonal_of(triangle))[:, None]
-        root = matmul(invert_lower(triangle[:, :size].T), root)
-        return self._advance(basis, used, root, matmul(triangle[:, size], root))
-
-    def _finish_batch(self) -> Self:
-        if self._dense:
-            return self
-        theta = self._bounded(self.theta + matmul(self.shift, self.basis))
-        return self._replace(theta=theta, shift=jnp.zeros_like(self.shift))
-
-    def _mean(self, xs: Array, own: Array) -> Array:
-        """Return xᵀθ, given the coordinates of x in the grown basis."""
-        return matmul(xs, self.theta) + matmul(own[..., : self.shift.shape[0]], self.shift)
-
-    def _advance(self, basis: Array, count: Array, root: Array, step: Array) -> Self:
-        """Take the grown factors, and move θ by `step`/√μ in their basis."""
-        step = step * lax.rsqrt(self.floor)
-        if self._dense:
-            return self._replace(root=root, theta=self._bounded(self.theta + step))
-        return self._replace(basis=basis, count=count, root=root)._shifted(step)
-
-    def _shifted(self, step: Array) -> Self:
-        return self._replace(shift=self._bounded(pad_rows(self.shift, len(step)) + step))
-
-    def _settled(self) -> Self:
-        """Compress if the buffer is full, and give up the room that was made."""
-        if self._dense:
-            return self
-        return when(self._is_full(), type(self)._compress, self)._resized(self._capacity)
-
-    def _is_full(self) -> Array:
-        return self.count > self._most
-
-    def _compress(self) -> Self:
-        """Keep `rank` directions as they are, and spread the others' mass over the floor."""
-        rank, rows = self.rank, self.basis.shape[0]
-        rotation = subspace.split(self.root, self.count, rank, restart=self.floor == self.ridge)
-        turned = matmul(self.root, rotation)
-        kept = triangle_of(turned[:, :rank])
-        lost = invert_lower(triangle_of(turned[:, rank:]).T)
-        # ρ = trace((cut block of TᵀT)⁻¹ − I). It cannot exceed all the mass there is.
-        cut = jnp.sum(lost * lost - identity_like(lost))
-        cut = jnp.maximum(jnp.fmin(cut, self.mass / self.floor), 0)
-        growth = 1 + cut / (self.dim - rank)
-        basis, moved = subspace.rotate(self.basis, rotation.T[:rank], self.shift)
-        return self._replace(
-            basis=pad_rows(basis, rows),
-            theta=self._bounded(self.theta + moved),
-            shift=jnp.zeros_like(self.shift),
-            root=pad_identity(kept * jnp.sqrt(growth), rows),
-            floor=self.floor * growth,
-            count=jnp.full_like(self.count, rank),
-        )
-
-    def _forget(self, factor: Array) -> Self:
-        state = self._finish_batch()._faded(factor)
-        return state._replace(theta=state._nearer_the_prior(state.theta, factor))
-
-    def _faded(self, factor: Array) -> Self:
-        """Scale A − λI."""
-        floor = self.ridge + factor * (self.floor - self.ridge)
-        return self._replace(root=faded(self.root, factor * self.floor / floor), floor=floor)
+    def _conditioning(self) -> tuple[Array, Array]:
+        return 1 + self.mass / self.floor, error_factor(jnp.sum(self.root**2, axis=(-2, -1)))

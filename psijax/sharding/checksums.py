@@ -20,7 +20,7 @@ def checksums(sharded: Sharded) -> dict[str, int]:
 @jax.jit
 def _sum_blocks(sharded: Sharded) -> dict[str, Array]:
     """Hash each arm where it lives, and add up. The sum does not depend on the mesh."""
-    layout, shared = sharded.layout, sharded.states._fields("shared")
+    layout, per_stack = sharded.layout, sharded.states._fields("per_stack")
 
     def local(states: State) -> dict[str, Array]:
         ids = layout.first() + jnp.arange(layout.block, dtype=jnp.int32)
@@ -31,7 +31,7 @@ def _sum_blocks(sharded: Sharded) -> dict[str, Array]:
             return lax.psum(own, layout.axes)
 
         totals = storage.named_arrays(map_arms(total, states))
-        return totals | {name: _hash(getattr(states, name)) for name in shared}
+        return totals | {name: _hash(getattr(states, name)) for name in per_stack}
 
     return layout.map(local, (layout.specs(sharded.states),), PartitionSpec())(sharded.states)
 

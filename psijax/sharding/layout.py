@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from psijax import arms
 from psijax._inputs import checks
 from psijax.arms.stack import count_arms, map_arms
-from psijax.state import STATIC, Pytree, State, require_single
+from psijax.state import STATIC, Pytree, State, class_name, require_single
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Layout:
     def specs(self, states: State) -> Any:
         """How each array of a stack is split. What a stack holds once is on every device."""
         split = jax.tree.map(lambda _: PartitionSpec(self.axes), states)
-        return split._replace(**dict.fromkeys(states._fields("shared"), PartitionSpec()))
+        return split._replace(**dict.fromkeys(states._fields("per_stack"), PartitionSpec()))
 
     def shardings(self, states: State) -> Any:
         """The specs, on the mesh."""
@@ -105,7 +105,7 @@ class Sharded(Pytree):
         return jnp.sum(self.states.skipped)
 
     def __repr__(self) -> str:
-        kind = type(self.states).__name__
+        kind = class_name(self.states)
         return f"Sharded({kind}, arms={self.num_arms}, shards={self.layout.shards})"
 
 

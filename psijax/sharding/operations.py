@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from psijax import arms, bandit, forgetting
-from psijax._inputs import checks, contexts, scipy_sparse
+from psijax import arms, bandit
+from psijax._inputs import batches, checks, contexts, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._xla.sparse_rows import C, Contexts
 from psijax.arms.full_scan import best_of
@@ -21,7 +21,7 @@ from psijax.state import State
 _EVERYWHERE = PartitionSpec()
 
 
-@scipy_sparse.in_pieces("arm_ids", "rewards", "weights", learns=True)
+@scipy_sparse.split_large_matrix("arm_ids", "rewards", "weights", learns=True)
 def update(
     sharded: Sharded,
     arm_ids: ArrayLike,
@@ -59,7 +59,7 @@ def _update(
     sharded: Sharded, arm_ids: Array, xs: Contexts, rewards: Array, weights: Array | None
 ) -> Sharded:
     layout, specs = sharded.layout, sharded.layout.specs(sharded.states)
-    batch = bandit.check_batch(sharded.states, xs, rewards, weights)
+    batch = batches.check(sharded.states.dim, sharded.states.dtype, xs, rewards, weights)
     checks.shape("arm_ids", arm_ids, batch[1].shape)
 
     def local(states: State, arm_ids: Array, xs: Contexts, rewards: Array, weights: Array) -> State:
@@ -93,7 +93,7 @@ def forget(sharded: Sharded, factor: ArrayLike) -> Sharded:
         [[0.0, 0.5]]
     """
     require_sharded(sharded)
-    return _forget(sharded, forgetting.checked_factor(factor, sharded.states.dtype))
+    return _forget(sharded, bandit.checked_factor(factor, sharded.states.dtype))
 
 
 @jax.jit
@@ -102,7 +102,7 @@ def _forget(sharded: Sharded, factor: Array) -> Sharded:
     factor = checks.floats("factor", factor, sharded.states.dtype, (), (layout.num_arms,))
 
     def local(states: State, factor: Array) -> State:
-        faded = forgetting.forget(states, _per_arm(layout, factor, 0) if factor.ndim else factor)
+        faded = bandit.forget(states, _per_arm(layout, factor, 0) if factor.ndim else factor)
         return faded._replace(skipped=jnp.where(layout.real(), faded.skipped, states.skipped))
 
     run = layout.map(local, (specs, _EVERYWHERE), specs)
@@ -122,11 +122,11 @@ def _per_arm(layout: Layout, values: C, axis: int) -> C:
 
 def _check(sharded: Sharded, xs: Contexts, alpha: Array) -> tuple[Contexts, Array]:
     states, count = sharded.states, require_sharded(sharded).num_arms
-    xs = contexts.checked("xs", xs, states.dtype, ("n", states.dim), ("n", count, states.dim))
+    xs = contexts.check("xs", xs, states.dtype, ("n", states.dim), ("n", count, states.dim))
     return xs, checks.floats("alpha", alpha, states.dtype, ())
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def ucb_scores(sharded: Sharded, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Do `arms.ucb_scores` where the arms live.
 
@@ -148,7 +148,7 @@ def ucb_scores(sharded: Sharded, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Ar
         [[3.0, 3.0, 3.0]]
     """
     require_sharded(sharded)
-    return _ucb_scores(sharded, contexts.given("xs", xs), checks.numeric("alpha", alpha))
+    return _ucb_scores(sharded, contexts.convert("xs", xs), checks.numeric("alpha", alpha))
 
 
 @jax.jit
@@ -167,7 +167,7 @@ def _ucb_scores(sharded: Sharded, xs: Contexts, alpha: Array) -> Array:
     return run(sharded.states, *_check(sharded, xs, alpha))
 
 
-@scipy_sparse.in_pieces()
+@scipy_sparse.split_large_matrix()
 def top_k(
     sharded: Sharded,
     xs: ContextsLike,
@@ -196,7 +196,7 @@ def top_k(
         [[1, 2]]
     """
     require_sharded(sharded)
-    xs, alpha = contexts.given("xs", xs), checks.numeric("alpha", alpha)
+    xs, alpha = contexts.convert("xs", xs), checks.numeric("alpha", alpha)
     return _top_k(sharded, xs, checks.integer("k", k, minimum=0), alpha, as_mask(mask))
 
 

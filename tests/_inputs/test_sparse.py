@@ -13,7 +13,7 @@ from support import ALGORITHMS, assert_close, make, ridge_regression
 
 import psijax as pj
 from psijax._inputs import contexts, scipy_sparse
-from psijax._inputs.sparse import entries_of
+from psijax._inputs.sparse import to_sparse_rows
 from psijax.arms import scoring
 
 # Long enough for one context to be gathered. A stack takes several as dense windows.
@@ -135,7 +135,7 @@ def test_entries_are_distinct_and_add_up_to_the_row(width, data):
         return np.resize(data.draw(st.lists(elements, min_size=1, max_size=40)), (2, width))
 
     indices, values = rows(st.integers(-1, 8)), rows(st.integers(-2, 2))
-    entries = jax.jit(entries_of, static_argnums=(0, 2, 3))(
+    entries = jax.jit(to_sparse_rows, static_argnums=(0, 2, 3))(
         "xs", pj.Sparse(indices, values), 8, "f"
     )
     for row in range(2):
@@ -276,7 +276,7 @@ def test_a_row_of_a_matrix_is_one_context():
 
 def test_one_long_row_does_not_pad_all_the_others(monkeypatch):
     monkeypatch.setattr(scipy_sparse, "_MOST_ENTRIES", 2000)
-    shapes, convert = [], scipy_sparse.as_entries
+    shapes, convert = [], scipy_sparse.matrix_to_sparse_rows
     monkeypatch.setattr(
         scipy_sparse, "as_entries", lambda *m: shapes.append(m[1].shape) or convert(*m)
     )

@@ -63,18 +63,18 @@ def test_a_batch_is_not_padded_out_of_memory_or_off_its_device():
 
 
 def test_an_option_that_xla_does_not_know_is_dropped():
-    double = jit.entry_point({"xla_no_such_option": 1, **jit.QUICK})(lambda x: 2 * x)
+    double = jit.jit_with_options({"xla_no_such_option": 1, **jit.FAST_COMPILE})(lambda x: 2 * x)
     assert [double(3.0), double(4.0), jax.jit(lambda: double(5.0))()] == [6, 8, 10]
 
 
 def test_only_a_plain_call_leaves_out_the_forms_for_accelerators():
     traced = []
 
-    @jit.entry_point({})
+    @jit.jit_with_options({})
     def inner(x):
         return jit.by_platform(lambda: x, lambda: traced.append("accelerator") or x)
 
-    outer = jit.entry_point({})(lambda x: inner(x))
+    outer = jit.jit_with_options({})(lambda x: inner(x))
     with ThreadPoolExecutor(1) as pool:
         assert [outer(1.0), pool.submit(outer, jnp.ones(())).result()] == [1, 1]
     assert not traced

@@ -125,7 +125,7 @@ def check(states, xs, alpha, mask, found):
 def test_equals_sorting_all_scores(stack, seed, contexts, count, alpha, share, shared):
     rng = np.random.default_rng(seed)
     states, xs = STACKS[stack](rng), contexts(rng, count).astype(np.float32)
-    assert pruning.pays(states, xs, K)
+    assert pruning.is_worthwhile(states, xs, K)
     mask = None if share is None else rng.random(ARMS if shared else (count, ARMS)) < share
     check(states, xs, float(alpha), mask, pj.arms.top_k(states, xs, K, float(alpha), mask))
 
@@ -158,10 +158,10 @@ def test_every_algorithm_is_ranked_and_keeps_to_its_outline(name):
     states, xs = trained(name), sample(1, 11)[0].astype(np.float32)
     for alpha in (0.0, 0.7, -0.7):
         check(states, xs, alpha, None, pj.arms.top_k(states, xs, K, alpha))
-        if pruning.pays(states, xs, K):
+        if pruning.is_worthwhile(states, xs, K):
             bounds = pruning._bounds(states, jnp.asarray(xs), jnp.float32(alpha))[0]
             assert (bounds >= pj.arms.ucb_scores(states, xs, alpha)).all()
-    assert pruning.pays(states, xs, K) == name.startswith(("psi", "sherman", "linucb"))
+    assert pruning.is_worthwhile(states, xs, K) == name.startswith(("psi", "sherman", "linucb"))
 
 
 @pytest.mark.parametrize("count", [1, 6])
@@ -222,6 +222,6 @@ def test_is_differentiable_and_can_be_vmapped(count):
 def test_shards_prune_their_own_arms(count):
     states, xs = trained("psi"), sample(5, count)[0].astype(np.float32)
     sharded = pj.sharding.place(states, jax.make_mesh((2,), ("arms",)))
-    assert pruning.pays(pj.arms.take(states, np.arange(ARMS // 2)), xs, K)
+    assert pruning.is_worthwhile(pj.arms.take(states, np.arange(ARMS // 2)), xs, K)
     mask = np.random.default_rng(5).random((count, ARMS)) < 0.5
     check(states, xs, 0.1, mask, pj.sharding.top_k(sharded, xs, K, 0.1, mask))

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from shop import ARMS, SAMPLE, logged, rates, visitors
-from test_cli import rows
+from support import printed_rows
 
 from psijax import cli
 from psijax.agent import Agent
@@ -34,7 +34,7 @@ def agent(tmp_path, monkeypatch, capsys):
 
 def test_a_simulation_writes_a_log_that_can_be_learnt_and_evaluated(agent):
     played = agent("simulate labelled.csv --label best --floor 0.1 --log played.csv")
-    curve, log = rows(played), pl.read_csv("played.csv")
+    curve, log = printed_rows(played), pl.read_csv("played.csv")
     assert "number: 'age'" in played.err
     assert log.columns == ["age", "city", "member", "arm", "probability", "reward"]
     assert (curve[-1]["round"], int(curve[-1]["mistakes"])) == ("800", 800 - log["reward"].sum())
@@ -43,11 +43,14 @@ def test_a_simulation_writes_a_log_that_can_be_learnt_and_evaluated(agent):
     assert again["mistakes"] == int(curve[-1]["mistakes"])
 
     estimates = {
-        row["estimator"]: row for row in rows(agent("evaluate played.csv --policy uniform"))
+        row["estimator"]: row for row in printed_rows(agent("evaluate played.csv --policy uniform"))
     }
     assert float(estimates.pop("logged")["value"]) == pytest.approx(log["reward"].mean())
     assert all(float(row["low"]) < 1 / 3 < float(row["high"]) for row in estimates.values())
-    assert rows(agent("learn played.csv --model m"))[1] == {"column": "city", "kind": "category"}
+    assert printed_rows(agent("learn played.csv --model m"))[1] == {
+        "column": "city",
+        "kind": "category",
+    }
     judged = agent("evaluate played.csv --model m --json")
     assert (json.loads(judged.out)["policy"], "would flatter" in judged.err) == ("learning", True)
 
@@ -56,7 +59,7 @@ def test_the_commands_agree_with_python(agent):
     agent("learn log.csv --model m --seed 5")
     twin = Agent(sorted(ARMS), logged(600).select(SAMPLE.columns), seed=5)
     twin.learn_log("log.csv")
-    chosen = rows(agent("choose m visitors.csv --allowed news,film"))
+    chosen = printed_rows(agent("choose m visitors.csv --allowed news,film"))
     expected = twin.choose_many(SAMPLE, ["news", "film"])
     assert [(int(row["row"]), row["arm"]) for row in chosen] == [
         (at + 1, each.arm) for at, each in enumerate(expected)
@@ -92,8 +95,11 @@ def test_text_stays_text(agent):
         -2,
     )
     agent("learn played.csv --model m")
-    assert {row["arm"] for row in rows(agent("choose m t.csv --ignore label"))} == {"'=A1", "-1"}
-    assert rows(agent("choose m t.csv --ignore label --raw-ids"))[0]["arm"] == "=A1"
+    assert {row["arm"] for row in printed_rows(agent("choose m t.csv --ignore label"))} == {
+        "'=A1",
+        "-1",
+    }
+    assert printed_rows(agent("choose m t.csv --ignore label --raw-ids"))[0]["arm"] == "=A1"
 
 
 @pytest.mark.parametrize(

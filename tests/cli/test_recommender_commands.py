@@ -1,8 +1,7 @@
-import csv
-import io
 import json
 
 import pytest
+from support import printed_rows
 
 from psijax import cli
 from psijax.datasets import synthetic_log
@@ -30,10 +29,6 @@ def psijax(tmp_path, monkeypatch, capsys):
     return run
 
 
-def rows(output):
-    return list(csv.DictReader(io.StringIO(output.out)))
-
-
 def test_fit_update_and_recommend(psijax, tmp_path):
     assert psijax("recommend model --user zoë -k 1").out.startswith(
         "user,rank,item,score,source\nzoë,1,"
@@ -41,13 +36,15 @@ def test_fit_update_and_recommend(psijax, tmp_path):
     (tmp_path / "later.csv").write_text("synthetic-item-0,zoë\n", "utf-8")
     psijax("update model later.csv --columns item,user")
     (tmp_path / "users.txt").write_text("c\r\n\r\nd\r\n", "utf-8-sig")
-    table = rows(psijax("recommend model --user zoë a --user b --users-file users.txt -k 1"))
+    table = printed_rows(
+        psijax("recommend model --user zoë a --user b --users-file users.txt -k 1")
+    )
     assert [(row["user"], row["source"]) for row in table] == [
         ("zoë", "model"),
         *((user, "popular") for user in "abcd"),
     ]
     (tmp_path / "items.txt").write_text("synthetic-item-3\n")
-    table = rows(psijax("recommend model --all --include-seen --items-file items.txt"))
+    table = printed_rows(psijax("recommend model --all --include-seen --items-file items.txt"))
     assert [row["item"] for row in table] == ["synthetic-item-3"] * 41
 
 
@@ -55,10 +52,10 @@ def test_ids_that_look_like_formulas_stay_text(psijax, tmp_path):
     (tmp_path / "later.csv").write_text('user,item\na,=1+1\na,@x\na,-5\na,-1.5\na,"b,""c"\n')
     psijax("update model later.csv")
     assert {"'=1+1", "'@x", "-5", "'-1.5", 'b,"c'} < {
-        row["item"] for row in rows(psijax("recommend model --user z -k 99"))
+        row["item"] for row in printed_rows(psijax("recommend model --user z -k 99"))
     }
     assert "=1+1" in {
-        row["item"] for row in rows(psijax("recommend model --user z -k 99 --raw-ids"))
+        row["item"] for row in printed_rows(psijax("recommend model --user z -k 99 --raw-ids"))
     }
 
 
@@ -97,15 +94,15 @@ def test_the_command_says_what_it_assumed_and_takes_a_worth(psijax, tmp_path):
     psijax(f"fit shop.csv --out model --worth view=1,buy=5 {FIXED}")
     (tmp_path / "shop.csv").write_text("user,item,event\nd,x,dislike\n")
     assert "view=1,buy=5,dislike=-4" in psijax("update model shop.csv --worth dislike=-4").err
-    table = rows(psijax("recommend model --user z"))
+    table = printed_rows(psijax("recommend model --user z"))
     assert [(row["item"], float(row["score"])) for row in table] == [("y", 5), ("x", -2)]
 
 
 def test_items_exploring_deleting_and_refitting(psijax, tmp_path):
     (tmp_path / "ids.txt").write_text("synthetic-item-0\n")
     psijax("items model --add fresh --retire-file ids.txt")
-    table = rows(psijax("recommend model --all -k 2 --explore 0.5 --seed 3"))
-    assert table == rows(psijax("recommend model --all -k 2 --explore 0.5 --seed 3"))
+    table = printed_rows(psijax("recommend model --all -k 2 --explore 0.5 --seed 3"))
+    assert table == printed_rows(psijax("recommend model --all -k 2 --explore 0.5 --seed 3"))
     assert {row["item"] for row in table} & {"fresh", "synthetic-item-0"} == {"fresh"}
     assert all(0 < float(row["probability"]) <= 1 for row in table)
     psijax("delete model --user synthetic-user-17")

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from psijax import arms, bandit, explore, psi
-from psijax._xla.indexing import row_of, write_rows
-from psijax._xla.jit import IN_ORDER, QUICK, SERIAL, entry_point, tracing_for_cpu
-from psijax._xla.sparse_rows import Entries
+from psijax._xla.indexing import take_row, write_rows
+from psijax._xla.jit import FAST_COMPILE, IN_ORDER, ONE_THREAD, jit_with_options, tracing_for_cpu
+from psijax._xla.sparse_rows import SparseRows
 from psijax.agent.encoding.encoder import INTERCEPT
 from psijax.arms import full_scan
-from psijax.forgetting import forget
+from psijax.bandit import forget
 from psijax.state import State
 
 Packed = tuple[Array, ...]
@@ -48,10 +48,12 @@ class Programs:
         self.nbytes = capacity * model.nbytes
         gathers = self.nbytes > 4 * _DENSE_FLOATS and dim > _GATHER_COST * width
         self.width = width if gathers else 0
-        self._checked_step = entry_point(QUICK | SERIAL | IN_ORDER, donate=True)(self._step)
+        self._checked_step = jit_with_options(FAST_COMPILE | ONE_THREAD | IN_ORDER, donate=True)(
+            self._step
+        )
         self.step: Callable[..., Any] = self._first_step
         self.pack, self.unpack = jax.jit(self._pack), jax.jit(self._unpack)
-        self.forget = entry_point(QUICK)(self._forget)
+        self.forget = jit_with_options(FAST_COMPILE)(self._forget)
         self.forecast = jax.jit(self._forecast)
 
     def _first_step(self, *arguments: Any) -> Any:
@@ -100,7 +102,7 @@ class Programs:
             packed = jax.tree.map(lambda all_, one: write_rows(all_, one[None], arm), packed, own)
             return live & False, packed, own, lesson
 
-        first = arm >= 0, packed, jax.tree.map(lambda part: row_of(part, arm), packed), lesson
+        first = arm >= 0, packed, jax.tree.map(lambda part: take_row(part, arm), packed), lesson
         packed = lax.while_loop(lambda carry: carry[0], learn, first)[1]
 
         def choose(gathers: bool, packed: Packed, question: Array) -> Array:
@@ -108,7 +110,7 @@ class Programs:
             (_, lot, alpha, *policy), x, mask, places = jnp.split(question, np.cumsum(sizes))
             states, indices = self._unpack(packed), places.astype(jnp.int32)[None]
             values = x.at[indices].get(mode="fill", fill_value=0)
-            xs = Entries(indices, values, self.dim, self.capacity) if gathers else x[None]
+            xs = SparseRows(indices, values, self.dim, self.capacity) if gathers else x[None]
             probs = _probabilities(states, full_scan.score(states, xs, alpha)[0], mask > 0, *policy)
             return jnp.append(probs, explore.draw(lot, probs)[0].astype(np.float32))
 

@@ -24,7 +24,7 @@ from psijax.agent.models.fused_round import (
     programs,
 )
 from psijax.arms.training import update_in_place
-from psijax.forgetting import forget
+from psijax.bandit import forget
 from psijax.state import State
 
 Policy = tuple[float, float, float]  # alpha, gamma and floor, in the units of the rewards

@@ -15,7 +15,7 @@ from jax import Array
 
 from psijax import registry
 from psijax._inputs.padding import padded
-from psijax.arms.stack import count_arms, map_arms
+from psijax.arms.stack import arm_axes, count_arms, map_arms
 from psijax.arms.training import update_in_place
 from psijax.recommend.blend.logit import Logit
 from psijax.recommend.data.feedback import Feedback
@@ -137,7 +137,7 @@ def _untrained(ridges: Array, algorithm: str, dim: int, rank: int, buffer: int, 
     def build(ridge: Array) -> State:
         return registry.build(algorithm, jax.random.key(seed), dim, rank, ridge, buffer)
 
-    return jax.vmap(build, out_axes=build(ridges[0])._arm_axes())(ridges)
+    return jax.vmap(build, out_axes=arm_axes(build(ridges[0])))(ridges)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))

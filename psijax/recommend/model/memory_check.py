@@ -3,9 +3,9 @@
 from psijax import registry
 from psijax._host.console import format_bytes
 from psijax._host.memory import available
-from psijax.arms.sizing import stack_bytes
 from psijax.recommend.data.history import History
 from psijax.recommend.settings import Settings
+from psijax.registry import stack_bytes
 
 _WORKSPACE = 400e6  # compilation, and chunks of rows and of scores
 

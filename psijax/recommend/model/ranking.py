@@ -10,7 +10,7 @@ from jax import Array
 
 from psijax import arms
 from psijax._inputs.padding import padded
-from psijax.arms.stack import count_arms, gather_arms
+from psijax.arms.stack import arm_axes, count_arms, gather_arms
 from psijax.linalg import safe_sqrt
 from psijax.recommend.blend.logit import Logit
 from psijax.recommend.blend.signals import PRIOR, Shortlist, Signals
@@ -155,10 +155,10 @@ def _predict_padded(states: State, ids: Array, context: Array) -> Array:
         mean, variance = arm._moments(context[None])
         return jnp.concatenate([mean, safe_sqrt(variance)])
 
-    return jax.vmap(predict, (states._arm_axes(),), 1)(gather_arms(states, ids))
+    return jax.vmap(predict, (arm_axes(states),), 1)(gather_arms(states, ids))
 
 
 @jax.jit
 def _thetas(states: State) -> Array:
     axes = jnp.eye(states.dim, dtype=states.dtype)
-    return jax.vmap(lambda arm: arm._moments(axes)[0], (states._arm_axes(),))(states)
+    return jax.vmap(lambda arm: arm._moments(axes)[0], (arm_axes(states),))(states)

@@ -15,7 +15,7 @@ from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings, evaluate
 from psijax.recommend.data.feedback import Feedback, examples, looks_like_impressions
 
-QUICK = Settings(features=3)
+FAST_COMPILE = Settings(features=3)
 
 
 def rows(*groups, name="reward"):
@@ -50,7 +50,7 @@ def test_impressions_are_ranked_by_rate_and_one_lucky_click_is_not_enough(settin
     assert ranking(recommender) == ["b", "c", "a"]
     assert_close(recommender.recommend("x")["score"].to_numpy()[[0, 2]], [0.6, 0.15], 0.02)
     assert set(recommender.recommend(k=1, exclude_seen=False)["item"]) == {"b"}
-    as_likes = Recommender.fit(log, dataclasses.replace(QUICK, impressions=False))
+    as_likes = Recommender.fit(log, dataclasses.replace(FAST_COMPILE, impressions=False))
     assert ranking(as_likes) == ["a", "b", "c"]
 
 
@@ -180,7 +180,7 @@ def with_a_neighbour(log):
     return pl.concat([both, both[:1].with_columns(user=pl.lit(9999, pl.UInt32))])
 
 
-@pytest.mark.parametrize("settings", [QUICK, Settings(features=3, ridge=100)])
+@pytest.mark.parametrize("settings", [FAST_COMPILE, Settings(features=3, ridge=100)])
 def test_worth_decides_for_known_and_unknown_users(settings):
     log = with_a_neighbour(rows(("bad", 1, 60), ("good", 5, 25), ("fair", 4, 35)))
     for worth, expected in ((None, "bad fair good"), ("1=-1,3=0,5=1", "good fair bad")):
@@ -193,21 +193,21 @@ def test_a_dislike_counts_against_what_its_fans_like():
     fans = [(f"{kind}{n}", f"{kind}-{i}", 1) for n in range(20) for kind in "ab" for i in (1, 2)]
     others = [("hates a", "a-1", -1), ("hates b", "b-1", -1)]
     log = pl.DataFrame(fans + others, ["user", "item", "vote"], orient="row")
-    recommender = Recommender.fit(log.with_row_index("time"), QUICK, columns="reward=vote")
+    recommender = Recommender.fit(log.with_row_index("time"), FAST_COMPILE, columns="reward=vote")
     for kind in "ab":
         assert recommender.recommend(f"hates {kind}")["item"][-1] == f"{kind}-2"
 
 
 def test_the_worth_is_remembered_and_can_be_added_to(tmp_path):
     first = rows(("a", "view", 3), ("b", "buy", 1), name="event")
-    Recommender.fit(first, QUICK, worth={"view": 1, "buy": 5}).save(tmp_path / "model")
+    Recommender.fit(first, FAST_COMPILE, worth={"view": 1, "buy": 5}).save(tmp_path / "model")
     recommender, later = Recommender.load(tmp_path / "model"), rows(("c", "gift", 1), name="event")
     with pytest.raises(ValueError, match="nothing says what 'gift' is worth"):
         recommender.update(later)
     recommender = recommender.update(later, worth="gift=9").update(
         rows(("d", "buy", 3), name="event")
     )
-    found = recommender.refit(QUICK).recommend("x").select("item", "score").rows()
+    found = recommender.refit(FAST_COMPILE).recommend("x").select("item", "score").rows()
     assert found == [("d", 15), ("c", 9), ("b", 5), ("a", 3)]
 
 
@@ -215,15 +215,15 @@ def test_a_worth_is_applied_once_and_may_come_later():
     log = rows(("a", 3, 1))
     later = log.with_columns(item=pl.lit("b"))
     for first, second in ((log, read_log(later)), (read_log(log), read_log(later, worth="log"))):
-        recommender = Recommender.fit(first, QUICK, worth="log").update(second)
+        recommender = Recommender.fit(first, FAST_COMPILE, worth="log").update(second)
         assert recommender.recommend("x")["score"].to_list() == [2, 2]
-    recommender = Recommender.fit(log, QUICK).update(later, worth="value")
+    recommender = Recommender.fit(log, FAST_COMPILE).update(later, worth="value")
     assert recommender.recommend("x").select("item", "score").rows() == [("b", 3), ("a", 1)]
     with pytest.raises(ValueError, match="read already"):
         Recommender.fit(read_log(log, worth="log"), worth="value")
 
 
-@pytest.mark.parametrize("settings", [QUICK, Settings(features=3, ridge=50, half_life=0.3)])
+@pytest.mark.parametrize("settings", [FAST_COMPILE, Settings(features=3, ridge=50, half_life=0.3)])
 def test_an_account_that_repeats_an_item_counts_once(settings):
     log = synthetic_log(users=60, items=20, rows=600).select("user", "item")
     spam = pl.DataFrame({"user": "spammer", "item": ["spam"] * 200})
@@ -236,7 +236,7 @@ def test_an_account_that_repeats_an_item_counts_once(settings):
         assert (recommender.recommend(k=1)["item"] == "spam").mean() < 0.05
 
 
-@pytest.mark.parametrize("settings", [QUICK, Settings(features=3, half_life=0.3)])
+@pytest.mark.parametrize("settings", [FAST_COMPILE, Settings(features=3, half_life=0.3)])
 def test_a_burst_of_repeats_does_not_make_a_small_log_look_old(settings):
     log = rows(("a", 1, 15), ("b", 1, 10), ("c", 1, 8)).drop("reward").cast(pl.String)
     log = pl.concat([log, pl.DataFrame({"user": "spammer", "item": ["spam"] * 200})])

@@ -9,8 +9,8 @@ import polars as pl
 
 import psijax as pj
 from psijax._host.console import note
-from psijax._tables import named_columns
-from psijax.agent import Agent, decision_log
+from psijax._tables import read_table
+from psijax.agent import Agent
 from psijax.agent.encoding import kind_inference
 from psijax.agent.simulation import Game, label_of
 
@@ -38,13 +38,11 @@ def name_of(path: Path) -> str:
 
 def read_game(source: Path | pl.DataFrame, label: str | None = None) -> Game:
     """Read a table that has a header. By default the class is in its last column."""
-    table = named_columns.read_table(source, expected=[label] if label else [])
+    table = read_table(source, expected=[label] if label else [])
     if len(table.cells) < 2:
         raise ValueError(f"{table.source} must have a column beside the class")
     label = label_of(table, label or list(table.cells)[-1])
-    game = Game.of(
-        kind_inference.infer(decision_log.without(table, [label]), {}, has_rows=True), table, label
-    )
+    game = Game.of(kind_inference.infer(table.without([label]), {}, has_rows=True), table, label)
     if not game.contexts or len(game.arms) > max(len(game) / 2, 200):
         raise ValueError(f"{table.source} cannot be played with {label!r} as the class")
     note(f"{table.source}: {len(game.arms)} classes in column {table.labels[label]}")
@@ -96,7 +94,7 @@ def _codes(cells: pl.Series) -> np.ndarray:
     return np.array([places.setdefault(cell, len(places)) for cell in cells])
 
 
-def read_table(path: Path, standardise: bool) -> Labelled:
+def read_encoded(path: Path, standardise: bool) -> Labelled:
     """Return contexts of an intercept, the numbers, and all other columns one-hot."""
     game = read_game(path)
     zeros, ones = np.zeros_like(game.labels), np.ones(len(game))

@@ -1,126 +1,45 @@
-"""Reading ids and rewards. A cell that cannot be read is an error, never a dropped row."""
+"""Reading a column as text, numbers or keys. A bad cell is an error, never a dropped row."""
 
-import warnings
-
+import numpy as np
 import polars as pl
 
 from psijax._tables import ids
-from psijax.datasets.interactions.column_choice import Table
+from psijax._tables.table import Table
 
 # What R, pandas, SQL and spreadsheets write for a gap, in lower case.
-PLACEHOLDERS = (
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "null",
-    "(null)",
-    "none",
-    "\\n",
-    "-",
-    "?",
-)
-TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), "1") | dict.fromkeys(
-    ("false", "no", "f", "n"), "0"
-)
-
-_NOUNS = {"user": "user id", "item": "item id", "reward": "rating", "clock": "time of day"}
-_NUMBER = rf"^-?\d+(\.0+)?$|{ids.GROUPED}"
-_FEWEST_NUMBERS = 3  # that make a column one of numbers
+PLACEHOLDERS = tuple(r"na n/a #n/a <na> nan nat null (null) none \n - ?".split())  # noqa: SIM905
+TRUTHS = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
 
 
-def complaint(table: Table, role: str, bad: pl.Series, problem: str) -> str:
-    """Describe the first bad cell, or return "". `{}` in the problem stands for its value."""
-    bad = bad.fill_null(True)
-    if not bad.any():
-        return ""
-    row, others = int(bad.arg_true()[0]), int(bad.sum()) - 1
-    text = problem.replace("{}", f"{table.cells[role][row]!r:.60}")
-    return str(table.error(role, row, text + f" ({others} more rows like it)" * (others > 0)))
-
-
-def refuse(table: Table, role: str, bad: pl.Series, problem: str, advice: str = "") -> None:
-    """Raise for the first bad cell, if there is one."""
-    if message := complaint(table, role, bad, problem):
-        raise ValueError(message + advice)
-
-
-def warn(table: Table, role: str, odd: pl.Series, problem: str) -> None:
-    """Warn of the first odd cell, if there is one."""
-    if message := complaint(table, role, odd, problem):
-        warnings.warn(message, stacklevel=2)
-
-
-def _text(table: Table, role: str) -> pl.Series:
-    cells = table.cells[role]
+def _text(table: Table, name: str) -> pl.Series:
+    cells = table.cells[name]
     if cells.dtype.is_nested():
-        raise table.error(role, 0, f"expected text or numbers, got {cells.dtype}")
+        raise table.error(name, 0, f"expected text or numbers, got {cells.dtype}")
     return ids.to_text(cells)
 
 
-def as_text(table: Table, role: str) -> pl.Series:
+def as_text(table: Table, name: str) -> pl.Series:
     """Return a column as text without surrounding space, refusing an empty cell."""
-    text = _text(table, role)
-    refuse(table, role, text == "", f"the {_NOUNS.get(role, role)} is missing")
+    text = _text(table, name)
+    table.refuse(name, text == "", f"the {table.nouns.get(name, 'value')} is missing")
     return text
 
 
-def gaps(table: Table, role: str) -> pl.Series:
-    """Return which cells are missing. NA and its like are ids, unless the others are numbers."""
-    cells = table.cells[role]
+def gaps(table: Table, name: str) -> pl.Series:
+    """Return which cells are missing.: empty, or a placeholder such as NA."""
+    cells = table.cells[name]
     if cells.dtype.is_numeric() or cells.dtype.is_temporal():
         return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()
-    text = _text(table, role).fill_null("")
-    blank, marked = text == "", text.str.to_lowercase().is_in(PLACEHOLDERS)
-    if role not in ("user", "item") or not marked.any():
-        return blank | marked
-    others = text.filter(~blank & ~marked)
-    if len(others) >= _FEWEST_NUMBERS and others.str.contains(_NUMBER).all():
-        return blank | marked
-    if marked.sum() > 1 and len(others) and others.str.contains(r"\d").all():
-        problem = f"{{}} is taken as one {role} in {marked.sum()} rows. If it is a gap, blank it"
-        warn(table, role, marked, problem)
-    return blank
+    return _text(table, name).fill_null("").str.to_lowercase().is_in(["", *PLACEHOLDERS])
 
 
-def refuse_gaps(table: Table, role: str, missing: pl.Series) -> None:
-    """Raise if a cell is missing, and say how to go on."""
-    advice = (
-        ". To leave such rows out, add --skip-missing (in Python, `skip_missing=True` in read_log)"
-    )
-    if missing.all() and role in ("reward", "time"):
-        advice = f". To do without this column, add --columns {role}=_"
-    if missing.any():
-        marked = ids.to_text(table.cells[role].filter(missing).head(1))[0]
-        problem = f"the {_NOUNS.get(role, role)} is missing"
-        refuse(table, role, missing, f"cannot read {{}}: {problem}" if marked else problem, advice)
-
-
-def read_ids(table: Table, role: str) -> pl.Series:
-    """Return ids as text, as they were written, but for whole numbers that became floats."""
-    cells = table.cells[role]
-    if cells.dtype.is_float():
-        limit = 2**53 if cells.dtype == pl.Float64 else 2**24
-        exact = (cells == cells.floor()) & (cells.abs() < limit)
-        refuse(table, role, ~exact, "the id {} is a float that may have lost digits: use text")
-        return cells.cast(pl.Int64).cast(pl.String)
-    text = as_text(table, role)
-    broken = text.str.contains(r"[\r\n\x00]")
-    refuse(table, role, broken, "the id {} runs over several lines or holds NUL: is a quote open?")
-    rounded = text.str.contains(r"^\d[.,]\d+[eE]\+\d+$|^\d{16,}\.0$")
-    warn(table, role, rounded, "the id {} was saved as a float, and may have lost digits")
-    return ids.keys(text) if text.str.contains(_NUMBER).all() else text
-
-
-def read_numbers(table: Table, role: str) -> pl.Series:
+def read_numbers(table: Table, name: str) -> pl.Series:
     """Return a column as floats, with null for what is not a finite number."""
-    cells = table.cells[role]
+    cells = table.cells[name]
     if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
         numbers = cells.cast(pl.Float64)
-    elif (numbers := _text(table, role).cast(pl.Float64, strict=False)).null_count():
-        text = as_text(table, role).str.normalize("NFKC").str.to_lowercase()
+    elif (numbers := _text(table, name).cast(pl.Float64, strict=False)).null_count():
+        text = as_text(table, name).str.normalize("NFKC").str.to_lowercase()
         text = _ungrouped(text.str.replace("−", "-").replace(TRUTHS))
         commas = text.str.contains(r"^[-+]?\d*,\d+(e[-+]?\d+)?$")
         grouped = text.str.contains(r"^[-+]?[1-9]\d{0,2}[,.]\d{3}$")
@@ -128,7 +47,7 @@ def read_numbers(table: Table, role: str) -> pl.Series:
         if commas.any():
             settled = (table.decimal_comma or (commas & ~grouped).any()) and not points.any()
             ambiguous = "{} could have a decimal mark or a thousands separator: write plain numbers"
-            refuse(table, role, grouped & (not settled), ambiguous)
+            table.refuse(name, grouped & (not settled), ambiguous)
         numbers = text.str.replace(",", ".").cast(pl.Float64, strict=False)
     return numbers.set(~numbers.is_finite().fill_null(False), None)
 
@@ -144,3 +63,44 @@ def _ungrouped(text: pl.Series) -> pl.Series:
         if (grouped := text.str.contains(start + pattern)).any():
             text = text.str.replace_all(separators, "").zip_with(grouped, text)
     return text
+
+
+def _single_values(table: Table, name: str) -> pl.Series:
+    if (cells := table.cells[name]).dtype.is_nested():
+        raise table.error(name, 0, f"expected one value, got {cells.dtype}")
+    return cells
+
+
+def try_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's numbers, with NaN for the rest, and which cells are filled."""
+    column = table._replace(cells={name: _single_values(table, name)})
+    filled = ~gaps(column, name)
+    found = np.full(len(filled), np.nan)
+    found[filled.to_numpy()] = read_numbers(column.keep(filled), name).to_numpy()
+    return found, filled.to_numpy()
+
+
+def numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
+    """Return a column's numbers, with NaN for a gap. Anything else is refused."""
+    found, filled = try_numbers(table, name)
+    table.refuse(name, filled & np.isnan(found), "expected a finite number, got {}", advice)
+    return found
+
+
+def texts(table: Table, name: str) -> pl.Series:
+    """Return a column as text, with "" for a gap."""
+    return ids.to_text(_single_values(table, name)).fill_null("")
+
+
+def distinct_keys(table: Table, name: str, noun: str = "") -> tuple[list[str], np.ndarray]:
+    """Return a column's `ids.cell_key`s in order of first appearance, and each cell's place there.
+
+    Given a noun for the cells, a gap is refused.
+    """
+    text, places = texts(table, name), dict[str, int]()
+    spellings = text.unique(maintain_order=True)
+    merged = [places.setdefault(ids.cell_key(each), len(places)) for each in spellings]
+    codes = text.replace_strict(spellings, pl.Series(merged, dtype=pl.Int32)).to_numpy()
+    if noun:
+        table.refuse(name, codes == places.get("", -1), f"the {noun} is missing")
+    return list(places), codes

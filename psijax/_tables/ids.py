@@ -1,8 +1,20 @@
-"""Ids as text, so that one id is the same whichever way it was stored."""
+"""Ids as text, and the two policies by which different spellings are matched as one id.
+
+Saved recommenders depend on `column_keys`, and saved agents on `cell_key`, so both must stay:
+
+    Written   column_keys                            cell_key
+    1.0       1, unless the column also has 1.5      1
+    1,510     1510                                   1,510
+    TRUE      TRUE                                   true
+    b'ab'     ab                                     b'ab'
+    '=a       '=a                                    =a
+"""
 
 import ast
 import contextlib
+import itertools
 import re
+import unicodedata
 import uuid
 from typing import Any
 
@@ -10,12 +22,25 @@ import numpy as np
 import polars as pl
 
 # pandas writes whole numbers this way as soon as their column has a gap.
-_AS_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
+WHOLE_FLOAT = re.compile(r"^(-?(?:0|[1-9][0-9]*))\.0+$")
 # And a spreadsheet this way, if it takes them for amounts.
 GROUPED = "^[1-9]\\d{0,2}([,\xa0\u202f]\\d{3})+$"
 _FRACTION = r"^-?\d+\.\d*[1-9]\d*$"
 _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
-_RESPELT = re.compile("|".join([_AS_FLOAT, GROUPED, _BYTES_LITERAL]))
+_RESPELT = re.compile("|".join([WHOLE_FLOAT.pattern, GROUPED, _BYTES_LITERAL]))
+_MANY = list, set, frozenset, dict, range, pl.Series
+
+
+def is_missing(value: Any) -> bool:
+    """Whether this is None, NaN, or what pandas and NumPy have for a gap."""
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def is_many(value: Any) -> bool:
+    """Whether this is a collection, and so no cell. A tuple is one value: it can be an id."""
+    return isinstance(value, _MANY) or getattr(value, "ndim", 0) > 0
 
 
 def spell(value: Any) -> str:
@@ -43,13 +68,30 @@ def to_text(cells: pl.Series) -> pl.Series:
     return cells.cast(pl.String).str.strip_chars()
 
 
-def keys(ids: pl.Series) -> pl.Series:
-    """Return what ids are matched by: 151 for 151.0, 1510 for 1,510, and ab for b'ab'.
+def cell_key(value: Any) -> str:
+    """Return what a value is matched by, whatever its column holds. A gap is ""."""
+    if type(value) is not str:
+        if is_many(value):
+            raise ValueError(f"expected one value, got {value!r:.60}")
+        value = "" if is_missing(value) else spell(value)
+    text = value.strip()
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", spell(text))
+    if whole := WHOLE_FLOAT.fullmatch(text):
+        return whole[1]
+    # An apostrophe is put before what a spreadsheet would take for a formula.
+    if text.startswith(("'=", "'+", "'-", "'@")):
+        return text[1:]
+    return text.lower() if text.lower() in ("true", "false") else text
+
+
+def column_keys(ids: pl.Series) -> pl.Series:
+    """Return what the ids of a column are matched by.
 
     Beside an id such as 1.5, the likes of 1.0 are versions and not whole numbers, and stay apart.
     """
     if not ids.str.contains(_FRACTION).any():
-        ids = ids.str.replace(_AS_FLOAT, "${1}")
+        ids = ids.str.replace(WHOLE_FLOAT.pattern, "${1}")
     if (grouped := ids.str.contains(GROUPED)).any():
         ids = ids.str.replace_all(r"\D", "").zip_with(grouped, ids)
     literals = ids.filter(ids.str.contains(_BYTES_LITERAL)).unique()
@@ -63,38 +105,29 @@ def _from_literal(literal: str) -> str:
     return literal
 
 
-def positions(ids: pl.Series, known: pl.Series) -> pl.Series:
-    """Return where each id is among the known ones, by its spelling or else its key, or −1."""
-    places = pl.int_range(len(known), dtype=pl.Int32, eager=True)
-    if ids.is_empty() or known.is_empty():
-        return pl.Series([-1] * len(ids), dtype=pl.Int32)
-    exact = ids.replace_strict(known, places, default=None)
-    if not exact.null_count():
-        return exact
-    both = keys(pl.concat([known.alias(""), ids.alias("")]))
-    first = both[: len(known)].is_first_distinct()
-    by_key = both[len(known) :].replace_strict(
-        both[: len(known)].filter(first), places.filter(first), default=-1
-    )
-    return exact.fill_null(by_key)
+def is_among(ids: pl.Series, others: pl.Series) -> np.ndarray:
+    """Return which ids have the key of one of the others."""
+    both = column_keys(pl.concat([ids.alias(""), others.alias("")]))
+    return both[: len(ids)].is_in(both[len(ids) :].to_list()).to_numpy()
 
 
-class Index:
-    """Does `positions` for one request after another, in a time that is free of the known ids."""
+class IdIndex:
+    """Finds ids among known ones, by their spelling or else their key, at O(1) for each."""
 
     def __init__(self, known: pl.Series) -> None:
-        self._numbers = {name: at for at, name in enumerate(known)}
+        self._numbers = dict(zip(known.to_list(), itertools.count()))
         self._fraction = known.filter(known.str.contains(_FRACTION)).head(1).alias("")
-        own = keys(known)
+        own = column_keys(known)
         for at in (own != known).arg_true():
             self._numbers.setdefault(own[at], at)
 
     def positions(self, ids: pl.Series) -> np.ndarray:
         """Return where each id is among the known ones, or −1."""
-        found = np.array([self._numbers.get(name, -1) for name in ids], int)
-        lacking = (found < 0) & np.array([bool(_RESPELT.match(name)) for name in ids], bool)
+        found = np.array([self._numbers.get(name, -1) for name in ids.to_list()], np.int32)
+        lacking = found < 0
+        lacking[lacking] = [bool(_RESPELT.match(ids[at])) for at in lacking.nonzero()[0].tolist()]
         if lacking.any():
-            others = keys(pl.concat([self._fraction, ids.filter(lacking).alias("")]))
+            others = column_keys(pl.concat([self._fraction, ids.filter(lacking).alias("")]))
             found[lacking] = [self._numbers.get(key, -1) for key in others[len(self._fraction) :]]
         return found
 
@@ -103,4 +136,4 @@ def extended(known: pl.Series, ids: pl.Series) -> pl.Series:
     """Append the ids that are new, in order of first appearance and as first spelt."""
     both = pl.concat([known.alias(""), ids.alias("")]).unique(maintain_order=True)
     is_known = pl.int_range(len(both), eager=True) < len(known)
-    return both.filter(is_known | keys(both).is_first_distinct())
+    return both.filter(is_known | column_keys(both).is_first_distinct())

@@ -1,4 +1,4 @@
-"""Tables whose columns have names and no roles: from a file, a frame, dicts or lists."""
+"""Reads a table as named columns, from a file, a frame, dicts or lists."""
 
 import os
 import re
@@ -7,64 +7,40 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
 from psijax._inputs.host_arrays import is_pandas_frame
 from psijax._tables import ids
-from psijax._tables.formats.csv_quoting import DELIMITERS, is_spaced, split_line, usual_delimiter
-from psijax._tables.formats.decoding import Source
 from psijax._tables.formats.frames import is_frame, read_frame
 from psijax._tables.formats.paths import read_path
+from psijax._tables.header import Head
+from psijax._tables.ids import is_many, is_missing
+from psijax._tables.names import find, listed
 from psijax._tables.raw_table import NoRowsError, RawTable
-from psijax.datasets.interactions.column_choice import Table
-from psijax.datasets.interactions.column_names import fold
-from psijax.datasets.interactions.header_rules import Head, Lines, Start
+from psijax._tables.table import Table
 
 # What pandas and R call the row numbers that they write.
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
-_MANY = list, set, frozenset, dict, range, pl.Series
 
 
-class _Named(NamedTuple):
-    """A table is known by the names in its header, of which some are expected."""
+class _ExpectedNames(NamedTuple):
+    """The `HeaderRules` of a table of which only some names are known."""
 
     expected: Sequence[str]
+    ignored: Collection[str]
     keeps_gaps: bool
 
-    def _matches(self, cells: Sequence[str]) -> int:
+    def matches(self, cells: Sequence[str]) -> int:
         return sum(find(name, cells) is not None for name in self.expected)
 
-    def layout(self, source: Source, head: Lines) -> tuple[str, Start]:
-        candidates = []
-        for at, (number, line) in enumerate(head):
-            below = [text for _, text in head[at + 1 :]]
-            for delimiter in DELIMITERS:
-                cells = split_line(line, delimiter)
-                # A title can hold a name too, so the rows below must agree.
-                agreeing = 4 * sum(delimiter in text for text in below) >= len(below)
-                if (
-                    len(cells) > 1
-                    and agreeing
-                    and (delimiter != " " or is_spaced(below, len(cells)))
-                ):
-                    candidates.append((delimiter, Start(number, len(cells), cells)))
-        # A single column is never split.
-        candidates += [("\x1f", Start(n, 1, split_line(line, "\x1f"))) for n, line in head[:1]]
-        best = max(candidates, key=lambda each: self._matches(each[1].header or ()))
-        if self._matches(best[1].header or ()):
-            return best
-        delimiter = usual_delimiter([line for _, line in head])
-        return delimiter, self.start("", [(n, split_line(line, delimiter)) for n, line in head])
+    def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> None:
+        return None
 
-    def start(self, source: str, head: Head) -> Start:
-        filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
-        least = max(sorted(filled)[len(filled) // 2] - 1, min(max(filled), 2))
-        at = max(range(len(head)), key=lambda at: (self._matches(head[at][1]), filled[at] >= least))
-        return Start(head[at][0], len(head[at][1]), head[at][1])
+    def marks_a_row(self, key: str) -> bool:
+        return any(find(name, [key]) for name in self.ignored)
 
     def require(self, table: RawTable) -> None:
-        if self.expected and not self._matches(table.names):
+        if self.expected and not self.matches(table.names):
             raise ValueError(f"{table.source} has none of the columns {listed(self.expected)}")
 
     def would_use(self, name: str) -> bool:
@@ -91,7 +67,7 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         if not (path := Path(source).expanduser()).exists():
             raise FileNotFoundError(f"the table {path} does not exist")
-        raw = read_path(path, _Named(expected, keeps_gaps), encoding)
+        raw = read_path(path, _ExpectedNames(expected, ignore, keeps_gaps), encoding)
         if raw.is_empty:
             raise NoRowsError(f"{raw.source} has no rows")
         return _loaded(raw, ignore)
@@ -148,33 +124,6 @@ def _without_columns(source: str, rows: int) -> Table:
 def _kept(header: Sequence[str], ignore: Iterable[str]) -> list[str]:
     ignored = {find(name, header) for name in ignore}
     return [name for name in header if name not in ignored]
-
-
-def find(name: object, header: Sequence[str]) -> str | None:
-    """Return a name as the header spells it, which may differ in case or punctuation."""
-    if (text := str(name).strip()) in header:
-        return text
-    alike = [each for each in header if each.strip().casefold() == text.casefold()]
-    alike = alike or [each for each in header if fold(each) == fold(text) != ""]
-    return alike[0] if len(alike) == 1 else None
-
-
-def listed(names: Iterable[object]) -> str:
-    """Show the first few names."""
-    shown = [f"{name!r:.40}" for name in names]
-    return ", ".join(shown[:12]) + f" and {len(shown) - 12} more" * (len(shown) > 12) or "none"
-
-
-def is_missing(value: Any) -> bool:
-    """Whether this is None, NaN, or what pandas and NumPy have for a gap."""
-    if isinstance(value, float | np.floating | np.datetime64):
-        return bool(value != value)
-    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
-
-
-def is_many(value: Any) -> bool:
-    """Whether this is a collection, and so no cell. A tuple is one value: it can be an id."""
-    return isinstance(value, _MANY) or getattr(value, "ndim", 0) > 0
 
 
 def is_columns(source: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A table as a file or a frame offers it, before any column has a role."""
+"""A table as a file or a frame offers it, before any column is loaded."""
 
 import array
 import bisect
@@ -12,21 +12,20 @@ import polars as pl
 
 from psijax._host.console import printable
 from psijax._tables.ids import to_text
-from psijax.datasets.interactions.column_choice import Choice
 
 SAMPLE_ROWS = 5000
 _BATCH = 50_000
 _FENCE = re.compile(r"```\w*\s*$")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 
-Rows = Iterable[tuple[int, Sequence[Any]]]  # each with its number in the file
+NumberedRows = Iterable[tuple[int, Sequence[Any]]]  # each with its number in the file
 
 
 class NoRowsError(ValueError):
-    """The log is sound, and empty."""
+    """The table is sound, and empty."""
 
 
-class Cells(NamedTuple):
+class LoadedColumns(NamedTuple):
     """Whole columns, and the place of each row for an error to point at."""
 
     columns: list[pl.Series]
@@ -41,9 +40,9 @@ class RawTable(NamedTuple):
     labels: list[str]  # for messages
     sample: list[pl.Series]
     # Takes the positions to load, and those of them that no row may stop short of.
-    load: Callable[[Sequence[int], Collection[int]], Cells]
+    load: Callable[[Sequence[int], Collection[int]], LoadedColumns]
     decimal_comma: bool = False  # whether the layout says that 1,234 is not a thousand
-    order: Choice | None = None  # the roles, if they go by position
+    order: Any = None  # as in `header.Start`
 
     @property
     def is_empty(self) -> bool:
@@ -71,8 +70,8 @@ def labelled(header: Sequence[str] | None, width: int) -> tuple[list[str], list[
 
 
 def collect(
-    rows: Rows, positions: Sequence[int], source: str, unit: str, labels: list[str]
-) -> Cells:
+    rows: NumberedRows, positions: Sequence[int], source: str, unit: str, labels: list[str]
+) -> LoadedColumns:
     """Gather these positions of rows of text. A short row gives nulls."""
     numbers, rows = array.array("q"), iter(rows)
     columns = [pl.Series([], dtype=pl.String) for _ in positions]
@@ -81,7 +80,7 @@ def collect(
         for at, column in zip(positions, columns, strict=True):
             cells = [row[at] if at < len(row) else None for _, row in batch]
             column.append(pl.Series(cells, dtype=pl.String))
-    return Cells(
+    return LoadedColumns(
         columns, lambda row, at: f"{source}, {unit} {numbers[row]}, column {labels[positions[at]]}"
     )
 
@@ -91,7 +90,9 @@ def is_blank(text: str) -> bool:
     return not text.strip(' \t\r\n,;|"\x1a\xa0-') or bool(text[0] == "`" and _FENCE.match(text))
 
 
-def data_rows(rows: Rows, header: Sequence[str] | None, width: int, keeps_gaps: bool) -> Rows:
+def data_rows(
+    rows: NumberedRows, header: Sequence[str] | None, width: int, keeps_gaps: bool
+) -> NumberedRows:
     """Leave out blank rows, and the header, which comes again where files have been joined.
 
     With `keeps_gaps`, a row that has all its cells, each of them empty, stays unless it is last.
@@ -108,7 +109,7 @@ def data_rows(rows: Rows, header: Sequence[str] | None, width: int, keeps_gaps: 
             gaps.append((number, [""] * width))
 
 
-def without_totals(rows: Rows, source: str | None) -> Rows:
+def without_totals(rows: NumberedRows, source: str | None) -> NumberedRows:
     """Leave out a last row of totals. With a source, say so."""
     last = None
     for row in rows:
@@ -124,7 +125,7 @@ def without_totals(rows: Rows, source: str | None) -> Rows:
         )
 
 
-def first_rows(rows: Rows, width: int) -> list[pl.Series]:
+def first_rows(rows: NumberedRows, width: int) -> list[pl.Series]:
     """Return the sample of rows of text."""
     return collect(itertools.islice(rows, SAMPLE_ROWS), range(width), "", "", []).columns
 
@@ -146,7 +147,7 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
         ]
         return [_end_to_end(pieces) for pieces in zip(*filled, strict=True)]
 
-    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+    def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
         loaded, tables = [], []
         for part, own in zip(parts, places, strict=True):
             if lacking := [union[at][0] for at in required if own[at] is None]:
@@ -165,7 +166,7 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
             slot = slots[at]
             return name if slot is None else cells.place(row - starts[index], slot)
 
-        return Cells(stack(tables), place_of)
+        return LoadedColumns(stack(tables), place_of)
 
     share = max(SAMPLE_ROWS // len(parts), 100)
     sample = stack(

@@ -7,8 +7,8 @@ from functools import partial
 import polars as pl
 
 from psijax._tables import dates
-from psijax._tables.cells import as_text, complaint, read_numbers, refuse, warn
-from psijax.datasets.interactions.column_choice import Table
+from psijax._tables.cells import as_text, read_numbers
+from psijax._tables.table import Table
 
 COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?"
 SPREADSHEET_DAYS = 2e4, 8e4  # 1954 to 2119
@@ -26,7 +26,7 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
     """Read numbers in any unit from seconds to nanoseconds, dates or durations."""
     cells = table.cells["time"]
     if cells.dtype in (pl.Date, pl.Datetime, pl.Duration):
-        refuse(table, "time", cells.is_null(), "the time is missing")
+        table.refuse("time", cells.is_null(), "the time is missing")
         spans = cells.dtype == pl.Duration
         return (cells.dt.total_microseconds() if spans else cells.dt.epoch("us")) / 1e6
     text = as_text(table, "time")
@@ -45,7 +45,7 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
         else:
             seconds = _read_dates(table, text)
     wanted = f"in the format {time_format}" if time_format else f"as a time. {_HINT}"
-    refuse(table, "time", seconds.is_null(), "cannot read {} " + wanted)
+    table.refuse("time", seconds.is_null(), "cannot read {} " + wanted)
     return seconds
 
 
@@ -58,7 +58,7 @@ def add_clock(table: Table, days: pl.Series) -> pl.Series:
     """Join dates with the column that has their time of day, in clock time, hours or full times."""
     # Midnight in another zone is no whole day in UTC, and is still only a date.
     own = (days % _DAY != 0) & is_past_midnight(as_text(table, "time")).fill_null(True)
-    refuse(table, "time", own, "{} has its own time of day, so another cannot be added")
+    table.refuse("time", own, "{} has its own time of day, so another cannot be added")
     text = as_text(table, "clock")
     if "hour" in table.labels["clock"].lower():
         text = text.str.replace(r"^(\d\d?)$", "${1}:00")
@@ -69,7 +69,7 @@ def add_clock(table: Table, days: pl.Series) -> pl.Series:
             # The date may be local where the full time is not.
             if ((times := read_times(whole, None)) - days).is_between(-_DAY, 2 * _DAY).all():
                 return times
-    refuse(table, "clock", clock.is_null(), "cannot read {} as a time of day")
+    table.refuse("clock", clock.is_null(), "cannot read {} as a time of day")
     return days + clock
 
 
@@ -91,7 +91,7 @@ def _read_epochs(table: Table, numbers: pl.Series) -> pl.Series:
         return numbers / units
     if units.filter(plausible).n_unique() > 1 and plausible.sum() > 0.9 * len(numbers):
         problem = "this is no likely date, so one unit was used, though the others seem mixed"
-        warn(table, "time", (~plausible & (numbers > 0)).fill_null(False), problem)
+        table.warn("time", (~plausible & (numbers > 0)).fill_null(False), problem)
     return numbers / units.drop_nulls().sort()[(len(units) - units.null_count()) // 2]
 
 
@@ -104,7 +104,7 @@ def _read_dates(table: Table, text: pl.Series) -> pl.Series:
     # Where dates are written with points, the day always comes first.
     differ = (by_day != by_month).fill_null(False) & ~text.str.contains(r"^\d+\.\d+\.\d")
     problem = "the date {} is ambiguous: day or month first? " + _HINT
-    if message := complaint(table, "time", differ, problem):
+    if message := table.describe_first("time", differ, problem):
         # If one reading has the rows in order already, a caller can do without the dates.
         in_order = by_day.is_sorted() or by_month.is_sorted()
         raise ValueError(message) if in_order else UnknownOrderError(message)

@@ -12,12 +12,11 @@ import numpy as np
 
 from psijax._inputs import checks
 from psijax._inputs.padding import padded
-from psijax._tables.named_columns import is_columns, listed, read_table
-from psijax._tables.raw_table import NoRowsError
+from psijax._tables import NoRowsError, cells, is_columns, listed, read_table
 from psijax.agent import decision_log, evaluation, storage
 from psijax.agent.arm_ids import REMOVED, UNKNOWN, Roster, in_order
 from psijax.agent.decision_log import Log
-from psijax.agent.encoding import kind_inference, values
+from psijax.agent.encoding import kind_inference
 from psijax.agent.encoding.column_kinds import IGNORE
 from psijax.agent.encoding.encoder import Encoded
 from psijax.agent.evaluation import Decisions, Evaluation
@@ -305,7 +304,7 @@ class Agent:
         xs, rewards = self._encoder.many(read.contexts), read.rewards()
         with self._lock:
             places = self._roster.places(read.table, name := read.roles["arm"])
-            values.refuse(read.table, name, places == UNKNOWN, self._roster.unknown("{}"))
+            read.table.refuse(name, places == UNKNOWN, self._roster.unknown("{}"))
             if len(own := np.flatnonzero(places >= 0)):
                 codes = np.array(self._roster.codes, np.uint64)[places[own]]
                 self._learner = self._learner.taught(xs[own], places[own], codes, rewards[own])
@@ -362,7 +361,7 @@ class Agent:
         if (places < 0).all():
             raise ValueError(f"{read.table.source} has none of the arms {listed(roster.arms)}")
         if unknown := int(np.sum(places == UNKNOWN)):
-            first = values.texts(read.table, name)[int(np.argmax(places == UNKNOWN))]
+            first = cells.texts(read.table, name)[int(np.argmax(places == UNKNOWN))]
             message = (
                 f"{unknown:,} rows have an arm that the agent would never choose: {first!r:.60}"
             )

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from psijax._tables.named_columns import is_many, listed
-from psijax.agent.encoding import values
-from psijax.datasets.interactions.column_choice import Table
+from psijax._tables import Table, cells, ids, listed
 
 REMOVED, UNKNOWN = -1, -2
 
@@ -24,7 +22,7 @@ class Roster:
 
     def __init__(self, arms: Iterable[Any], removed: Iterable[str] = ()) -> None:
         self.arms = tuple(map(_checked, arms))
-        keys = [values.key(arm) for arm in self.arms]
+        keys = [ids.cell_key(arm) for arm in self.arms]
         self._by_id = {arm: at for at, arm in enumerate(self.arms)}
         self._by_key = {key: at for at, key in enumerate(keys)}
         for at, (arm, key) in enumerate(zip(self.arms, keys, strict=True)):
@@ -42,7 +40,7 @@ class Roster:
         """Return the place of an arm, or `REMOVED` or `UNKNOWN`."""
         with contextlib.suppress(KeyError, TypeError):
             return self._by_id[arm]
-        key = "" if is_many(arm) else values.key(arm)
+        key = "" if ids.is_many(arm) else ids.cell_key(arm)
         if key not in self._by_key and "." in key:
             with contextlib.suppress(ValueError, KeyError):
                 return self._by_id[float(key)]
@@ -62,7 +60,7 @@ class Roster:
 
     def places(self, table: Table, name: str) -> np.ndarray:
         """Do `find` for a column."""
-        keys, codes = values.filled_keys(table, name, "arm")
+        keys, codes = cells.distinct_keys(table, name, "arm")
         return np.array([self.find(key) for key in keys], np.int32)[codes]
 
     def mask(self, allowed: Any) -> np.ndarray:
@@ -106,7 +104,7 @@ def _checked(arm: Any) -> Any:
     if isinstance(arm, tuple):
         return tuple(map(_checked, arm))
     plain = isinstance(arm, str | bytes | int | uuid.UUID)
-    if not (plain or (isinstance(arm, float) and math.isfinite(arm))) or not values.key(arm):
+    if not (plain or (isinstance(arm, float) and math.isfinite(arm))) or not ids.cell_key(arm):
         raise ValueError(
             f"an arm must be text, a number, a UUID or a tuple of those, got {arm!r:.60}"
         )

@@ -1,15 +1,13 @@
 """Logged decisions: contexts, each with its arm, its reward and perhaps its probability."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psijax._tables.named_columns import find, listed
+from psijax._tables import Table, cells, find, fold, listed
 from psijax.agent.encoding import values
-from psijax.datasets.interactions.column_choice import Table
-from psijax.datasets.interactions.column_names import fold
 
 # The squares of rewards are summed in float32.
 _MOST_REWARD = 1e15
@@ -58,33 +56,23 @@ class Log(NamedTuple):
     @property
     def contexts(self) -> Table:
         """The columns that have no role."""
-        return without(self.table, list(self.roles.values()))
+        return self.table.without(list(self.roles.values()))
 
     def rewards(self) -> np.ndarray:
         """Return the rewards, refusing a gap."""
-        found = values.numbers(self.table, name := self.roles["reward"])
-        values.refuse(self.table, name, np.isnan(found), "the reward is missing")
+        found = cells.numbers(self.table, name := self.roles["reward"])
+        self.table.refuse(name, np.isnan(found), "the reward is missing")
         too_large = np.abs(found) > _MOST_REWARD
-        values.refuse(self.table, name, too_large, f"the reward {{}} is beyond ±{_MOST_REWARD:g}")
+        self.table.refuse(name, too_large, f"the reward {{}} is beyond ±{_MOST_REWARD:g}")
         return found
 
     def probabilities(self) -> np.ndarray:
         """Return the logged probabilities."""
-        found = values.numbers(self.table, name := self.roles["probability"])
-        values.refuse(self.table, name, np.isnan(found), "the probability is missing")
+        found = cells.numbers(self.table, name := self.roles["probability"])
+        self.table.refuse(name, np.isnan(found), "the probability is missing")
         wrong = (found < 1e-30) | (found > 1 + 1e-6)
-        values.refuse(
-            self.table, name, wrong, "a probability must be above 0 and at most 1, got {}"
-        )
+        self.table.refuse(name, wrong, "a probability must be above 0 and at most 1, got {}")
         return np.minimum(found, 1)
-
-
-def without(table: Table, names: Sequence[str]) -> Table:
-    """Return a table that never had these columns."""
-    return table._replace(
-        cells={name: cells for name, cells in table.cells.items() if name not in names},
-        labels={name: label for name, label in table.labels.items() if name not in names},
-    )
 
 
 def one_reward(value: Any) -> float:

@@ -7,12 +7,10 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from psijax._tables.named_columns import find, listed
+from psijax._tables import Table, cells, find, listed
 from psijax.agent.agent import Agent
-from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import Encoder
-from psijax.datasets.interactions.column_choice import Table
 
 ROLES = ("arm", "probability", "reward")
 
@@ -40,13 +38,13 @@ class Game:
         for column in encoder.columns:
             parsed = column.parse(table, column.name)
             if isinstance(column, Number):
-                cells = pl.Series(parsed).fill_nan(None)
-                whole = ((cells == cells.floor()) & (cells.abs() < 2**53)).all()
-                cells = cells.cast(pl.Int64) if whole else cells
+                series = pl.Series(parsed).fill_nan(None)
+                whole = ((series == series.floor()) & (series.abs() < 2**53)).all()
+                series = series.cast(pl.Int64) if whole else series
             else:
-                cells = values.texts(table, column.name).replace("", None)
-            contexts.append(cells.alias(column.name))
-        return cls(contexts, encoder.kinds, *values.filled_keys(table, label, "label"))
+                series = cells.texts(table, column.name).replace("", None)
+            contexts.append(series.alias(column.name))
+        return cls(contexts, encoder.kinds, *cells.distinct_keys(table, label, "label"))
 
     def __len__(self) -> int:
         return len(self.labels)

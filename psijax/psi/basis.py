@@ -78,7 +78,7 @@ def extend_by_rows(
     rows: int,
     scales: Scales,
 ) -> tuple[Float[Array, "rows dim"], Int[Array, ""], Float[Array, "n rows"]]:
-    """Do `extend_by_row` for the first `live` of `xs`, the rest being zero, in a basis of `rows` rows.
+    """Do `extend_by_row` for the first `live` of `xs`, the rest being zero, padding to `rows`.
 
     Rows that are clearly independent take one Cholesky factorisation. Others go one by one.
     """

@@ -13,7 +13,7 @@ from psijax._tables import ids as matching
 from psijax._tables.raw_table import NoRowsError
 from psijax.datasets import Log
 from psijax.datasets.interactions.column_choice import WITHOUT
-from psijax.datasets.interactions.reading import Habits
+from psijax.datasets.interactions.reading import LogFormat
 from psijax.recommend.data import ordering
 from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.data.history import History
@@ -31,7 +31,7 @@ class Contents:
 
     model: Model
     last_time: float | None
-    habits: Habits
+    log_format: LogFormat
     retired: pl.Series
 
     @classmethod
@@ -42,13 +42,13 @@ class Contents:
         if arranged := _arranged(rows, history, settings, report):
             history = arranged.renumbered(spared=np.zeros(0, int))
         model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
-        habits = Habits(rows._choice, rows._worth)
-        return cls(model, _time(rows, -1), habits, pl.Series([], dtype=pl.String))
+        log_format = LogFormat(rows._choice, rows._worth)
+        return cls(model, _time(rows, -1), log_format, pl.Series([], dtype=pl.String))
 
-    def updated(self, read: Callable[[Habits], Log], report: Report) -> Self:
+    def updated(self, read: Callable[[LogFormat], Log], report: Report) -> Self:
         """Learn a later log, from a reader that is told how the first was read."""
         try:
-            rows, before = read(self.habits), self.last_time
+            rows, before = read(self.log_format), self.last_time
             if not len(rows):
                 raise NoRowsError(f"{rows.source} has no rows")
         except NoRowsError as error:
@@ -82,11 +82,13 @@ class Contents:
             self,
             model=_advanced(model, _arranged(rows, history, settings, report) or history),
             last_time=max((time for time in (before, end) if time is not None), default=None),
-            habits=Habits(self.habits.columns or rows._choice, rows._worth or self.habits.worth),
+            log_format=LogFormat(
+                self.log_format.columns or rows._choice, rows._worth or self.log_format.worth
+            ),
         )
 
     def _point_out_lacking_roles(self, rows: Log) -> None:
-        names = self.habits.columns.wanted if self.habits.columns else {}
+        names = self.log_format.columns.wanted if self.log_format.columns else {}
         # A file that does not name its columns still shows which it had.
         had = {
             "reward": (self.model.history.rewards != 1).any(),
@@ -104,7 +106,7 @@ class Contents:
     def refitted(self, settings: Settings, report: Report) -> Self:
         """Learn the stored rows afresh."""
         history = self.model.history.merged()[0]
-        history = fitting.interpret(history, settings, self.habits.worth, report)
+        history = fitting.interpret(history, settings, self.log_format.worth, report)
         fitting.require_likes(history, settings)
         model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
         return dataclasses.replace(self, model=model)
@@ -141,7 +143,7 @@ class Contents:
             model = model.upgraded()
             known = matching.extended(model.history.item_ids, ids)
             model = _advanced(model, dataclasses.replace(model.history, item_ids=known))
-        retired = self.retired.filter(matching.positions(self.retired, ids.unique()) < 0)
+        retired = self.retired.filter(~matching.is_among(self.retired, ids))
         return dataclasses.replace(self, model=model, retired=retired)
 
     def with_retired(self, ids: pl.Series) -> Self:
@@ -155,10 +157,10 @@ class Contents:
     @cached_property
     def active(self) -> np.ndarray:
         """Which items are not retired."""
-        return (matching.positions(self.model.history.item_ids, self.retired) < 0).to_numpy()
+        return ~matching.is_among(self.model.history.item_ids, self.retired)
 
 
-def known_among(ids: pl.Series, known: matching.Index, noun: str, fate: str) -> np.ndarray:
+def known_among(ids: pl.Series, known: matching.IdIndex, noun: str, fate: str) -> np.ndarray:
     """Return the numbers of the ids that are known, and warn of the others."""
     ids = ids.unique(maintain_order=True)
     numbers = known.positions(ids)

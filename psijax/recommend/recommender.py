@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from psijax.datasets import Log, read_log
-from psijax.datasets.interactions.reading import Habits, read_like
+from psijax.datasets.interactions.reading import LogFormat, read_like
 from psijax.datasets.interactions.requested_ids import as_ids
 from psijax.recommend import storage
 from psijax.recommend.changes import Contents, known_among
@@ -106,10 +106,12 @@ class Recommender:
             >>> recommender.update(pl.DataFrame({"user": [4], "item": ["c"]}))
             Recommender(psi, 4 users, 3 items, 5 rows)
         """
-        return self._update(lambda habits: read_like(habits, log, columns, worth=worth), quiet)
+        return self._update(
+            lambda log_format: read_like(log_format, log, columns, worth=worth), quiet
+        )
 
     def _update(
-        self, read: Callable[[Habits], Log], report: Callable[[str], None]
+        self, read: Callable[[LogFormat], Log], report: Callable[[str], None]
     ) -> "Recommender":
         return self._holding(self._contents.updated(read, report))
 
@@ -250,7 +252,7 @@ class Recommender:
         return offered & self._contents.active
 
     def _ids(self, argument: str, given: Any, role: str) -> pl.Series:
-        return as_ids(argument, given, role, self._contents.habits.columns)
+        return as_ids(argument, given, role, self._contents.log_format.columns)
 
     @cached_property
     def _server(self) -> Server:

@@ -12,8 +12,8 @@ import polars as pl
 from psijax import registry, storage
 from psijax._host import model_file
 from psijax._inputs import checks
-from psijax.datasets.interactions.column_choice import Choice
-from psijax.datasets.interactions.reading import Habits
+from psijax.datasets.interactions.column_choice import ColumnChoice
+from psijax.datasets.interactions.reading import LogFormat
 from psijax.datasets.interactions.worth import Worth
 from psijax.recommend.blend.logit import Logit
 from psijax.recommend.blend.signals import PRIOR
@@ -30,7 +30,7 @@ _NOT_IN_VERSION_1: dict[str, Any] = {"feedback": Feedback.ROWS, "origin": 0.0, "
 
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     """Write everything that recommending and updating need."""
-    model, history, (columns, worth) = contents.model, contents.model.history, contents.habits
+    model, history, (columns, worth) = contents.model, contents.model.history, contents.log_format
     settings = dataclasses.asdict(model.settings)
     meta = {
         "kind": "recommender",
@@ -107,7 +107,9 @@ def read(path: str | os.PathLike[str]) -> Contents:
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
         model = Model(settings, history, features, states, anchor, origin, shared)
-        return Contents(model, last_time, Habits(columns, worth), history.item_ids.filter(retired))
+        return Contents(
+            model, last_time, LogFormat(columns, worth), history.item_ids.filter(retired)
+        )
 
 
 def _shared(reader: model_file.Reader) -> Logit:
@@ -115,9 +117,9 @@ def _shared(reader: model_file.Reader) -> Logit:
     return Logit(beta, reader.array("shared.design", PRIOR.shape * 2, np.float64))
 
 
-def _columns(roles: dict[str, str], width: int | None) -> Choice:
+def _columns(roles: dict[str, str], width: int | None) -> ColumnChoice:
     entries = [f"{role}=" + name for role, name in dict(roles).items()]
-    return Choice.parse(entries)._replace(width=width and checks.integer("width", width))
+    return ColumnChoice.parse(entries)._replace(width=width and checks.integer("width", width))
 
 
 def _is_stack_for(states: object, settings: Settings, items: int) -> bool:

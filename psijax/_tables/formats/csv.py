@@ -5,43 +5,42 @@ import itertools
 from collections.abc import Collection, Sequence
 
 from psijax._host.archives import reading
-from psijax._tables import raw_table
+from psijax._tables import header, raw_table
 from psijax._tables.formats import json
 from psijax._tables.formats.csv_quoting import Dialect, split_line, split_rows
-from psijax._tables.formats.decoding import Source, choose_encoding
-from psijax._tables.raw_table import Cells, NoRowsError, RawTable, Rows
-from psijax.datasets.interactions import header_rules
-from psijax.datasets.interactions.header_rules import Reading
+from psijax._tables.formats.decoding import InputFile, choose_encoding
+from psijax._tables.header import HeaderRules
+from psijax._tables.raw_table import LoadedColumns, NoRowsError, NumberedRows, RawTable
 
 
-def read_text(source: Source, hints: Reading, encoding: str | None) -> RawTable:
-    """Open a text log: delimited, or JSON."""
+def read_text(source: InputFile, rules: HeaderRules, encoding: str | None) -> RawTable:
+    """Open a text file: delimited, or JSON."""
     encoding = choose_encoding(source, encoding)
     with source.text(encoding) as file:
         filled = ((n, line) for n, line in enumerate(file, 1) if not raw_table.is_blank(line))
-        head = list(itertools.islice(filled, header_rules.HEAD_ROWS))
+        head = list(itertools.islice(filled, header.HEAD_ROWS))
     if not head:
         raise NoRowsError(f"{source} is empty")
-    if table := json.read_json(source, encoding, [line for _, line in head], hints.would_use):
+    if table := json.read_json(source, encoding, [line for _, line in head], rules):
         return table
-    delimiter, start = hints.layout(source, head)
+    delimiter, start = header.find_in_text(source, head, rules)
     names, labels = raw_table.labelled(start.header, start.width)
     closed = (line for number, line in head if number > start.number and line.count('"') % 2 == 0)
     split = (split_line(line, delimiter) for line in closed)
     dialect = Dialect(delimiter, start.width, [row for row in split if len(row) == start.width])
 
-    def rows(used: Collection[int]) -> Rows:
+    def rows(used: Collection[int]) -> NumberedRows:
         with reading(source.path), source.text(encoding) as file:
             lines = itertools.islice(file, start.number - 1, None)
             split = split_rows(str(source), lines, start.number, dialect, used)
-            yield from raw_table.data_rows(split, start.header, start.width, hints.keeps_gaps)
+            yield from raw_table.data_rows(split, start.header, start.width, rules.keeps_gaps)
 
-    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+    def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
         data = raw_table.without_totals(rows(required), str(source))
         checked = _whole(str(source), data, dialect, required)
         return raw_table.collect(checked, positions, str(source), "line", labels)
 
-    def sound_rows() -> Rows:
+    def sound_rows() -> NumberedRows:
         # The error comes again in `load`, where the roles are known.
         with contextlib.suppress(ValueError):
             yield from raw_table.without_totals(rows(()), None)
@@ -50,7 +49,9 @@ def read_text(source: Source, hints: Reading, encoding: str | None) -> RawTable:
     return RawTable(str(source), names, labels, sample, load, delimiter == ";", start.order)
 
 
-def _whole(source: str, rows: Rows, dialect: Dialect, required: Collection[int]) -> Rows:
+def _whole(
+    source: str, rows: NumberedRows, dialect: Dialect, required: Collection[int]
+) -> NumberedRows:
     needed, width = max(required) + 1, dialect.width
     for number, cells in rows:
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):

@@ -107,7 +107,7 @@ def split_rows(
         except csv.Error as error:
             cells, failure = [], str(error)
         if failure or len(taken) > 1 or (len(cells) != dialect.width and '"' in taken[0]):
-            if mended := _mend(taken, dialect, used, bool(failure)):
+            if mended := _recover_row(taken, dialect, used, bool(failure)):
                 unread.extendleft(reversed(taken[1:]))
                 del taken[1:]
                 cells, reader = mended, None
@@ -132,7 +132,9 @@ def split_rows(
         warnings.warn(f"{source}, {message}", stacklevel=2)
 
 
-def _mend(lines: list[str], dialect: Dialect, used: Collection[int], failed: bool) -> list[str]:
+def _recover_row(
+    lines: list[str], dialect: Dialect, used: Collection[int], failed: bool
+) -> list[str]:
     """Return the first line's cells if it and the others are rows by themselves."""
     later = [line for line in lines[1:200] if line.strip()]
     # Two lines that are valid as one row need more to show that they are two.

@@ -1,4 +1,4 @@
-"""From the bytes of a log file to its text: archives and character encodings."""
+"""From the bytes of a file to its text: archives and character encodings."""
 
 import codecs
 import contextlib
@@ -14,19 +14,10 @@ from typing import IO, NamedTuple, TextIO, cast
 from psijax._host.archives import open_maybe_gzipped
 from psijax._host.console import printable
 
-_TABLES = (
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".dat",
-    ".data",
-    ".json",
-    ".jsonl",
-    ".ndjson",
-    ".parquet",
-    ".gz",
-)
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".data", ".json", ".jsonl", ".ndjson", ".parquet", ".gz")
 _SHEETS = (".xlsx", ".xlsm", ".xls", ".ods")
+# A MovieLens download has other tables beside these.
+_MAIN_FILES = ("ratings.dat", "ratings.csv", "u.data")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,7 +28,7 @@ _MARKS = (
 _OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 
 
-class Source(NamedTuple):
+class InputFile(NamedTuple):
     """A file, or the log inside a zip. It can be opened any number of times."""
 
     path: Path
@@ -45,7 +36,7 @@ class Source(NamedTuple):
     part: str = ""  # its name within the zip or the folder that was given
 
     @classmethod
-    def find(cls, path: Path) -> list["Source"]:
+    def find(cls, path: Path) -> list["InputFile"]:
         """Return the file, or those in the zip or the folder that could be the log, in order."""
         if path.is_dir():
             top = [entry.name for entry in path.iterdir() if entry.is_file()]
@@ -106,17 +97,16 @@ def _visible(names: list[str]) -> list[str]:
 
 def _pick_logs(names: list[str], container: Path) -> list[str]:
     names = _visible(names)
-    movielens = ("ratings.dat", "ratings.csv", "u.data")
-    ratings = [name for name in names if PurePosixPath(name).name in movielens]
+    main = [name for name in names if PurePosixPath(name).name in _MAIN_FILES]
     tables, sheets = ([n for n in names if n.lower().endswith(ends)] for ends in (_TABLES, _SHEETS))
-    found = ratings or tables or sheets or names
+    found = main or tables or sheets or names
     if not found:
         raise ValueError(f"{container} must hold one log, but has none")
     # Day 9 comes before day 10.
     return sorted(found, key=lambda name: re.sub(r"\d+", lambda run: run[0].zfill(20), name))
 
 
-def choose_encoding(source: Source, given: str | None) -> str:
+def choose_encoding(source: InputFile, given: str | None) -> str:
     """Return an encoding that reads the whole file. A code page is a guess, and warns."""
     head = source.head()
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
@@ -136,7 +126,7 @@ def choose_encoding(source: Source, given: str | None) -> str:
     return encoding
 
 
-def _first_failure(source: Source, encoding: str) -> tuple[int, bytes] | None:
+def _first_failure(source: InputFile, encoding: str) -> tuple[int, bytes] | None:
     """Return the first line that cannot be decoded, and the bytes around it."""
     try:
         "".encode(encoding)

@@ -6,14 +6,13 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
-from psijax._tables import raw_table
-from psijax._tables.formats.decoding import Source
-from psijax._tables.raw_table import Cells, NoRowsError, RawTable
-from psijax.datasets.interactions import header_rules
-from psijax.datasets.interactions.header_rules import Reading
+from psijax._tables import header, raw_table
+from psijax._tables.formats.decoding import InputFile
+from psijax._tables.header import HeaderRules
+from psijax._tables.raw_table import LoadedColumns, NoRowsError, RawTable
 
 
-def open_sheets(source: Source, hints: Reading) -> dict[str, Callable[[], RawTable]]:
+def open_sheets(source: InputFile, rules: HeaderRules) -> dict[str, Callable[[], RawTable]]:
     """Return a way to open each sheet, by its name."""
     import python_calamine as calamine
 
@@ -30,22 +29,22 @@ def open_sheets(source: Source, hints: Reading) -> dict[str, Callable[[], RawTab
     except BaseException as error:  # a panic in Rust is no `Exception`
         raise ValueError(f"{source} is damaged, or has a password: {error}") from None
     return {
-        name: partial(_as_table, f"{source}, sheet {name!r}", grid, hints)
+        name: partial(_as_table, f"{source}, sheet {name!r}", grid, rules)
         for name, grid in sheets.items()
     }
 
 
-def _as_table(source: str, grid: list[list[Any]], hints: Reading) -> RawTable:
+def _as_table(source: str, grid: list[list[Any]], rules: HeaderRules) -> RawTable:
     spelt = [(number, [*map(_text, row)]) for number, row in enumerate(grid, 1)]
     filled = [(number, row) for number, row in spelt if not raw_table.is_blank("".join(row))]
     if not filled:
         raise NoRowsError(f"{source} is empty")
-    start = hints.start(source, filled[: header_rules.HEAD_ROWS])
+    start = header.find_in_rows(source, filled[: header.HEAD_ROWS], rules)
     names, labels = raw_table.labelled(start.header, start.width)
     below = spelt[start.number - 1 :]
-    rows = list(raw_table.data_rows(below, start.header, start.width, hints.keeps_gaps))
+    rows = list(raw_table.data_rows(below, start.header, start.width, rules.keeps_gaps))
 
-    def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
+    def load(positions: Sequence[int], _required: Collection[int]) -> LoadedColumns:
         return raw_table.collect(
             raw_table.without_totals(rows, source), positions, source, "row", labels
         )

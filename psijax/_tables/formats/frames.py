@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from psijax._inputs.host_arrays import is_pandas_frame
-from psijax._tables.formats.decoding import Source
+from psijax._tables.formats.decoding import InputFile
 from psijax._tables.ids import spell
-from psijax._tables.raw_table import SAMPLE_ROWS, Cells, NoRowsError, RawTable
+from psijax._tables.raw_table import SAMPLE_ROWS, LoadedColumns, NoRowsError, RawTable
 
 _POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
 
@@ -44,8 +44,8 @@ def read_frame(frame: Any, source: str) -> RawTable:
         def take(positions: Sequence[int], rows: int | None) -> list[pl.Series]:
             return [_from_pandas(columns[at].iloc[:rows]) for at in positions]
 
-    def load(positions: Sequence[int], _required: Collection[int]) -> Cells:
-        return Cells(
+    def load(positions: Sequence[int], _required: Collection[int]) -> LoadedColumns:
+        return LoadedColumns(
             take(positions, None),
             lambda row, at: f"{source}, row {row + 1}, column {labels[positions[at]]}",
         )
@@ -71,7 +71,7 @@ def _sample(take: Callable[[Sequence[int], int], list[pl.Series]], width: int) -
     return [columns.get(at, blank) for at in range(width)]
 
 
-def read_parquet(source: Source) -> RawTable:
+def read_parquet(source: InputFile) -> RawTable:
     """Open a Parquet file."""
 
     @contextlib.contextmanager
@@ -88,7 +88,7 @@ def read_parquet(source: Source) -> RawTable:
             )
             raise ValueError(f"{source} {cause}: {error}") from None
 
-    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+    def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
         with scanning() as table:
             return table.load(positions, required)
 

@@ -12,9 +12,9 @@ import polars as pl
 
 from psijax._host.archives import reading
 from psijax._tables import ids, raw_table
-from psijax._tables.formats.decoding import Source
-from psijax._tables.raw_table import Cells, NoRowsError, RawTable
-from psijax.datasets.interactions import column_names
+from psijax._tables.formats.decoding import InputFile
+from psijax._tables.header import HeaderRules
+from psijax._tables.raw_table import LoadedColumns, NoRowsError, RawTable
 
 # Numbers stay as written, so that long ids lose no digit.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
@@ -27,10 +27,10 @@ _Records = Iterator[tuple[int, dict[str, Any]]]
 
 
 def read_json(
-    source: Source, encoding: str, head: list[str], would_use: Callable[[str], bool]
+    source: InputFile, encoding: str, head: list[str], rules: HeaderRules
 ) -> RawTable | None:
     """Open the file if its first lines say that it is JSON."""
-    as_table = partial(_as_table, str(source), would_use)
+    as_table = partial(_as_table, str(source), rules)
     head = [line for line in head if not _is_comment(line)]
     opening = "".join(line[:200] for line in head[:3])
     objects = sum(bool(re.match(r'\s*\{\s*"', line)) for line in head)
@@ -39,7 +39,7 @@ def read_json(
         return as_table("line", lambda: _by_line(source, encoding))
     if is_array or re.match(r'\s*\{\s*"', opening):
         with source.text(encoding) as file:
-            rows = _lenient(partial(_in_document, str(source)), file.read())
+            rows = _lenient(partial(_in_document, str(source), rules), file.read())
         return as_table("record", lambda: enumerate(rows, 1))
     if objects and 2 * objects >= len(head):
         return as_table("line", lambda: _by_line(source, encoding))
@@ -63,7 +63,7 @@ def _is_object(line: str) -> bool:
     return not line.rstrip().endswith(("[", "{"))
 
 
-def _by_line(source: Source, encoding: str) -> _Records:
+def _by_line(source: InputFile, encoding: str) -> _Records:
     with reading(source.path), source.text(encoding) as file:
         for number, line in enumerate(file, 1):
             if raw_table.is_blank(line) or _is_comment(line):
@@ -78,7 +78,7 @@ def _by_line(source: Source, encoding: str) -> _Records:
             yield number, record
 
 
-def _in_document(source: str, text: str) -> list[dict[str, Any]]:
+def _in_document(source: str, rules: HeaderRules, text: str) -> list[dict[str, Any]]:
     """Return the rows of arrays or objects that follow one another."""
     values, at = [], 0
     while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
@@ -89,7 +89,7 @@ def _in_document(source: str, text: str) -> list[dict[str, Any]]:
             raise ValueError(f"{source}, {place}: not valid JSON") from None
         values.append(value)
     if len(values) == 1 and isinstance(values[0], dict):
-        values = [_unwrapped(values[0])]
+        values = [_unwrapped(values[0], rules)]
     rows = [row for value in values for row in (value if isinstance(value, list) else [value])]
     for number, row in enumerate(rows, 1):
         if not isinstance(row, dict):
@@ -97,7 +97,7 @@ def _in_document(source: str, text: str) -> list[dict[str, Any]]:
     return rows
 
 
-def _unwrapped(document: dict[str, Any]) -> Any:
+def _unwrapped(document: dict[str, Any], rules: HeaderRules) -> Any:
     """Take the rows out of {"data": [...]}, or out of an object of columns, as pandas writes."""
     values = list(document.values())
     if all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values) and all(
@@ -107,12 +107,12 @@ def _unwrapped(document: dict[str, Any]) -> Any:
     if len(values) > 1 and all(isinstance(v, list) and len(v) == len(values[0]) for v in values):
         return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
     lists = [v for v in values if isinstance(v, list) and all(isinstance(row, dict) for row in v)]
-    is_row = any(column_names.user_rank(key) is not None for key in document)
+    is_row = any(map(rules.marks_a_row, document))
     return lists[0] if len(lists) == 1 and not is_row else document
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:
-    """Make {"user": {"id": 1}} the column user.id."""
+    """Make {"a": {"b": 1}} the column a.b."""
     if dict not in map(type, record.values()):
         return record
     flat: dict[str, Any] = {}
@@ -123,7 +123,7 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_table(
-    source: str, would_use: Callable[[str], bool], unit: str, records: Callable[[], _Records]
+    source: str, rules: HeaderRules, unit: str, records: Callable[[], _Records]
 ) -> RawTable:
     head = [_flat(record) for _, record in itertools.islice(records(), raw_table.SAMPLE_ROWS)]
     if not head:
@@ -131,7 +131,7 @@ def _as_table(
     keys = list(dict.fromkeys(key for record in head for key in record))
     labels = [repr(key) for key in keys]
 
-    def load(positions: Sequence[int], required: Collection[int]) -> Cells:
+    def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
         seen = set(keys)
 
         def rows() -> Iterator[tuple[int, list[str | None]]]:
@@ -149,7 +149,7 @@ def _as_table(
         cells = raw_table.collect(rows(), range(len(own)), source, unit, own)
         if late := sorted(seen - set(keys)):
             problem = f"{late[:8]} first appear after {len(head):,} rows, and are not used"
-            if any(map(would_use, late)):
+            if any(map(rules.would_use, late)):
                 warnings.warn(f"{source}: the keys {problem}", stacklevel=2)
         return cells
 

@@ -9,36 +9,36 @@ from pathlib import Path
 from psijax._host.archives import reading
 from psijax._host.console import printable
 from psijax._tables.formats.csv import read_text
-from psijax._tables.formats.decoding import Source
+from psijax._tables.formats.decoding import InputFile
 from psijax._tables.formats.excel import open_sheets
 from psijax._tables.formats.frames import read_parquet
+from psijax._tables.header import HeaderRules
 from psijax._tables.ids import to_text
 from psijax._tables.raw_table import NoRowsError, RawTable, concatenate
-from psijax.datasets.interactions.header_rules import Reading
 
 
-def read_path(path: Path, hints: Reading, encoding: str | None) -> RawTable:
+def read_path(path: Path, rules: HeaderRules, encoding: str | None) -> RawTable:
     """Open a file, a zip or a folder."""
     with reading(path):
-        sources = Source.find(path)
-    openers = {each.part: partial(_read_file, each, hints, encoding) for each in sources}
-    return _join(printable(str(path)), "files", openers, hints)
+        sources = InputFile.find(path)
+    openers = {each.part: partial(_read_file, each, rules, encoding) for each in sources}
+    return _join(printable(str(path)), "files", openers, rules)
 
 
-def _read_file(source: Source, hints: Reading, encoding: str | None) -> RawTable:
+def _read_file(source: InputFile, rules: HeaderRules, encoding: str | None) -> RawTable:
     with reading(source.path):
         head = source.head()
         if head.startswith(b"\x80"):
             raise ValueError(f"{source} is a pickle, which is never loaded: save it as CSV")
         if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _join(str(source), "sheets", open_sheets(source, hints), hints)
+            return _join(str(source), "sheets", open_sheets(source, rules), rules)
         if head.startswith(b"PAR1"):
             return read_parquet(source)
-        return read_text(source, hints, encoding)
+        return read_text(source, rules, encoding)
 
 
 def _join(
-    source: str, kind: str, openers: Mapping[str, Callable[[], RawTable]], hints: Reading
+    source: str, kind: str, openers: Mapping[str, Callable[[], RawTable]], rules: HeaderRules
 ) -> RawTable:
     """Join the parts that are logs. Others, such as a list of products, are pointed out."""
     if len(openers) == 1:
@@ -60,7 +60,7 @@ def _join(
             others[name] = error
             continue
         try:
-            hints.require(table)
+            rules.require(table)
             logs[name] = table
         except ValueError as error:
             others[name] = error

@@ -15,9 +15,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from psijax._tables.cells import PLACEHOLDERS, TRUTHS
+from psijax._tables import Table, cells, ids
 from psijax.agent.encoding import values
-from psijax.datasets.interactions.column_choice import Table
 
 # Beyond this many standard deviations a number grows as its logarithm, up to a limit.
 _BEND, _LIMIT = 2.5, 8.0
@@ -121,7 +120,7 @@ class Number(Column):
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the numbers, with NaN for a gap."""
-        return values.numbers(table, name)
+        return cells.numbers(table, name)
 
     def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
         """Do `put` for each row."""
@@ -172,11 +171,11 @@ class Category(Column):
     def put(self, x: array, value: Any) -> None:
         """Add one cell to a context."""
         known = type(value) is str and self._places.get(value)
-        x[known or self._find(values.key(value))] += 1.0
+        x[known or self._find(ids.cell_key(value))] += 1.0
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the coordinate of each row."""
-        keys, codes = values.distinct(table, name)
+        keys, codes = cells.distinct_keys(table, name)
         return np.array([self._find(key) for key in keys], np.int32)[codes]
 
     def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
@@ -190,7 +189,7 @@ class Boolean(Category):
 
     kind = "boolean"
     _SPELLINGS: ClassVar[dict[str, str]] = (
-        TRUTHS | {"0": "0", "1": "1"} | dict.fromkeys(("", *PLACEHOLDERS), "")
+        cells.TRUTHS | {"0": "0", "1": "1"} | dict.fromkeys(("", *cells.PLACEHOLDERS), "")
     )
 
     listed: list[str] = dataclasses.field(default_factory=lambda: ["0", "1"])
@@ -202,9 +201,9 @@ class Boolean(Category):
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the coordinate of each row."""
-        keys, codes = values.distinct(table, name)
+        keys, codes = cells.distinct_keys(table, name)
         wrong = np.array([key.lower() not in self._SPELLINGS for key in keys])
-        values.refuse(table, name, wrong[codes], "expected true or false, got {}")
+        table.refuse(name, wrong[codes], "expected true or false, got {}")
         return super().parse(table, name)
 
 
@@ -231,7 +230,7 @@ class Text(Column):
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the texts."""
-        return values.texts(table, name).to_numpy()
+        return cells.texts(table, name).to_numpy()
 
     def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
         """Do `put` for each row."""

@@ -11,9 +11,8 @@ import numpy as np
 import polars as pl
 
 from psijax._inputs import checks, host_arrays
-from psijax._tables.named_columns import find, listed, read_table
+from psijax._tables import Table, find, listed, read_table
 from psijax.agent.encoding.column_kinds import IGNORE, KINDS, Column
-from psijax.datasets.interactions.column_choice import Table
 
 # So large that the ridge hardly holds an arm's mean back. The level of the rewards is then of no
 # account.

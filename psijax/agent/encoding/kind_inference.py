@@ -9,8 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from psijax._tables.cells import PLACEHOLDERS
-from psijax._tables.named_columns import find, listed
+from psijax._tables import Table, cells, find, listed
 from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import (
     IGNORE,
@@ -22,7 +21,6 @@ from psijax.agent.encoding.column_kinds import (
     Text,
 )
 from psijax.agent.encoding.encoder import Encoder
-from psijax.datasets.interactions.column_choice import Table
 
 _MOST_ROWS = 50_000
 _MOST_LISTED = 1024
@@ -61,7 +59,7 @@ def infer(sample: Table, given: Mapping[str, str], has_rows: bool) -> Encoder:
 
     advice = ". If the column is no number, say so with {}"
     numbers = {
-        name: values.numbers(sample, name, advice.format(_option(name, "category")))
+        name: cells.numbers(sample, name, advice.format(_option(name, "category")))
         for name, kind in kinds.items()
         if kind == Number.kind
     }
@@ -91,8 +89,8 @@ def _option(name: str, kind: str) -> str:
 
 
 def _some_texts(sample: Table, name: str) -> pl.Series:
-    texts = values.texts(sample, name)
-    texts = texts.filter((texts != "") & ~texts.str.to_lowercase().is_in(PLACEHOLDERS))
+    texts = cells.texts(sample, name)
+    texts = texts.filter((texts != "") & ~texts.str.to_lowercase().is_in(cells.PLACEHOLDERS))
     return texts.gather_every(len(texts) // 2000 + 1)
 
 
@@ -118,7 +116,7 @@ def _kind(sample: Table, name: str) -> str:
         return Number.kind
     count, digits = texts.n_unique(), texts.str.contains(r"\d")
     if 2 * digits.sum() > len(texts) or (digits.any() and count <= _FEW_VALUES):
-        found, filled = values.try_numbers(sample, name)
+        found, filled = cells.try_numbers(sample, name)
         read = np.sum(~np.isnan(found)) / filled.sum()
         # A few bad cells among many numbers are an error, and do not change the kind.
         if read == 1 or (read > 0.9 and count > _FEW_VALUES):
@@ -174,7 +172,7 @@ def _knots(found: np.ndarray, count: int) -> list[float]:
 
 def _category(sample: Table, name: str) -> tuple[Category, int]:
     """Return also about how many values are still to come, going by those seen only once."""
-    keys, codes = values.distinct(sample, name)
+    keys, codes = cells.distinct_keys(sample, name)
     counts = dict(zip(keys, np.bincount(codes).tolist(), strict=True))
     counts.pop("", None)
     ranked = sorted(counts, key=lambda key: (-counts[key], key))

@@ -7,8 +7,7 @@ from typing import Annotated
 import polars as pl
 from tyro.conf import Positional, UseAppendAction, arg
 
-from psijax._tables.ids import spell
-from psijax._tables.raw_table import NoRowsError
+from psijax._tables import NoRowsError, ids
 from psijax.agent import Agent
 from psijax.cli.agent.options import TableOptions, entries
 from psijax.cli.output import print_csv, print_json, report
@@ -41,7 +40,7 @@ class Choose(TableOptions):
         if self.json:
             print_json([{"row": at + 1} | each._asdict() for at, each in enumerate(decisions)])
             return
-        arms = pl.Series("arm", [spell(each.arm) for each in decisions], pl.String)
+        arms = pl.Series("arm", [ids.spell(each.arm) for each in decisions], pl.String)
         probabilities = pl.Series(
             "probability", [each.probability for each in decisions], pl.Float32
         )

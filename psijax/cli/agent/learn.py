@@ -5,8 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
-from psijax._tables.named_columns import listed
-from psijax._tables.raw_table import NoRowsError
+from psijax._tables import NoRowsError, listed
 from psijax.cli.agent.options import LogOptions, new_arms
 from psijax.cli.output import print_csv, print_json, report
 from psijax.cli.saving import holding, require_writable, save

@@ -8,16 +8,14 @@ from typing import Annotated, Any
 
 from tyro.conf import Positional, UseAppendAction, arg
 
-from psijax._tables.named_columns import find, listed, read_table
+from psijax._tables import Table, cells, find, listed, read_table
 from psijax.agent import Agent
 from psijax.agent.agent import parts_of
 from psijax.agent.arm_ids import UNKNOWN
 from psijax.agent.decision_log import Log
-from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import IGNORE
 from psijax.agent.settings import Settings
 from psijax.cli.output import report
-from psijax.datasets.interactions.column_choice import Table
 
 
 def entries(groups: list[list[str]], whole: Collection[object] = ()) -> list[str]:
@@ -152,7 +150,7 @@ class LogOptions(AgentOptions):
 
 def new_arms(agent: Agent | None, table: Table, name: str, role: str = "arm") -> list[str]:
     """Return the ids in a column that the agent has never had, numbers first and in order."""
-    keys = values.filled_keys(table, name, role)[0]
+    keys = cells.distinct_keys(table, name, role)[0]
     keys = [key for key in keys if not agent or parts_of(agent).roster.find(key) == UNKNOWN]
     if len(keys) > max(table.rows / 2, 200):
         found = f"{len(keys):,} values in {table.rows:,} rows"

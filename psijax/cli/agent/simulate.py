@@ -11,8 +11,8 @@ from tyro.conf import Positional, arg
 from psijax._host import atomic_write
 from psijax._host.console import progress
 from psijax._inputs import checks
-from psijax._tables.named_columns import find
-from psijax.agent import decision_log, simulation
+from psijax._tables import find
+from psijax.agent import simulation
 from psijax.agent.agent import parts_of
 from psijax.cli.agent.options import AgentOptions, new_arms
 from psijax.cli.output import as_inert_text, print_csv, print_json, report
@@ -47,9 +47,7 @@ class Simulate(AgentOptions):
         self._check_log()
         table = self.read(self.table, [self.label], None)
         label = simulation.label_of(table, self.label)
-        agent = self.create(
-            new_arms(None, table, label, "label"), decision_log.without(table, [label])
-        )
+        agent = self.create(new_arms(None, table, label, "label"), table.without([label]))
         game = simulation.Game.of(parts_of(agent).encoder, table, label)
         used = parts_of(agent).encoder.used
         if self.log and (taken := [name for name in simulation.ROLES if find(name, used)]):

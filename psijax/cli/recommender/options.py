@@ -7,10 +7,10 @@ from typing import Annotated
 
 from tyro.conf import Positional, arg
 
-from psijax._tables.formats.decoding import Source, choose_encoding
+from psijax._tables.formats.decoding import InputFile, choose_encoding
 from psijax.cli.output import report
 from psijax.datasets import Log
-from psijax.datasets.interactions.reading import Habits, read_like
+from psijax.datasets.interactions.reading import LogFormat, read_like
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class LogOptions:
     """What each event or rating is worth, as in view=1,buy=5,dislike=-1 or 1=-1,3=0,5=1. Or log,
     for counts, or value. By default, anything above 0 is a like."""
 
-    def read(self, earlier: Habits | None = None) -> Log:
+    def read(self, earlier: LogFormat | None = None) -> Log:
         """Read the log, and say which columns were taken."""
         options = self.columns, self.time_format, self.encoding, self.skip_missing, self.worth
         log = read_like(earlier, self.log, *options)
@@ -58,7 +58,7 @@ def listed_ids(groups: list[list[str]], path: Path | None) -> list[str]:
     ids = [each for group in groups for each in group]
     if path is None:
         return ids
-    source = Source(path, None)
+    source = InputFile(path, None)
     with source.text(choose_encoding(source, None)) as file:
         lines = [re.sub(r'^"(.*)"$', r"\1", line.strip()) for line in file if line.strip()]
     if not lines:

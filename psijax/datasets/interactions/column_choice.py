@@ -1,13 +1,12 @@
-"""What a user says about a log's columns, and the columns once they have their roles."""
+"""What a user says about a log's columns: which is the user, the item and so on."""
 
 import re
 import shlex
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import polars as pl
-
-from psijax.datasets.interactions.column_names import ROLES, USUAL, fold
+from psijax._tables.names import fold
+from psijax.datasets.interactions.column_names import ROLES, USUAL
 
 IN_PYTHON = "(`columns=` in Python)"
 # What follows from doing without a role.
@@ -22,32 +21,7 @@ _IGNORED = ("", "skip", "ignore")
 Picks = dict[str, tuple[int, ...]]  # the positions of each role: a time can have several
 
 
-class Table(NamedTuple):
-    """The columns of a log by role, unparsed, with what an error needs to point at a cell."""
-
-    source: str
-    cells: dict[str, pl.Series]
-    labels: dict[str, str]
-    place: Callable[[str, int], str]
-    decimal_comma: bool = False
-    rows: int = 0  # for a table that may have no columns
-
-    def error(self, role: str, row: int, problem: str) -> ValueError:
-        """Return the error for one cell."""
-        return ValueError(f"{self.place(role, row)}: {problem}")
-
-    def keep(self, rows: pl.Series) -> "Table":
-        """Return the table of the rows marked true."""
-        kept, cells = (
-            rows.arg_true(),
-            {role: each.filter(rows) for role, each in self.cells.items()},
-        )
-        return self._replace(
-            cells=cells, place=lambda role, row: self.place(role, kept[row]), rows=len(kept)
-        )
-
-
-class Choice(NamedTuple):
+class ColumnChoice(NamedTuple):
     """Each role's column: a name, "#3" for the third, or "date+time". "_" is none."""
 
     wanted: dict[str, str]
@@ -55,7 +29,7 @@ class Choice(NamedTuple):
     width: int | None = None  # of the table without a header that this was remembered from
 
     @classmethod
-    def parse(cls, columns: str | Sequence[str]) -> "Choice":
+    def parse(cls, columns: str | Sequence[str]) -> "ColumnChoice":
         """Read "item,user,_,time", or "user=who,item=what"."""
         entries = columns.split(",") if isinstance(columns, str) else list(columns)
         wanted: dict[str, str] = {}
@@ -96,7 +70,7 @@ class Choice(NamedTuple):
     def locate_by_name(self, header: Sequence[str]) -> Picks:
         """Do `locate` for another table, in which the same position need not mean the same."""
         named = {role: where for role, where in self.wanted.items() if not where.startswith("#")}
-        return Choice(named).locate(header)
+        return ColumnChoice(named).locate(header)
 
 
 def _find(where: str, header: Sequence[str]) -> tuple[int, ...] | None:
@@ -115,7 +89,7 @@ def _find(where: str, header: Sequence[str]) -> tuple[int, ...] | None:
 
 
 def spelling(picks: Mapping[str, Sequence[int]], header: Sequence[str]) -> dict[str, str]:
-    """Return what `Choice` would need to find these columns again."""
+    """Return what `ColumnChoice` would need to find these columns again."""
 
     def name(at: int) -> str:
         own = header[at].strip()

@@ -6,6 +6,8 @@ A name is read as a noun with a qualifier and an ending: fullVisitorId, Order Da
 
 import re
 
+from psijax._tables.names import NOTE, fold
+
 # The usual names, most specific first: Amazon's `asin` is only a variant of `parent_asin`.
 # Programs rely on these being taken whatever else a header holds, so the rules rank below them.
 USUAL = {
@@ -19,7 +21,6 @@ USUAL = {
 }
 ROLES = {name: role for role, names in USUAL.items() for name in names.split()}
 BY_RULE = 100  # ranks from here on are not those of usual names
-_NOTE = re.compile(r"[(\[:].*")
 
 
 def _any(words: str) -> str:
@@ -58,13 +59,8 @@ _OTHER_DATES = _any(
 )
 
 
-def fold(name: str) -> str:
-    """Drop case, spacing, and notes such as those in "Rating (1-5)" and "user_id:token"."""
-    return re.sub(r"[\W_]+", "", _NOTE.sub("", name)).casefold()
-
-
 def _words(name: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _NOTE.sub("", name))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", NOTE.sub("", name))
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
@@ -144,7 +140,7 @@ def is_id(name: str) -> bool:
     )
 
 
-def is_circumstance(name: str) -> bool:
+def is_no_item(name: str) -> bool:
     """Whether the name is that of a row, an order or a category, and so not of an item."""
     nouns = [word for word in _words(name) if not re.fullmatch(_ID, word)]
     if is_index(name) or not nouns or re.fullmatch(_SETTING, nouns[-1]):
@@ -157,7 +153,7 @@ def is_index(name: str) -> bool:
     return fold(name) in ("", "index", "unnamed", "indexlevel0")
 
 
-def is_telling(name: str) -> bool:
+def is_surely_heading(name: str) -> bool:
     """Whether this is far more likely to be a heading than a value."""
     ranks = (rank(name) for rank in (user_rank, item_rank))
     return fold(name) in ROLES or (is_id(name) and any(rank is not None for rank in ranks))

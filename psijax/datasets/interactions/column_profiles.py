@@ -19,7 +19,7 @@ _ENOUGH_GROUPS = 10
 _MOST_KINDS = 8
 
 
-class Profile:
+class ColumnProfile:
     """A column's name and its first cells. A kind holds if nearly all filled cells are of it."""
 
     def __init__(self, name: str, cells: pl.Series) -> None:
@@ -121,7 +121,7 @@ class Profile:
         """No value repeats in a fair number of rows."""
         return self._filled.n_unique() == len(self._filled) >= 5 * _ENOUGH_GROUPS
 
-    def is_fixed_by(self, other: "Profile") -> bool | None:
+    def is_fixed_by(self, other: "ColumnProfile") -> bool | None:
         """Whether rows that agree in the other column agree in this. None if too few show it."""
         pairs = pl.DataFrame({"key": other.text, "value": self.text}).drop_nulls()
         groups = pairs.group_by("key").agg(rows=pl.len(), values=pl.col("value").n_unique())

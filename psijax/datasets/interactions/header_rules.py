@@ -1,96 +1,40 @@
-"""Finding the header among the first rows of a text file or a sheet, below any title."""
+"""How to know the header of an interaction log, and what to do if it has none."""
 
-import itertools
 import re
 import statistics
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import polars as pl
 
 from psijax._tables.cells import PLACEHOLDERS, TRUTHS
-from psijax._tables.formats.csv_quoting import DELIMITERS, is_spaced, split_line, usual_delimiter
-from psijax._tables.formats.decoding import Source
+from psijax._tables.header import Head, Start
+from psijax._tables.names import fold
 from psijax._tables.raw_table import RawTable, numbered
 from psijax.datasets.interactions import column_names, roles
-from psijax.datasets.interactions.column_choice import Choice, option
-from psijax.datasets.interactions.column_profiles import Profile
+from psijax.datasets.interactions.column_choice import ColumnChoice, option
+from psijax.datasets.interactions.column_profiles import ColumnProfile
 
-HEAD_ROWS = 60
-
-Head = Sequence[tuple[int, list[str]]]  # rows that are not blank, with their numbers
-Lines = Sequence[tuple[int, str]]
-
-_MOVIELENS = Choice.parse("user,item,reward,time")
+_MOVIELENS = ColumnChoice.parse("user,item,reward,time")
 
 
-class Start(NamedTuple):
-    """Where a table starts: at its header, or at its first row if it has none."""
-
-    number: int
-    width: int
-    header: list[str] | None
-    order: Choice | None = None  # the roles, if they go by position
-
-
-class Reading(Protocol):
-    """What opening a file needs to know about the kind of table that is looked for."""
-
-    @property
-    def keeps_gaps(self) -> bool:
-        """Whether a row of empty cells is a row."""
-
-    def layout(self, source: Source, head: Lines) -> tuple[str, Start]:
-        """Return the delimiter and the start of a text file."""
-
-    def start(self, source: str, head: Head) -> Start:
-        """Return the start of a sheet."""
-
-    def require(self, table: RawTable) -> None:
-        """Raise unless one of several files or sheets is of this kind."""
-
-    def would_use(self, name: str) -> bool:
-        """Whether it matters if a column of this name is missed."""
-
-
-class Hints(NamedTuple):
+class InteractionHeader(NamedTuple):
     """What the user has said about the columns, now and when the model was fitted."""
 
-    choice: Choice | None
-    remembered: Choice | None = None
+    choice: ColumnChoice | None
+    remembered: ColumnChoice | None = None
 
     @property
     def keeps_gaps(self) -> bool:
         """A row with no ids is no interaction."""
         return False
 
-    def layout(self, source: Source, head: Lines) -> tuple[str, Start]:
-        """Return the delimiter and the start of a text file."""
-        for (number, line), delimiter in itertools.product(head, DELIMITERS):
-            cells = split_line(line, delimiter)
-            # A title can hold the words "user" and "item", so the rows below must agree.
-            below = [text for later, text in head if later > number][-5:]
-            if (
-                self.is_header(cells)
-                and all(delimiter in text for text in below[:1])
-                and (delimiter != " " or is_spaced(below, len(cells)))
-            ):
-                return delimiter, Start(number, len(cells), cells)
-        delimiter = usual_delimiter([line for _, line in head])
-        is_movielens = delimiter == "::" or re.fullmatch(r"u\w?\.(data|base|test)", source.name)
-        hints = (
-            Hints(_MOVIELENS)
-            if is_movielens and not (self.choice and self.choice.has_ids)
-            else self
-        )
-        rows = [(number, split_line(line, delimiter)) for number, line in head]
-        return delimiter, _find_start(str(source), rows, hints)
-
-    def start(self, source: str, head: Head) -> Start:
-        """Return the start of a sheet."""
-        known = (Start(number, len(row), row) for number, row in head if self.is_header(row))
-        return next(known, None) or _find_start(source, head, self)
+    def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> Start:
+        """Find the start of a table whose header, if it has one, has no known names."""
+        is_movielens = delimiter == "::" or re.fullmatch(r"u\w?\.(data|base|test)", file_name)
+        by_order = is_movielens and not (self.choice and self.choice.has_ids)
+        return _find_start(source, head, InteractionHeader(_MOVIELENS) if by_order else self)
 
     def require(self, table: RawTable) -> None:
         """Raise unless a table clearly has a user and an item."""
@@ -100,23 +44,26 @@ class Hints(NamedTuple):
         """Whether this could be the reward or the time."""
         return column_names.is_reward(name) or column_names.mentions_time(name)
 
-    def is_header(self, cells: Sequence[str]) -> bool:
+    def marks_a_row(self, key: str) -> bool:
+        """Whether this could be the user."""
+        return column_names.user_rank(key) is not None
+
+    def matches(self, cells: Sequence[str]) -> bool:
         """Whether a row has the names that were asked for, or a usual user's and item's."""
         if self.choice and self.choice.by_name:
             return len(cells) > 1 and len(self.choice.locate(cells)) == len(self.choice.wanted)
         known = self.remembered.locate_by_name(cells) if self.remembered else {}
-        usual = {column_names.ROLES.get(column_names.fold(cell)) for cell in cells}
+        usual = {column_names.ROLES.get(fold(cell)) for cell in cells}
         return {"user", "item"} <= usual | set(known)
 
-    def in_order(self, width: int) -> Choice | None:
+    def in_order(self, width: int) -> ColumnChoice | None:
         """Return the roles of a table with no header, if they are known."""
         if self.choice and (self.choice.has_ids or self.choice.by_name):
             return self.choice
         return self.remembered if self.remembered and self.remembered.width == width else None
 
 
-def _find_start(source: str, head: Head, hints: Hints) -> Start:
-    """Find the start of a table whose header, if it has one, `hints` does not know."""
+def _find_start(source: str, head: Head, rules: InteractionHeader) -> Start:
     width = statistics.mode(len(cells) for _, cells in head[len(head) // 2 :])
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
     first = next((at for at, count in enumerate(filled) if count > 1), 0)
@@ -124,16 +71,16 @@ def _find_start(source: str, head: Head, hints: Hints) -> Start:
         full = len(cells) >= width - 1 and filled[at] > 1 and _are_words(cells)
         if (
             full
-            and any(map(column_names.is_telling, cells))
+            and any(map(column_names.is_surely_heading, cells))
             and (at == first or _is_header(head[at:]))
         ):
             return Start(number, len(cells), cells)
-    order = hints.in_order(width)
+    order = rules.in_order(width)
     if not order:
         first = next((at for at, count in enumerate(filled) if count >= max(filled) - 1 > 0), first)
     number, cells = head[first]
     is_header = _is_header(head[first:], order)
-    if is_header and order is hints.remembered:
+    if is_header and order is rules.remembered:
         order = None
     if not order and not is_header and not _are_words(cells):
         raise ValueError(_no_header(source, head[first:]))
@@ -155,14 +102,10 @@ def _find_start(source: str, head: Head, hints: Hints) -> Start:
     return Start(number, len(cells), cells if is_header or not order else None, order)
 
 
-def check_override(source: str, header: Sequence[str], choice: Choice | None) -> None:
+def check_override(source: str, header: Sequence[str], choice: ColumnChoice | None) -> None:
     """Warn if columns given in order contradict the header."""
     picks = choice.locate(header) if choice and not choice.by_name else {}
-    said = {
-        role: column_names.ROLES.get(column_names.fold(header[at[0]]))
-        for role, at in picks.items()
-        if at
-    }
+    said = {role: column_names.ROLES.get(fold(header[at[0]])) for role, at in picks.items() if at}
     if said.get("user") == "item" or said.get("item") == "user":
         warnings.warn(f"{source}: --columns overrides the header {list(header)}", stacklevel=2)
 
@@ -181,7 +124,7 @@ def _are_words(cells: Sequence[str]) -> bool:
     return not any(re.fullmatch(r"[-+\d][-+\d\s.,:/TZe]*", cell.strip()) for cell in cells)
 
 
-def _is_header(head: Head, order: Choice | None = None) -> bool:
+def _is_header(head: Head, order: ColumnChoice | None = None) -> bool:
     """Whether the first row is unlike those below it, as names are."""
     cells, below = head[0][1], [row for _, row in head[1:]]
     picks = order.locate(cells) if order and not order.by_name else {}
@@ -215,7 +158,9 @@ def _might_be_header(head: Head) -> bool:
 def _no_header(source: str, head: Head, could_be: bool = False) -> str:
     cells = head[0][1]
     columns = [
-        Profile(name, pl.Series([row[at] for _, row in head if at < len(row)], dtype=pl.String))
+        ColumnProfile(
+            name, pl.Series([row[at] for _, row in head if at < len(row)], dtype=pl.String)
+        )
         for at, name in enumerate(numbered(len(cells)))
     ]
     rest = ["_"] * len(columns[2:])

@@ -7,17 +7,22 @@ import warnings
 
 import polars as pl
 
-from psijax._tables import cells
-from psijax._tables.ids import to_text
+from psijax._tables import cells, ids
 from psijax._tables.raw_table import NoRowsError, RawTable
+from psijax._tables.table import Table
 from psijax._tables.times import UnknownOrderError, add_clock, read_times
-from psijax.datasets.interactions.column_choice import WITHOUT, Table
-from psijax.datasets.interactions.roles import Plan
+from psijax.datasets.interactions.column_choice import WITHOUT
+from psijax.datasets.interactions.roles import ColumnPlan
 from psijax.datasets.interactions.worth import read_rewards
+
+_NOUNS = {"user": "user id", "item": "item id", "reward": "rating"}
+_NOUNS |= {"time": "time", "clock": "time of day"}
+_NUMBER = rf"^-?\d+(\.0+)?$|{ids.GROUPED}"
+_FEWEST_NUMBERS = 3  # that make a column one of numbers
 
 
 def parse(
-    raw: RawTable, plan: Plan, time_format: str | None, skip_missing: bool
+    raw: RawTable, plan: ColumnPlan, time_format: str | None, skip_missing: bool
 ) -> tuple[pl.DataFrame, dict[str, str]]:
     """Return the rows in order of time, and the label of each column that was used."""
     optional = plan.optional - ({"time"} if time_format else set())
@@ -25,7 +30,7 @@ def parse(
     table = _without_gaps(
         table, [role for role in table.cells if role not in optional], skip_missing
     )
-    parsed = {role: cells.read_ids(table, role) for role in ("user", "item")}
+    parsed = {role: _read_ids(table, role) for role in ("user", "item")}
     readers = {
         "reward": lambda: read_rewards(table, plan.worth),
         "time": lambda: read_times(table, time_format),
@@ -47,7 +52,7 @@ def parse(
     return frame.sort("time", maintain_order=True) if "time" in parsed else frame, labels
 
 
-def _load(raw: RawTable, plan: Plan, time_format: str | None) -> Table:
+def _load(raw: RawTable, plan: ColumnPlan, time_format: str | None) -> Table:
     picks = {role: positions for role, positions in plan.picks.items() if positions}
     # A time is a date or a year, month and day, and then perhaps a clock.
     time = picks.get("time", ())
@@ -61,7 +66,7 @@ def _load(raw: RawTable, plan: Plan, time_format: str | None) -> Table:
         parts = [columns[positions.index(at)] for at in own]
         if len(parts) == 1:
             return parts[0]
-        return functools.reduce(lambda left, right: left + " " + right, map(to_text, parts))
+        return functools.reduce(lambda left, right: left + " " + right, map(ids.to_text, parts))
 
     return Table(
         raw.source,
@@ -69,6 +74,7 @@ def _load(raw: RawTable, plan: Plan, time_format: str | None) -> Table:
         {role: " and ".join(raw.labels[at] for at in own) for role, own in picks.items()},
         lambda role, row: place(row, positions.index(picks[role][0])),
         raw.decimal_comma,
+        nouns=_NOUNS,
     )
 
 
@@ -76,13 +82,13 @@ def _without_gaps(table: Table, needed: list[str], skip: bool) -> Table:
     total = len(table.cells["user"])
     if total == 0:
         raise NoRowsError(f"{table.source} has no rows")
-    gaps = {role: cells.gaps(table, role) for role in needed}
+    gaps = {role: _gaps(table, role) for role in needed}
     missing = functools.reduce(operator.or_, gaps.values())
     if not missing.any():
         return table
     if not skip:
         for role, rows in gaps.items():
-            cells.refuse_gaps(table, role, rows)
+            _refuse_gaps(table, role, rows)
     causes = ", ".join(
         f"{rows.sum():,} with no {role}" for role, rows in gaps.items() if rows.any()
     )
@@ -91,3 +97,47 @@ def _without_gaps(table: Table, needed: list[str], skip: bool) -> Table:
     left_out = f"left out {missing.sum():,} of {total:,} rows: {causes}"
     warnings.warn(f"{table.source}: {left_out}", stacklevel=2)
     return table.keep(~missing)
+
+
+def _gaps(table: Table, role: str) -> pl.Series:
+    """Return which cells are missing. NA and its like are ids, unless the others are numbers."""
+    missing, dtype = cells.gaps(table, role), table.cells[role].dtype
+    if role not in ("user", "item") or dtype.is_numeric() or not missing.any():
+        return missing
+    text = ids.to_text(table.cells[role]).fill_null("")
+    marked, others = missing & (text != ""), text.filter(~missing)
+    if len(others) >= _FEWEST_NUMBERS and others.str.contains(_NUMBER).all():
+        return missing
+    if marked.sum() > 1 and len(others) and others.str.contains(r"\d").all():
+        problem = f"{{}} is taken as one {role} in {marked.sum()} rows. If it is a gap, blank it"
+        table.warn(role, marked, problem)
+    return missing & ~marked
+
+
+def _refuse_gaps(table: Table, role: str, missing: pl.Series) -> None:
+    """Raise if a cell is missing, and say how to go on."""
+    advice = (
+        ". To leave such rows out, add --skip-missing (in Python, `skip_missing=True` in read_log)"
+    )
+    if missing.all() and role in ("reward", "time"):
+        advice = f". To do without this column, add --columns {role}=_"
+    if missing.any():
+        marked = ids.to_text(table.cells[role].filter(missing).head(1))[0]
+        problem = f"the {_NOUNS[role]} is missing"
+        table.refuse(role, missing, f"cannot read {{}}: {problem}" if marked else problem, advice)
+
+
+def _read_ids(table: Table, role: str) -> pl.Series:
+    """Return ids as text, as they were written, but for whole numbers that became floats."""
+    column = table.cells[role]
+    if column.dtype.is_float():
+        limit = 2**53 if column.dtype == pl.Float64 else 2**24
+        exact = (column == column.floor()) & (column.abs() < limit)
+        table.refuse(role, ~exact, "the id {} is a float that may have lost digits: use text")
+        return column.cast(pl.Int64).cast(pl.String)
+    text = cells.as_text(table, role)
+    broken = text.str.contains(r"[\r\n\x00]")
+    table.refuse(role, broken, "the id {} runs over several lines or holds NUL: is a quote open?")
+    rounded = text.str.contains(r"^\d[.,]\d+[eE]\+\d+$|^\d{16,}\.0$")
+    table.warn(role, rounded, "the id {} was saved as a float, and may have lost digits")
+    return ids.column_keys(text) if text.str.contains(_NUMBER).all() else text

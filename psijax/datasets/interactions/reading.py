@@ -13,8 +13,8 @@ from psijax._tables.formats.paths import read_path
 from psijax._tables.raw_table import NoRowsError, RawTable
 from psijax.datasets.download import Remote, fetch
 from psijax.datasets.interactions import roles
-from psijax.datasets.interactions.column_choice import Choice, spelling
-from psijax.datasets.interactions.header_rules import Hints, check_override
+from psijax.datasets.interactions.column_choice import ColumnChoice, spelling
+from psijax.datasets.interactions.header_rules import InteractionHeader, check_override
 from psijax.datasets.interactions.parsing import parse
 from psijax.datasets.interactions.worth import IN_PYTHON, Worth
 from psijax.datasets.synthetic import synthetic_log
@@ -52,7 +52,9 @@ class Log:
     frame: pl.DataFrame
     source: str
     columns: dict[str, str]
-    _choice: Choice | None = dataclasses.field(default=None, repr=False)  # finds them in a like log
+    _choice: ColumnChoice | None = dataclasses.field(
+        default=None, repr=False
+    )  # finds them in a like log
     _worth: Worth | None = dataclasses.field(
         default=None, repr=False
     )  # that the rewards were given
@@ -64,10 +66,10 @@ class Log:
         return dataclasses.replace(self, frame=self.frame[rows])
 
 
-class Habits(NamedTuple):
+class LogFormat(NamedTuple):
     """How a log was read, so that a later one can be read alike."""
 
-    columns: Choice | None
+    columns: ColumnChoice | None
     worth: Worth | None
 
 
@@ -114,7 +116,7 @@ def read_log(
 
 
 def read_like(
-    earlier: Habits | None,
+    earlier: LogFormat | None,
     source: Any,
     columns: str | Sequence[str] | None = None,
     time_format: str | None = None,
@@ -123,7 +125,7 @@ def read_like(
     worth: str | Mapping[Any, float] | None = None,
 ) -> Log:
     """Do `read_log`, preferring the columns and the worth of an earlier log."""
-    remembered, valued = earlier or Habits(None, None)
+    remembered, valued = earlier or LogFormat(None, None)
     if worth is not None:
         valued = valued.extended(Worth.parse(worth)) if valued else Worth.parse(worth)
     if isinstance(source, Log):
@@ -153,31 +155,34 @@ def _valued(log: Log, worth: Worth | None, asked: bool) -> Log:
 def _read(
     source: Any,
     columns: str | Sequence[str] | None,
-    remembered: Choice | None,
+    remembered: ColumnChoice | None,
     worth: Worth | None,
     time_format: str | None,
     encoding: str | None,
     skip_missing: bool,
 ) -> Log:
-    hints = Hints(None if columns is None else Choice.parse(columns), remembered)
+    rules = InteractionHeader(None if columns is None else ColumnChoice.parse(columns), remembered)
     if isinstance(source, str) and source == "synthetic":
-        table, hints = read_frame(synthetic_log(), "a synthetic log (made-up data)"), Hints(None)
+        table, rules = (
+            read_frame(synthetic_log(), "a synthetic log (made-up data)"),
+            InteractionHeader(None),
+        )
     else:
-        table = _open(source, hints, encoding)
+        table = _open(source, rules, encoding)
     if table.is_empty:
         raise NoRowsError(f"{table.source} has no rows")
-    check_override(table.source, table.names, hints.choice)
-    plan = roles.assign(table, *hints, worth)
+    check_override(table.source, table.names, rules.choice)
+    plan = roles.assign(table, *rules, worth)
     frame, labels = parse(table, plan, time_format, skip_missing)
     # What was optional here is looked for afresh in the next log, and so stays optional.
     optional = {"time" if role == "clock" else role for role in plan.optional}
     used = {role: at for role, at in plan.picks.items() if role not in optional}
     width = None if table.has_header else len(table.names)
-    choice = Choice(spelling(used, table.names), width=width)
+    choice = ColumnChoice(spelling(used, table.names), width=width)
     return Log(frame, table.source, labels, choice, worth)
 
 
-def _open(source: Any, hints: Hints, encoding: str | None) -> RawTable:
+def _open(source: Any, rules: InteractionHeader, encoding: str | None) -> RawTable:
     if not isinstance(source, str | os.PathLike):
         return read_frame(source, "the data frame")
     named = isinstance(source, str) and source in NAMED
@@ -185,4 +190,4 @@ def _open(source: Any, hints: Hints, encoding: str | None) -> RawTable:
     if not path.exists():
         names = ", ".join(["synthetic", *NAMED])
         raise FileNotFoundError(f"the log {path} is neither a path that exists nor one of {names}")
-    return read_path(path, hints, encoding)
+    return read_path(path, rules, encoding)

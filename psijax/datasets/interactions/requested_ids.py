@@ -12,12 +12,12 @@ import polars as pl
 from psijax._tables.formats.frames import is_frame
 from psijax._tables.ids import spell
 from psijax.datasets.interactions import column_names
-from psijax.datasets.interactions.column_choice import Choice
+from psijax.datasets.interactions.column_choice import ColumnChoice
 
 _WHOLE = str, bytes, bytearray, uuid.UUID
 
 
-def as_ids(argument: str, given: Any, role: str, remembered: Choice | None) -> pl.Series:
+def as_ids(argument: str, given: Any, role: str, remembered: ColumnChoice | None) -> pl.Series:
     """Take one id, many, or a frame with a column of them."""
     if is_frame(given):
         given = _column(argument, given, role, remembered)
@@ -40,7 +40,7 @@ def _text(argument: str, value: Any) -> str:
     raise ValueError(f"{argument} must be text or integers, got {value!r}")
 
 
-def _column(argument: str, frame: Any, role: str, remembered: Choice | None) -> Any:
+def _column(argument: str, frame: Any, role: str, remembered: ColumnChoice | None) -> Any:
     frame = frame.collect() if isinstance(frame, pl.LazyFrame) else frame
     header = [str(name) for name in frame.columns]
     rank = column_names.user_rank if role == "user" else column_names.item_rank

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from psijax._tables import cells
-from psijax.datasets.interactions.column_choice import Table
+from psijax._tables import cells, ids
+from psijax._tables.table import Table
 
 IN_PYTHON = "(`worth=` in Python)"
 _RULES = ("value", "log")
@@ -113,7 +113,7 @@ def read_rewards(table: Table, worth: Worth | None) -> pl.Series:
         words = _text(table).unique(maintain_order=True).head(_MOST_EVENTS + 1).to_list()
         if len(words) <= _MOST_EVENTS:
             return _of_unexplained_words(table, words, may_assume=worth is None)
-    cells.refuse(table, "reward", ~(rewards.abs() < 1e15), "cannot read {} as a rating")
+    table.refuse("reward", ~(rewards.abs() < 1e15), "cannot read {} as a rating")
     return worth.of_numbers(rewards) if worth else rewards
 
 
@@ -123,14 +123,14 @@ def _text(table: Table) -> pl.Series:
 
 def _of_words(table: Table, worth: Worth) -> pl.Series:
     # A column of codes that has had gaps holds 2 as 2.0.
-    words = _text(table).str.replace(r"^(-?\d+)\.0+$", "${1}")
+    words = _text(table).str.replace(ids.WHOLE_FLOAT.pattern, "${1}")
     found = words.replace_strict(
         worth.table, default=worth.table.get(_OTHERS), return_dtype=pl.Float64
     )
     lacking = assumed(words.filter(found.is_null()).unique(maintain_order=True).head(_MOST_EVENTS))
     advice = f". Add it, or {_OTHERS} for all others, as in "
     advice += option(Worth(None, worth.table | lacking.table))
-    cells.refuse(table, "reward", found.is_null(), "nothing says what {} is worth", advice)
+    table.refuse("reward", found.is_null(), "nothing says what {} is worth", advice)
     return found
 
 

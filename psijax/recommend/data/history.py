@@ -97,14 +97,14 @@ class History:
         return len(self.user_ids), len(self.item_ids)
 
     @cached_property
-    def user_index(self) -> matching.Index:
+    def user_index(self) -> matching.IdIndex:
         """Finds users' numbers."""
-        return matching.Index(self.user_ids)
+        return matching.IdIndex(self.user_ids)
 
     @cached_property
-    def item_index(self) -> matching.Index:
+    def item_index(self) -> matching.IdIndex:
         """Finds items' numbers."""
-        return matching.Index(self.item_ids)
+        return matching.IdIndex(self.item_ids)
 
     @cached_property
     def examples(self) -> Examples:
@@ -201,11 +201,11 @@ class History:
 
 def _number(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
     known = matching.extended(known, ids)
-    return known, matching.positions(ids, known).to_numpy()
+    return known, matching.IdIndex(known).positions(ids)
 
 
 def _first_spellings(ids: pl.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return which ids are not another spelling of an earlier one, and the new number of each."""
-    keys = matching.keys(ids)
+    keys = matching.column_keys(ids)
     first = keys.is_first_distinct()
-    return first.to_numpy(), matching.positions(keys, keys.filter(first)).to_numpy()
+    return first.to_numpy(), matching.IdIndex(keys.filter(first)).positions(keys)

@@ -7,15 +7,15 @@ an empty role, but is not clear enough to be taken, gets a warning.
 from typing import NamedTuple
 
 from psijax._tables.raw_table import RawTable
-from psijax.datasets.interactions.column_choice import Choice, Picks
-from psijax.datasets.interactions.roles.assignment import Casting
-from psijax.datasets.interactions.roles.reward import find_reward, point_out_rewards
-from psijax.datasets.interactions.roles.timestamp import find_time, point_out_times
+from psijax.datasets.interactions.column_choice import ColumnChoice, Picks
+from psijax.datasets.interactions.roles.assignment import RoleAssignment
+from psijax.datasets.interactions.roles.reward import find_reward, warn_of_unused_rewards
+from psijax.datasets.interactions.roles.timestamp import find_time, warn_of_unused_times
 from psijax.datasets.interactions.roles.user_item import find_ids
 from psijax.datasets.interactions.worth import Worth
 
 
-class Plan(NamedTuple):
+class ColumnPlan(NamedTuple):
     """The columns to read. A role with no position was declined by the user."""
 
     picks: Picks
@@ -25,18 +25,25 @@ class Plan(NamedTuple):
 
 
 def assign(
-    table: RawTable, choice: Choice | None, remembered: Choice | None, worth: Worth | None
-) -> Plan:
+    table: RawTable,
+    choice: ColumnChoice | None,
+    remembered: ColumnChoice | None,
+    worth: Worth | None,
+) -> ColumnPlan:
     """Give each role its column. `remembered` fills in for `choice`, wherever it fits."""
-    casting = Casting(table, choice, remembered)
-    find_ids(casting)
-    find_time(casting)
-    find_reward(casting, worth)
-    point_out_rewards(casting)
-    point_out_times(casting)
-    return Plan(casting.picks, casting.optional - ({"reward"} if worth else set()), worth)
+    assignment = RoleAssignment(table, choice, remembered)
+    find_ids(assignment)
+    find_time(assignment)
+    find_reward(assignment, worth)
+    warn_of_unused_rewards(assignment)
+    warn_of_unused_times(assignment)
+    return ColumnPlan(
+        assignment.picks, assignment.optional - ({"reward"} if worth else set()), worth
+    )
 
 
-def require_ids(table: RawTable, choice: Choice | None, remembered: Choice | None) -> None:
+def require_ids(
+    table: RawTable, choice: ColumnChoice | None, remembered: ColumnChoice | None
+) -> None:
     """Raise unless a table clearly has a user and an item."""
-    find_ids(Casting(table, choice, remembered), guessing=False)
+    find_ids(RoleAssignment(table, choice, remembered), guessing=False)

@@ -3,22 +3,33 @@
 import warnings
 from collections.abc import Callable, Iterable
 
+from psijax._tables.names import fold
 from psijax._tables.raw_table import RawTable
 from psijax.datasets.interactions import column_names
-from psijax.datasets.interactions.column_choice import IN_PYTHON, WITHOUT, Choice, Picks, option
-from psijax.datasets.interactions.column_profiles import Profile
+from psijax.datasets.interactions.column_choice import (
+    IN_PYTHON,
+    WITHOUT,
+    ColumnChoice,
+    Picks,
+    option,
+)
+from psijax.datasets.interactions.column_profiles import ColumnProfile
 
 Rank = Callable[[str], int | None]
 
 
-class Casting:
+class RoleAssignment:
     """Starts from what the user asked for. Columns are known by their positions."""
 
-    def __init__(self, table: RawTable, choice: Choice | None, remembered: Choice | None) -> None:
+    def __init__(
+        self, table: RawTable, choice: ColumnChoice | None, remembered: ColumnChoice | None
+    ) -> None:
         if table.order and not (choice and choice.has_ids):
-            choice = Choice(table.order.wanted | (choice.wanted if choice else {}))
+            choice = ColumnChoice(table.order.wanted | (choice.wanted if choice else {}))
         self.table, self.asked = table, choice is not None
-        self.columns = [Profile(*each) for each in zip(table.names, table.sample, strict=True)]
+        self.columns = [
+            ColumnProfile(*each) for each in zip(table.names, table.sample, strict=True)
+        ]
         self.ignored = set(choice.ignored if choice else ())
         self.picks: Picks = choice.locate(table.names) if choice else {}
         self.optional: set[str] = set()
@@ -41,27 +52,29 @@ class Casting:
         """Whether a role is empty, and the user has not just said that it should be."""
         return not self.picks.get(role) and role not in self.named
 
-    def column(self, role: str) -> Profile:
+    def column(self, role: str) -> ColumnProfile:
         """Return the first column of a role that is filled."""
         return self.columns[self.picks[role][0]]
 
-    def free(self, test: Callable[[Profile], object] = lambda _: True) -> list[int]:
+    def free(self, test: Callable[[ColumnProfile], object] = lambda _: True) -> list[int]:
         """Return the columns without a role that pass a test."""
         taken = self.ignored.union(*self.picks.values())
         return [at for at, each in enumerate(self.columns) if at not in taken and test(each)]
 
-    def best(self, rank: Rank, test: Callable[[Profile], object]) -> list[int]:
+    def best(self, rank: Rank, test: Callable[[ColumnProfile], object]) -> list[int]:
         """Return the free columns whose names fit best, of those that pass a test."""
         fitting = self.free(lambda each: rank(each.name) is not None and test(each))
         ranks = {at: rank(self.columns[at].name) or 0 for at in fitting}
         return [at for at, own in ranks.items() if own == min(ranks.values())]
 
-    def usual(self, rank: Rank, test: Callable[[Profile], object] = lambda _: True) -> list[int]:
+    def usual(
+        self, rank: Rank, test: Callable[[ColumnProfile], object] = lambda _: True
+    ) -> list[int]:
         """Do `best`, if it is one of the usual names that fits best."""
         found = self.best(rank, test)
         return [at for at in found if (rank(self.columns[at].name) or 0) < column_names.BY_RULE]
 
-    def describes_an_id(self, column: Profile) -> bool:
+    def describes_an_id(self, column: ColumnProfile) -> bool:
         """Whether this is a fact about the user or the item, and not about the row."""
         return any(column.is_fixed_by(self.column(role)) for role in ("user", "item"))
 
@@ -78,7 +91,7 @@ class Casting:
         """Fill a role, or stop if several columns fit it equally well."""
         if len(found) > 1:
             problem = f"is ambiguous: the {role} could be {self.listed(found)}"
-            if len({column_names.fold(self.columns[at].name) for at in found}) == 1:
+            if len({fold(self.columns[at].name) for at in found}) == 1:
                 problem = f"has two columns named {self.listed(found[:1])}"
             options = " or ".join(self.option(**{role: (at,)}) for at in found[:4])
             raise ValueError(f"{self.table.source} {problem}. Say which {IN_PYTHON}: {options}")
@@ -89,7 +102,7 @@ class Casting:
         """Warn about this table."""
         warnings.warn(f"{self.table.source}: {message}", stacklevel=2)
 
-    def point_out(self, role: str, found: list[int], advice: str = "") -> None:
+    def warn_of_unused(self, role: str, found: list[int], advice: str = "") -> None:
         """Warn of unused columns that could fill an empty role, the likeliest first."""
         advice = advice or f"To use it, pass {self.option(**{role: (found[0],)})} {IN_PYTHON}"
         self.warn(

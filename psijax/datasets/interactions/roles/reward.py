@@ -4,71 +4,71 @@ from functools import partial
 
 from psijax.datasets.interactions import column_names, worth
 from psijax.datasets.interactions.column_choice import IN_PYTHON
-from psijax.datasets.interactions.column_profiles import Profile
-from psijax.datasets.interactions.roles.assignment import Casting
+from psijax.datasets.interactions.column_profiles import ColumnProfile
+from psijax.datasets.interactions.roles.assignment import RoleAssignment
 
 
-def find_reward(casting: Casting, given: worth.Worth | None) -> None:
+def find_reward(assignment: RoleAssignment, given: worth.Worth | None) -> None:
     """Take the events that were given a worth, or a number, or events that are not all likes."""
-    if "reward" not in casting.picks and given and given.words:
-        _find_events(casting, given.words)
-    if "reward" not in casting.picks:
-        _find_number(casting)
-    if "reward" not in casting.picks:
-        casting.take_one("reward", casting.free(partial(_has_refusals, casting)))
+    if "reward" not in assignment.picks and given and given.words:
+        _find_events(assignment, given.words)
+    if "reward" not in assignment.picks:
+        _find_number(assignment)
+    if "reward" not in assignment.picks:
+        assignment.take_one("reward", assignment.free(partial(_has_negatives, assignment)))
 
 
-def _find_events(casting: Casting, words: list[str]) -> None:
-    counts = {at: casting.columns[at].text.is_in(words).sum() for at in casting.free()}
-    casting.take_one(
+def _find_events(assignment: RoleAssignment, words: list[str]) -> None:
+    counts = {at: assignment.columns[at].text.is_in(words).sum() for at in assignment.free()}
+    assignment.take_one(
         "reward", [at for at, own in counts.items() if 0 < own == max(counts.values())]
     )
 
 
-def _has_refusals(casting: Casting, column: Profile) -> bool:
+def _has_negatives(assignment: RoleAssignment, column: ColumnProfile) -> bool:
     """Whether this holds both likes and dislikes, or both clicks and mere impressions."""
-    if not column.is_few_words or casting.describes_an_id(column):
+    if not column.is_few_words or assignment.describes_an_id(column):
         return False
     worths = set(map(worth.usual_worth, column.kinds))
     return 1 in worths and not worths.isdisjoint((0, -1))
 
 
-def _find_number(casting: Casting) -> None:
+def _find_number(assignment: RoleAssignment) -> None:
     """Take a usual name, or else a yes-or-no outcome, a rating or a count."""
-    usual = casting.usual(column_names.reward_rank)
-    outcomes = casting.free(lambda each: column_names.is_outcome(each.name) and each.is_flag)
-    numbers = casting.best(
+    usual = assignment.usual(column_names.reward_rank)
+    outcomes = assignment.free(lambda each: column_names.is_outcome(each.name) and each.is_flag)
+    numbers = assignment.best(
         column_names.reward_rank,
-        lambda each: each.is_number and not each.is_moment and not casting.describes_an_id(each),
+        lambda each: each.is_number and not each.is_moment and not assignment.describes_an_id(each),
     )
     # Several outcomes stop the job: to take none would make a like of every row that says no.
-    found = (usual[:1] if casting.asked else usual) or outcomes or numbers * (len(numbers) == 1)
-    casting.take_one("reward", found)
-    if found and found[0] not in outcomes and (casting.asked or not usual):
-        casting.optional.add("reward")
+    found = (usual[:1] if assignment.asked else usual) or outcomes or numbers * (len(numbers) == 1)
+    assignment.take_one("reward", found)
+    if found and found[0] not in outcomes and (assignment.asked or not usual):
+        assignment.optional.add("reward")
     if rivals := [at for at in outcomes if at not in found]:
-        casting.warn(
-            f"the reward is {casting.listed(found)}, but could be {casting.listed(rivals)}. "
-            f"Say which {IN_PYTHON}, as in {casting.option(reward=(rivals[0],))}"
+        assignment.warn(
+            f"the reward is {assignment.listed(found)}, but could be {assignment.listed(rivals)}. "
+            f"Say which {IN_PYTHON}, as in {assignment.option(reward=(rivals[0],))}"
         )
 
 
-def point_out_rewards(casting: Casting) -> None:
+def warn_of_unused_rewards(assignment: RoleAssignment) -> None:
     """Warn if there is no reward, and some column could be it."""
-    if not casting.is_open("reward") or not (
-        found := casting.free(partial(_could_be_reward, casting))
+    if not assignment.is_open("reward") or not (
+        found := assignment.free(partial(_could_be_reward, assignment))
     ):
         return
-    columns = casting.columns
-    found.sort(key=lambda at: (not columns[at].is_flag, casting.describes_an_id(columns[at])))
+    columns = assignment.columns
+    found.sort(key=lambda at: (not columns[at].is_flag, assignment.describes_an_id(columns[at])))
     first, advice = columns[found[0]], "If some rows are not likes, give them a rating of 0"
     if first.is_few_words:
         advice = f"To say what each is worth, edit {worth.option(worth.assumed(first.kinds))}"
     usable = first.is_flag or first.is_number
-    casting.point_out("reward", found, "" if usable else advice)
+    assignment.warn_of_unused("reward", found, "" if usable else advice)
 
 
-def _could_be_reward(casting: Casting, column: Profile) -> bool:
+def _could_be_reward(assignment: RoleAssignment, column: ColumnProfile) -> bool:
     name = column.name
     if column_names.is_reward(name) or column.is_flag:
         return column.may_have_values
@@ -80,4 +80,4 @@ def _could_be_reward(casting: Casting, column: Profile) -> bool:
         return False
     if column.is_number:
         return not column_names.is_index(name)
-    return column.is_few_words and not casting.describes_an_id(column)
+    return column.is_few_words and not assignment.describes_an_id(column)

@@ -1,67 +1,69 @@
 """Finding the user by name, and the item by name or because no other column can be it."""
 
+from psijax._tables.names import fold
 from psijax.datasets.interactions import column_names
 from psijax.datasets.interactions.column_choice import IN_PYTHON
-from psijax.datasets.interactions.column_profiles import Profile
-from psijax.datasets.interactions.roles.assignment import Casting
+from psijax.datasets.interactions.column_profiles import ColumnProfile
+from psijax.datasets.interactions.roles.assignment import RoleAssignment
 
 _RANKS = {"user": column_names.user_rank, "item": column_names.item_rank}
 
 
-def find_ids(casting: Casting, guessing: bool = True) -> None:
+def find_ids(assignment: RoleAssignment, guessing: bool = True) -> None:
     """Fill both roles or raise. Guessing takes a last column whose name is not that of an id."""
-    if "user" not in casting.picks:
-        _settle_session(casting)
+    if "user" not in assignment.picks:
+        _settle_session(assignment)
     for role, rank in _RANKS.items():
-        if role not in casting.picks:
-            found = casting.usual(rank) or casting.best(rank, lambda each: not each.is_empty)
-            casting.take_one(role, found)
-    lacking = [role for role in _RANKS if role not in casting.picks]
+        if role not in assignment.picks:
+            found = assignment.usual(rank) or assignment.best(rank, lambda each: not each.is_empty)
+            assignment.take_one(role, found)
+    lacking = [role for role in _RANKS if role not in assignment.picks]
     # A shop or an author can stand beside an item too, so a user is never guessed unasked.
-    if lacking == ["item"] or (lacking == ["user"] and casting.asked):
-        found = _beside(casting, casting.column("user" if lacking == ["item"] else "item"))
-        clear = casting.asked or any(column_names.is_id(casting.columns[at].name) for at in found)
-        casting.take_one(lacking[0], found if clear or guessing else [])
+    if lacking == ["item"] or (lacking == ["user"] and assignment.asked):
+        found = _beside(assignment, assignment.column("user" if lacking == ["item"] else "item"))
+        clear = assignment.asked or any(
+            column_names.is_id(assignment.columns[at].name) for at in found
+        )
+        assignment.take_one(lacking[0], found if clear or guessing else [])
         if found and guessing and not clear:
-            casting.warn(
-                f"{casting.listed(found)} is taken as the item. {casting.option()} confirms it"
-            )
-    if lacking := [role for role in _RANKS if role not in casting.picks]:
-        raise ValueError(_not_found(casting, lacking))
+            taken = f"{assignment.listed(found)} is taken as the item"
+            assignment.warn(f"{taken}. {assignment.option()} confirms it")
+    if lacking := [role for role in _RANKS if role not in assignment.picks]:
+        raise ValueError(_not_found(assignment, lacking))
 
 
-def _settle_session(casting: Casting) -> None:
+def _settle_session(assignment: RoleAssignment) -> None:
     """Prefer a person to a session, unless the usual names alone make a log of sessions."""
-    usual = casting.usual(column_names.user_rank)
-    if [column_names.fold(casting.columns[at].name) for at in usual] != ["sessionid"]:
+    usual = assignment.usual(column_names.user_rank)
+    if [fold(assignment.columns[at].name) for at in usual] != ["sessionid"]:
         return
-    people = casting.best(
-        column_names.user_rank, lambda each: each is not casting.columns[usual[0]]
+    people = assignment.best(
+        column_names.user_rank, lambda each: each is not assignment.columns[usual[0]]
     )
-    if people and casting.usual(column_names.item_rank):
-        casting.warn(
-            f"the user is {casting.listed(usual)}, but could be {casting.listed(people)}. "
-            f"Say which {IN_PYTHON}, as in {casting.option(user=(people[0],))}"
+    if people and assignment.usual(column_names.item_rank):
+        assignment.warn(
+            f"the user is {assignment.listed(usual)}, but could be {assignment.listed(people)}. "
+            f"Say which {IN_PYTHON}, as in {assignment.option(user=(people[0],))}"
         )
     else:
-        casting.take_one("user", people)
+        assignment.take_one("user", people)
 
 
-def _could_be_id(column: Profile) -> bool:
+def _could_be_id(column: ColumnProfile) -> bool:
     if column.is_empty or column.is_date:
         return False
     is_reward = column_names.is_reward(column.name) and column.is_number
     is_other = column.is_flag or column.is_moment or column.is_clock or column.has_fractions
     return column_names.is_id(column.name) or not (
-        is_reward or is_other or column_names.fold(column.name) in column_names.ROLES
+        is_reward or is_other or fold(column.name) in column_names.ROLES
     )
 
 
-def _beside(casting: Casting, other: Profile) -> list[int]:
+def _beside(assignment: RoleAssignment, other: ColumnProfile) -> list[int]:
     """Narrow down the columns that could be the other id."""
-    columns = casting.columns
-    found = casting.free(
-        lambda each: _could_be_id(each) and not column_names.is_circumstance(each.name)
+    columns = assignment.columns
+    found = assignment.free(
+        lambda each: _could_be_id(each) and not column_names.is_no_item(each.name)
     )
     named = [at for at in found if column_names.is_id(columns[at].name)]
 
@@ -70,7 +72,7 @@ def _beside(casting: Casting, other: Profile) -> list[int]:
         own = columns[at]
         return not (own.is_unique or own.is_fixed_by(other) or other.is_fixed_by(own))
 
-    if named or (casting.asked and len(found) == 1):
+    if named or (assignment.asked and len(found) == 1):
         found = named or found
     else:
         # With no name to go by, the values must not speak against it.
@@ -84,11 +86,14 @@ def _beside(casting: Casting, other: Profile) -> list[int]:
     return found
 
 
-def _not_found(casting: Casting, lacking: list[str]) -> str:
-    source, header = casting.table.source, casting.table.names
-    spare = casting.free(lambda each: not column_names.is_index(each.name))
+def _not_found(assignment: RoleAssignment, lacking: list[str]) -> str:
+    source, header = assignment.table.source, assignment.table.names
+    spare = assignment.free(lambda each: not column_names.is_index(each.name))
     spare.sort(
-        key=lambda at: (not _could_be_id(casting.columns[at]), not column_names.is_id(header[at]))
+        key=lambda at: (
+            not _could_be_id(assignment.columns[at]),
+            not column_names.is_id(header[at]),
+        )
     )
     if len(spare) < len(lacking):
         return f"{source} has no user and item columns: it has only {header[:20]}"
@@ -96,5 +101,5 @@ def _not_found(casting: Casting, lacking: list[str]) -> str:
     return (
         f"{source} has no {' and '.join(lacking)} column{'s' * (len(lacking) - 1)} that can be "
         f"recognised: it has {header[:20]}. Name {'them' if lacking[1:] else 'it'} {IN_PYTHON}, "
-        f"as in {casting.option(**guess)}"
+        f"as in {assignment.option(**guess)}"
     )

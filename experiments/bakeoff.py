@@ -14,7 +14,7 @@ from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
 from psijax._host import extras
 from psijax._host.console import print_table, progress
-from psijax.agent.simulation import Game
+from psijax.agent.simulation import LabelledTable
 
 _OURS = "psijax"
 
@@ -37,18 +37,17 @@ class Options:
     """The folder for the plot and results.json."""
 
 
-def _play_agent(game: Game, seed: int) -> tuple[np.ndarray, float]:
-    agent, rows, mistakes = labelled_tables.agent_for(game, seed), list(game.rows()), []
+def _play_agent(game: LabelledTable, seed: int) -> tuple[np.ndarray, float]:
+    agent, rows = labelled_tables.agent_for(game, seed), list(game.rows())
     agent.probabilities(rows[0][0])  # compiles, and changes nothing
     began = time.perf_counter()
-    for context, label in rows:
-        arm = agent.choose(context).arm
-        agent.learn(context, arm, arm == label)
-        mistakes.append(arm != label)
+    mistakes = labelled_tables.serve(agent, rows)
     return np.array(mistakes), time.perf_counter() - began
 
 
-def _contest(name: str, game: Game, options: Options) -> dict[str, tuple[np.ndarray, float]]:
+def _contest(
+    name: str, game: LabelledTable, options: Options
+) -> dict[str, tuple[np.ndarray, float]]:
     """Return each player's mistakes, (runs, rounds), and its median microseconds a round."""
     # Vowpal Wabbit's mistakes depend on the order of the classes, so that is by name.
     arms, runs = sorted(game.arms), []
@@ -56,7 +55,7 @@ def _contest(name: str, game: Game, options: Options) -> dict[str, tuple[np.ndar
     game = replace(game, arms=arms, labels=places[game.labels])
     with progress(name, options.runs) as advance:
         for seed in range(options.seed, options.seed + options.runs):
-            dealt = game.dealt(options.rounds, seed)
+            dealt = game.take(options.rounds, seed)
             lines = vowpal_wabbit.examples(dealt)
             peers = {
                 each: vowpal_wabbit.play(dealt, lines, each, seed)

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 import psijax as pj
 from experiments._psijax import command, online
-from experiments._psijax.labelled_tables import read_table
+from experiments._psijax.labelled_tables import read_encoded
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
 from psijax import registry
@@ -84,7 +84,7 @@ def _tasks(paths: tuple[Path, ...]) -> dict[str, tuple[Environment, int, int]]:
         images = load_images("mnist-5k")
         pixels = images.images.reshape(len(images.labels), -1) / np.float32(255)
         return {"mnist-5k": (pj.envs.labelling(pixels, images.labels), pixels.shape[1], 10)}
-    tables = [read_table(path, standardise=True) for path in paths]
+    tables = [read_encoded(path, standardise=True) for path in paths]
     return {
         table.name: (
             pj.envs.labelling(table.contexts, table.labels),

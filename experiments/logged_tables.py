@@ -14,7 +14,7 @@ from experiments._psijax import command, labelled_tables
 from psijax._host.console import print_table
 from psijax._inputs import checks
 from psijax.agent import Evaluation, simulation
-from psijax.agent.simulation import Game
+from psijax.agent.simulation import LabelledTable
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Options:
     """The folder for results.json."""
 
 
-def _judge(game: Game, seed: int) -> tuple[float, Evaluation]:
+def _judge(game: LabelledTable, seed: int) -> tuple[float, Evaluation]:
     logger = labelled_tables.agent_for(game, seed, floor=0.5 / len(game.arms))
     # The roles get names that a table is unlikely to have.
     played = simulation.play(logger, game).select(pl.all().name.prefix("logged "))
@@ -52,7 +52,7 @@ def main(options: Options) -> None:
     """Log, learn and evaluate on each table, and report."""
     rounds, rows, results = checks.integer("--rounds", options.rounds, minimum=2), [], {}
     for name, game in labelled_tables.games(options.tables, options.label, rounds).items():
-        truth, found = _judge(game.dealt(rounds, options.seed), options.seed)
+        truth, found = _judge(game.take(rounds, options.seed), options.seed)
         cells = (f"{each.value:.3f} ({each.low:.3f} to {each.high:.3f})" for each in found[3:])
         rows.append([name, f"{found.logged.value:.3f}", f"{truth:.3f}", *cells])
         results[name] = {"truth": truth} | {

@@ -14,7 +14,7 @@ import numpy as np
 
 import psijax as pj
 from experiments._psijax import command, online
-from experiments._psijax.labelled_tables import read_table
+from experiments._psijax.labelled_tables import read_encoded
 from experiments._psijax.plots import Line, Panel, save_plot, standard_error
 from psijax import registry
 from psijax._host.console import print_table, progress
@@ -56,7 +56,7 @@ def unscaled(rng: np.random.Generator, rows: int) -> np.ndarray:
 
 
 def _from_table(path: Path) -> tuple[str, _Draw]:
-    table = read_table(path, standardise=False)
+    table = read_encoded(path, standardise=False)
     if table.dim > _MOST_COLUMNS:
         raise ValueError(f"{path} makes {table.dim:,} columns, too many for an exact solve")
     return table.name, lambda rng, rows: table.dense(rng.integers(len(table.labels), size=rows))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 
-from psijax import arms
+from psijax import arms, registry
 from psijax._host import model_file
 from psijax._inputs import checks
 from psijax.hybrid import Hybrid
@@ -101,6 +101,21 @@ def describe(state: State | Hybrid) -> dict[str, Any]:
     }
 
 
+def is_stack_of(
+    states: object, count: int, algorithm: str, dim: int, rank: int, buffer: int | None = None
+) -> bool:
+    """Whether a loaded stack has at least `count` arms, of this algorithm and these sizes."""
+    if not isinstance(states, State) or states.ridge.ndim != 1 or len(states.ridge) < count:
+        return False
+    try:
+        arm = jax.eval_shape(
+            lambda: registry.build(algorithm, jax.random.key(0), dim, rank, 1.0, buffer)
+        )
+    except model_file.INVALID_DESCRIPTION:
+        return False
+    return describe(arm) == describe(states) | {"stack": []}
+
+
 def named_arrays(state: Any, prefix: str = "") -> dict[str, Any]:
     """Return the leaves in order, by their names in a file."""
     return {
@@ -115,7 +130,7 @@ def template(description: Any, source: object) -> Any:
         return jax.eval_shape(lambda: _build(description))
     except _UnusableError as error:
         raise ValueError(f"{source}: {error}") from None
-    except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+    except model_file.INVALID_DESCRIPTION as error:
         raise ValueError(f"{source} is damaged: its description is not valid: {error}") from None
 
 

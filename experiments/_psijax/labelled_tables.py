@@ -1,8 +1,8 @@
 """Labelled tables, read as the agent reads them, and their plain encoding."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,8 +11,9 @@ import psijax as pj
 from psijax._host.console import note
 from psijax._tables import read_table
 from psijax.agent import Agent
+from psijax.agent.arm_ids import could_be_arms
 from psijax.agent.encoding import kind_inference
-from psijax.agent.simulation import Game, label_of
+from psijax.agent.simulation import LabelledTable, label_of
 
 
 class Labelled(NamedTuple):
@@ -36,20 +37,22 @@ def name_of(path: Path) -> str:
     return path.name.split(".")[0]
 
 
-def read_game(source: Path | pl.DataFrame, label: str | None = None) -> Game:
+def read_game(source: Path | pl.DataFrame, label: str | None = None) -> LabelledTable:
     """Read a table that has a header. By default the class is in its last column."""
     table = read_table(source, expected=[label] if label else [])
     if len(table.cells) < 2:
         raise ValueError(f"{table.source} must have a column beside the class")
     label = label_of(table, label or list(table.cells)[-1])
-    game = Game.of(kind_inference.infer(table.without([label]), {}, has_rows=True), table, label)
-    if not game.contexts or len(game.arms) > max(len(game) / 2, 200):
+    game = LabelledTable.of(
+        kind_inference.infer(table.without([label]), {}, has_rows=True), table, label
+    )
+    if not game.contexts or not could_be_arms(len(game.arms), len(game)):
         raise ValueError(f"{table.source} cannot be played with {label!r} as the class")
     note(f"{table.source}: {len(game.arms)} classes in column {table.labels[label]}")
     return game
 
 
-def games(paths: Sequence[Path], label: str | None, made_up_rows: int) -> dict[str, Game]:
+def games(paths: Sequence[Path], label: str | None, made_up_rows: int) -> dict[str, LabelledTable]:
     """Read tables by their names, or make one up if there are none."""
     names = [name_of(path) for path in paths]
     return {
@@ -58,13 +61,23 @@ def games(paths: Sequence[Path], label: str | None, made_up_rows: int) -> dict[s
     } or {"made-up": made_up_game(made_up_rows)}
 
 
-def agent_for(game: Game, seed: int = 0, floor: float = 0.0) -> Agent:
+def agent_for(game: LabelledTable, seed: int = 0, floor: float = 0.0) -> Agent:
     """Return an untrained agent, whose sample is the game's contexts."""
     kinds = {each.name: game.kinds[each.name] for each in game.contexts}
     return Agent(game.arms, pl.DataFrame(game.contexts), seed, kinds=kinds, floor=floor)
 
 
-def made_up_game(rows: int) -> Game:
+def serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> list[bool]:
+    """Choose and learn row by row, with nothing else to be timed. Return the mistakes."""
+    mistakes = []
+    for context, label in rows:
+        arm = agent.choose(context).arm
+        agent.learn(context, arm, arm == label)
+        mistakes.append(arm != label)
+    return mistakes
+
+
+def made_up_game(rows: int) -> LabelledTable:
     """Return six numbers and eight categories, and two classes that depend on some of them."""
     rng = np.random.default_rng(0)
     numbers = {f"number {at}": rng.lognormal(at, 1, rows).round(2) for at in range(6)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments._psijax.labelled_tables import plain_scale
 from psijax.agent.encoding import values
-from psijax.agent.simulation import Game
+from psijax.agent.simulation import LabelledTable
 
 NAME = "Vowpal Wabbit"
 EXPLORERS = {
@@ -19,7 +19,7 @@ EXPLORERS = {
 }
 
 
-def speller(game: Game) -> Callable[[dict[str, Any], int], str]:
+def speller(game: LabelledTable) -> Callable[[dict[str, Any], int], str]:
     """Return what spells a context and its label: standardised numbers, categories and words."""
     numbers, categories, texts = [], [], []
     for at, cells in enumerate(game.contexts):
@@ -44,12 +44,14 @@ def speller(game: Game) -> Callable[[dict[str, Any], int], str]:
     return spell
 
 
-def examples(game: Game) -> list[str]:
+def examples(game: LabelledTable) -> list[str]:
     """Spell every row."""
     return list(map(speller(game), (context for context, _ in game.rows()), game.labels.tolist()))
 
 
-def play(game: Game, lines: Iterable[str], explorer: str, seed: int) -> tuple[np.ndarray, float]:
+def play(
+    game: LabelledTable, lines: Iterable[str], explorer: str, seed: int
+) -> tuple[np.ndarray, float]:
     """Return which rounds were mistakes, and the seconds that parsing and learning them took."""
     from vowpalwabbit import Workspace
 

@@ -3,7 +3,7 @@
 import collections
 import importlib.util
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,29 +12,21 @@ import polars as pl
 import psutil
 
 from experiments._psijax import labelled_tables, vowpal_wabbit
+from experiments._psijax.labelled_tables import serve
 from experiments.benchmark.machine import Host, Report, race
 from psijax.agent import Agent
-from psijax.agent.simulation import Game
+from psijax.agent.simulation import LabelledTable
 
 ROUNDS, LOG_ROWS, DECISIONS = 5000, 32_561, 1_000_000
 _DELAY = 10
 
 
-def _game(host: Host) -> Game:
+def _game(host: Host) -> LabelledTable:
     return (
         labelled_tables.read_game(host.table)
         if host.table
         else labelled_tables.made_up_game(LOG_ROWS)
     )
-
-
-def _serve(agent: Agent, rows: Iterable[tuple[dict[str, Any], str]]) -> int:
-    mistakes = 0
-    for context, label in rows:
-        arm = agent.choose(context).arm
-        agent.learn(context, arm, arm == label)
-        mistakes += arm != label
-    return mistakes
 
 
 def _serve_late(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
@@ -64,13 +56,13 @@ def _learn_log(agent: Agent, log: Any) -> None:
 def a_round(host: Host) -> Report:
     """The agent is handed dicts. Vowpal Wabbit gets lines that are already spelt, or dicts too."""
     game = _game(host)
-    dealt = game.dealt(ROUNDS, 0)
+    dealt = game.take(ROUNDS, 0)
     rows, frame = list(dealt.rows()), pl.DataFrame(game.contexts)
     arms = np.random.default_rng(0).integers(len(game.arms), size=len(game))
     log = frame.with_columns(arm=pl.Series(game.arms)[arms], reward=pl.Series(arms == game.labels))
     agent = partial(labelled_tables.agent_for, game)
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
-        "choose and learn": (partial(_serve, agent(), rows), len(rows)),
+        "choose and learn": (partial(serve, agent(), rows), len(rows)),
         f"choose, and learn {_DELAY} rounds later": (
             partial(_serve_late, agent(), rows),
             len(rows),
@@ -121,7 +113,7 @@ def memory(host: Host) -> Report:
     agent, rows, table = labelled_tables.agent_for(game), itertools.cycle(list(game.rows())), []
     for share in (0.01, 0.1, 0.25, 0.5, 1):
         count = int(share * DECISIONS) - agent.rows
-        mistakes = _serve(agent, itertools.islice(rows, count))
+        mistakes = serve(agent, itertools.islice(rows, count))
         resident = psutil.Process().memory_info().rss / 1e6
         table.append(
             {"decisions": agent.rows, "resident MB": resident, "mistake rate": mistakes / count}

@@ -17,6 +17,9 @@ from psijax._host.atomic_write import atomically
 
 FORMAT_VERSION = 2
 
+# What using a description that is not what it should be can raise.
+INVALID_DESCRIPTION = KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
+
 # A zip's own CRCs cover the members' data only. The archive comment holds one for the whole file.
 _SEAL = b"psijax crc32 "
 _DIGITS = 8

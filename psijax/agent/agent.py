@@ -1,6 +1,7 @@
 """The agent: ids and columns outside, a learner inside, and one lock."""
 
 import copy
+import dataclasses
 import hashlib
 import os
 import threading
@@ -11,18 +12,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from psijax._inputs import checks
-from psijax._inputs.padding import padded
 from psijax._tables import NoRowsError, cells, is_columns, listed, read_table
 from psijax.agent import decision_log, evaluation, storage
-from psijax.agent.arm_ids import REMOVED, UNKNOWN, Roster, in_order
-from psijax.agent.decision_log import Log
+from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, in_order
+from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding import kind_inference
 from psijax.agent.encoding.column_kinds import IGNORE
-from psijax.agent.encoding.encoder import Encoded
-from psijax.agent.evaluation import Decisions, Evaluation
+from psijax.agent.encoding.encoder import EncodedRows
+from psijax.agent.evaluation import EncodedLog, Evaluation
 from psijax.agent.learner import Learner
-from psijax.agent.settings import Settings
-from psijax.agent.storage import Contents
+from psijax.agent.models.fused_round import FusedModel
+from psijax.agent.settings import AgentSettings
+from psijax.agent.storage import AgentParts
 
 
 class Decision(NamedTuple):
@@ -78,30 +79,19 @@ class Agent:
         self,
         arms: Iterable[Any],
         sample: Any = None,
-        seed: int = Settings.seed,
+        seed: int = AgentSettings.seed,
         half_life: float | None = None,
         *,
         kinds: Mapping[str, str] | None = None,
-        rank: int = Settings.rank,
-        ridge: float = Settings.ridge,
-        alpha: float = Settings.alpha,
-        gamma: float = Settings.gamma,
-        floor: float = Settings.floor,
+        rank: int = AgentSettings.rank,
+        ridge: float = AgentSettings.ridge,
+        alpha: float = AgentSettings.alpha,
+        gamma: float = AgentSettings.gamma,
+        floor: float = AgentSettings.floor,
     ) -> None:
-        settings = Settings(
-            seed=seed,
-            half_life=half_life,
-            rank=rank,
-            ridge=ridge,
-            alpha=alpha,
-            gamma=gamma,
-            floor=floor,
-        )
-        if (
-            isinstance(arms, str | bytes)
-            or not isinstance(arms, Iterable)
-            or not (ids := in_order(arms))
-        ):
+        settings = AgentSettings(seed, half_life, rank, ridge, alpha, gamma, floor)
+        is_list = isinstance(arms, Iterable) and not isinstance(arms, str | bytes)
+        if not is_list or not (given := in_order(arms)):
             raise ValueError(f"arms must be a list of at least one id, got {arms!r:.60}")
         if not isinstance(kinds := {} if kinds is None else kinds, Mapping):
             raise ValueError(f"kinds must be a dict from columns to kinds, got {kinds!r:.60}")
@@ -109,30 +99,25 @@ class Agent:
         table = read_table(
             {} if sample is None else sample, "the sample", list(kinds), ignore=ignored
         )
-        roster, encoder = (
-            Roster(ids),
+        arm_ids, encoder = (
+            ArmIds(given),
             kind_inference.infer(table, kinds, has_rows=sample is not None),
         )
-        learner = Learner.blank(settings, encoder.dim, encoder.width, len(roster))
-        self.__setstate__(Contents(encoder, roster, learner, 0, 0, {}))
+        learner = Learner(settings, FusedModel.blank(len(arm_ids), settings, encoder))
+        self.__setstate__(AgentParts(encoder, arm_ids, learner, 0, 0, {}))
 
-    def __getstate__(self) -> Contents:
+    def __getstate__(self) -> AgentParts:
         with self._lock:
             return parts_of(self)._replace(learner=copy.copy(self._learner))
 
-    def __setstate__(self, contents: Contents) -> None:
-        self._encoder, roster, learner, self._draws, self._skipped, self._roles = contents
+    def __setstate__(self, parts: AgentParts) -> None:
+        self._encoder, self._arm_ids, self._learner, self._draws, self._skipped, self._roles = parts
         self._lock, self._saving = threading.Lock(), threading.Lock()
-        self._seat(roster, learner)
-
-    def _seat(self, roster: Roster, learner: Learner) -> None:
-        everything = padded(np.ones(len(roster)), learner.stack.capacity, np.float32).tobytes()
-        self._roster, self._learner, self._all_allowed = roster, learner, everything
 
     @property
     def arms(self) -> list[Any]:
         """The ids, in the order of the columns of `probabilities`."""
-        return list(self._roster.arms)
+        return list(self._arm_ids.arms)
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -152,9 +137,8 @@ class Agent:
     def __repr__(self) -> str:
         kinds = [f"{name}: {kind}" for name, kind in self.kinds.items()]
         shown = ", ".join(kinds[:30]) + f" and {len(kinds) - 30} more" * (len(kinds) > 30)
-        return (
-            f"Agent({len(self._roster):,} arms, {self.rows:,} rows learnt; {shown or 'no columns'})"
-        )
+        sizes = f"{len(self._arm_ids):,} arms, {self.rows:,} rows learnt"
+        return f"Agent({sizes}; {shown or 'no columns'})"
 
     def choose(self, context: Any, allowed: Iterable[Any] | None = None) -> Decision:
         """Draw an arm.
@@ -174,17 +158,15 @@ class Agent:
         """
         x = self._encoder.one(context)
         with self._lock:
-            answer = self._ask(x, allowed, self._lot(self._draws))
+            probs, choice = self._choose(x, allowed, self._uniform(self._draws))
             self._draws += 1
-            return Decision(self._roster.arms[int(answer[-1])], answer[int(answer[-1])])
+            return Decision(self._arm_ids.arms[choice], probs[choice])
 
-    def _ask(self, x: Any, allowed: Any, lot: float) -> list[float]:
-        learner, mask = self._learner, self._all_allowed
-        if allowed is not None or not self._roster.arms:
-            mask = padded(self._roster.mask(allowed), learner.stack.capacity, np.float32).tobytes()
-        return learner.stack.choose(x, mask, lot, learner.policy())
+    def _choose(self, x: Any, allowed: Any, uniform: float) -> tuple[list[float], int]:
+        mask = None if allowed is None and self._arm_ids.arms else self._arm_ids.mask(allowed)
+        return self._learner.model.choose(x, mask, uniform, self._learner.policy())
 
-    def _lot(self, draw: int) -> float:
+    def _uniform(self, draw: int) -> float:
         """A number from [0, 1). It depends on the rows too, so a retrained copy draws anew."""
         counts = b"%d %d %d" % (self._learner.settings.seed, self._learner.rewards.rows, draw)
         return int.from_bytes(hashlib.blake2s(counts, digest_size=3).digest()) / 2**24
@@ -210,9 +192,9 @@ class Agent:
         """
         xs, decisions = self._contexts(contexts, ignore), list[Decision]()
         with self._lock:
-            mask, arms = self._roster.mask(allowed), self._roster.arms
-            lots = np.array([self._lot(self._draws + row) for row in range(len(xs))])
-            for probs, _, choices in self._learner.forecasts(xs, mask, lots):
+            mask, arms = self._arm_ids.mask(allowed), self._arm_ids.arms
+            uniforms = np.array([self._uniform(self._draws + row) for row in range(len(xs))])
+            for probs, _, choices in self._learner.forecasts(xs, mask, uniforms):
                 own = probs[np.arange(len(probs)), choices].tolist()
                 decisions += map(Decision, (arms[at] for at in choices.tolist()), own)
             self._draws += len(xs)
@@ -242,18 +224,18 @@ class Agent:
                 {name: contexts[name] for name in contexts if name not in ignored}
             )
             with self._lock:
-                return np.array(self._ask(x, allowed, 0)[: len(self._roster)])
+                return np.array(self._choose(x, allowed, 0)[0][: len(self._arm_ids)])
         xs = self._contexts(contexts, ignore)
         with self._lock:
-            mask = self._roster.mask(allowed)
+            mask = self._arm_ids.mask(allowed)
             parts = [each.probabilities for each in self._learner.forecasts(xs, mask)]
         return np.concatenate([np.zeros((0, len(mask))), *parts])
 
-    def _contexts(self, source: Any, ignore: Any) -> Encoded:
+    def _contexts(self, source: Any, ignore: Any) -> EncodedRows:
         try:
             return self._encoder.many(self._encoder.read(source, _names(ignore)))
         except NoRowsError:
-            return Encoded(self._encoder, [], np.arange(0))
+            return EncodedRows(self._encoder, [], np.arange(0))
 
     def learn(self, context: Any, arm: Any, reward: float) -> None:
         """Learn what an arm earned. If it has since been removed, that is counted in `skipped`.
@@ -273,10 +255,10 @@ class Agent:
         """
         x, reward = self._encoder.one(context), decision_log.one_reward(reward)
         with self._lock:
-            if (place := self._roster.place(arm)) == REMOVED:
+            if (place := self._arm_ids.place(arm)) == REMOVED:
                 self._skipped += 1
             else:
-                self._learner.learn(x, place, self._roster.codes[place], reward)
+                self._learner.learn(x, place, self._arm_ids.codes[place], reward)
 
     def learn_log(
         self, log: Any, arm: str = "arm", reward: str = "reward", *, ignore: Iterable[str] = ()
@@ -303,17 +285,17 @@ class Agent:
             return
         xs, rewards = self._encoder.many(read.contexts), read.rewards()
         with self._lock:
-            places = self._roster.places(read.table, name := read.roles["arm"])
-            read.table.refuse(name, places == UNKNOWN, self._roster.unknown("{}"))
+            places = self._arm_ids.places(read.table, name := read.roles["arm"])
+            read.table.refuse(name, places == UNKNOWN, self._arm_ids.unknown("{}"))
             if len(own := np.flatnonzero(places >= 0)):
-                codes = np.array(self._roster.codes, np.uint64)[places[own]]
-                self._learner = self._learner.taught(xs[own], places[own], codes, rewards[own])
+                codes = np.array(self._arm_ids.codes, np.uint64)[places[own]]
+                self._learner = self._learner.learn_batch(xs[own], places[own], codes, rewards[own])
             self._skipped += len(places) - len(own)
             self._roles = self._roles | read.roles
 
-    def _log(self, source: Any, asked: dict[str, str], ignore: Any) -> Log:
+    def _log(self, source: Any, asked: dict[str, str], ignore: Any) -> DecisionLog:
         table = self._encoder.read(source, _names(ignore), [*asked.values(), *self._roles.values()])
-        return Log.split(table, asked, self._roles, self._encoder.used)
+        return DecisionLog.split(table, asked, self._roles, self._encoder.used)
 
     def evaluate(
         self,
@@ -351,24 +333,21 @@ class Agent:
             ('learning', 0.5, 1.0)
         """
         read = self._log(log, {"arm": arm, "reward": reward, "probability": probability}, ignore)
-        xs, rewards, logged = (
-            self._encoder.many(read.contexts),
-            read.rewards(),
-            read.probabilities(),
-        )
-        _, roster, learner, *_ = self.__getstate__()
-        places = roster.places(read.table, name := read.roles["arm"])
+        xs, rewards = self._encoder.many(read.contexts), read.rewards()
+        logged = read.probabilities()
+        _, arm_ids, learner, *_ = self.__getstate__()
+        places = arm_ids.places(read.table, name := read.roles["arm"])
         if (places < 0).all():
-            raise ValueError(f"{read.table.source} has none of the arms {listed(roster.arms)}")
+            raise ValueError(f"{read.table.source} has none of the arms {listed(arm_ids.arms)}")
         if unknown := int(np.sum(places == UNKNOWN)):
             first = cells.texts(read.table, name)[int(np.argmax(places == UNKNOWN))]
             message = (
                 f"{unknown:,} rows have an arm that the agent would never choose: {first!r:.60}"
             )
             warnings.warn(message, stacklevel=2)
-        codes = np.array(roster.codes, np.uint64)[np.maximum(places, 0)]
-        decisions = Decisions(xs, places, codes, rewards, logged)
-        return evaluation.evaluate(learner, len(roster), decisions, policy, clip)
+        codes = np.array(arm_ids.codes, np.uint64)[np.maximum(places, 0)]
+        decisions = EncodedLog(xs, places, codes, rewards, logged)
+        return evaluation.evaluate(learner, len(arm_ids), decisions, policy, clip)
 
     def add_arms(self, arms: Iterable[Any]) -> None:
         """Add untrained arms. Each ties with the best arm until it has a reward.
@@ -384,8 +363,8 @@ class Agent:
             ['news', 'sport']
         """
         with self._lock:
-            old = self._roster
-            self._rearrange(Roster([*old.arms, *old.several(arms)], old.removed), range(len(old)))
+            old = self._arm_ids
+            self._rearrange(ArmIds([*old.arms, *old.as_list(arms)], old.removed), range(len(old)))
 
     def remove_arms(self, arms: Iterable[Any]) -> None:
         """Remove arms, with all that they have learnt. To pause one, leave it out of `allowed`.
@@ -402,14 +381,13 @@ class Agent:
             (['sport'], 1)
         """
         with self._lock:
-            old = self._roster
-            gone = set(map(old.place, old.several(arms)))
+            old = self._arm_ids
+            gone = set(map(old.place, old.as_list(arms)))
             self._rearrange(old.without(gone), [at for at in range(len(old)) if at not in gone])
 
-    def _rearrange(self, roster: Roster, kept: Sequence[int]) -> None:
-        old = self._learner
-        stack = old.stack.rearranged(kept, old.settings.ridge, len(roster))
-        self._seat(roster, Learner(old.settings, stack, old.rewards, old.footprint))
+    def _rearrange(self, arm_ids: ArmIds, kept: Sequence[int]) -> None:
+        model = self._learner.model.with_arms(kept, len(arm_ids))
+        self._arm_ids, self._learner = arm_ids, dataclasses.replace(self._learner, model=model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one file, atomically, as `psijax.save` does.
@@ -456,10 +434,10 @@ class Agent:
         return agent
 
 
-def parts_of(agent: Agent) -> Contents:
+def parts_of(agent: Agent) -> AgentParts:
     """Return what an agent is made of, for the commands to read."""
-    return Contents(
-        agent._encoder, agent._roster, agent._learner, agent._draws, agent._skipped, agent._roles
+    return AgentParts(
+        agent._encoder, agent._arm_ids, agent._learner, agent._draws, agent._skipped, agent._roles
     )
 
 

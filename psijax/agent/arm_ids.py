@@ -14,7 +14,7 @@ from psijax._tables import Table, cells, ids, listed
 REMOVED, UNKNOWN = -1, -2
 
 
-class Roster:
+class ArmIds:
     """The arms in order, and those that were removed. It never changes.
 
     An id is also found by its text, so the arm 7 is the "7" of a CSV file.
@@ -65,7 +65,7 @@ class Roster:
 
     def mask(self, allowed: Any) -> np.ndarray:
         """Return which arms are allowed, given their ids, one flag for each, or None for all."""
-        given = list(self.arms) if allowed is None else self.several(allowed)
+        given = list(self.arms) if allowed is None else self.as_list(allowed)
         flags = len(given) > 0 and all(isinstance(each, bool | np.bool_) for each in given)
         if flags and not any(isinstance(arm, bool) for arm in self.arms):
             if len(given) != len(self):
@@ -78,7 +78,7 @@ class Roster:
             raise ValueError("no arm is allowed" if self.arms else "the agent has no arms")
         return mask
 
-    def several(self, given: Any) -> list[Any]:
+    def as_list(self, given: Any) -> list[Any]:
         """Take many ids, or one."""
         one = isinstance(given, str | bytes) or not isinstance(given, Iterable)
         return (
@@ -87,11 +87,16 @@ class Roster:
             else in_order(given)
         )
 
-    def without(self, places: Iterable[int]) -> "Roster":
-        """Return the roster in which these arms have been removed."""
+    def without(self, places: Iterable[int]) -> "ArmIds":
+        """Return the ids with these arms removed."""
         gone = set(places)
         kept = (arm for at, arm in enumerate(self.arms) if at not in gone)
-        return Roster(kept, self.removed | self._by_key.keys())
+        return ArmIds(kept, self.removed | self._by_key.keys())
+
+
+def could_be_arms(distinct: int, rows: int) -> bool:
+    """Whether a column has few enough distinct values to be the arms, and not ids of rows."""
+    return distinct <= max(rows / 2, 200)
 
 
 def in_order(arms: Iterable[Any]) -> list[Any]:

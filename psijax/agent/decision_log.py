@@ -14,7 +14,7 @@ _MOST_REWARD = 1e15
 _PROBABILITIES = ("probability", "propensity", "propensityscore", "pscore", "prob")
 
 
-class Log(NamedTuple):
+class DecisionLog(NamedTuple):
     """A table split into its contexts and the names of the other columns, by role."""
 
     table: Table
@@ -27,7 +27,7 @@ class Log(NamedTuple):
         asked: Mapping[str, str],
         remembered: Mapping[str, str],
         taken: Collection[str],
-    ) -> "Log":
+    ) -> "DecisionLog":
         """Find the roles that are asked for, and a probability if there is one.
 
         A role that is asked for by its own name may also go by the name it had in an earlier log.

@@ -8,10 +8,10 @@ import numpy as np
 
 from psijax import offpolicy
 from psijax._inputs import checks
-from psijax.agent.encoding.encoder import Encoded
-from psijax.agent.fingerprints import marks_of
+from psijax.agent.encoding.encoder import EncodedRows
+from psijax.agent.fingerprints import row_hashes
 from psijax.agent.learner import Learner
-from psijax.agent.models.per_arm import Forecast
+from psijax.agent.models.interface import Forecast
 from psijax.offpolicy import Estimate
 
 POLICIES = ("current", "learning", "uniform")
@@ -63,22 +63,22 @@ class Evaluation(NamedTuple):
         return "\n".join(lines)
 
 
-class Decisions(NamedTuple):
+class EncodedLog(NamedTuple):
     """A checked log. An arm that the agent does not have has a negative place."""
 
-    contexts: Encoded
+    contexts: EncodedRows
     places: np.ndarray
     codes: np.ndarray
     rewards: np.ndarray
     probabilities: np.ndarray
 
 
-def evaluate(learner: Learner, arms: int, log: Decisions, policy: Any, clip: Any) -> Evaluation:
+def evaluate(learner: Learner, arms: int, log: EncodedLog, policy: Any, clip: Any) -> Evaluation:
     """Judge a policy, which is one of `POLICIES`, None to choose, or each row's probabilities."""
     count = len(log.rewards)
     name, given = _choose_policy(learner, arms, log, policy)
     target, predicted, expected = np.zeros((3, count))
-    current = _frozen(learner, arms, log, slice(0, count))
+    current = _forecasts(learner, arms, log, slice(0, count))
     for rows, forecast in current if name == "current" else _replay(learner, arms, log):
         probs = forecast.probabilities if given is None else given[rows]
         means = np.clip(forecast.means, log.rewards.min(), log.rewards.max())
@@ -93,12 +93,12 @@ def evaluate(learner: Learner, arms: int, log: Decisions, policy: Any, clip: Any
         offpolicy.doubly_robust(*weighted, predicted, expected, clip),
     )
     found = Evaluation(name, count, *(Estimate._make(map(float, each)) for each in estimates))
-    for doubt in _doubts(found, log, target):
-        warnings.warn(doubt, stacklevel=3)
+    for message in _warnings(found, log, target):
+        warnings.warn(message, stacklevel=3)
     return found
 
 
-def _doubts(found: Evaluation, log: Decisions, target: np.ndarray) -> Iterator[str]:
+def _warnings(found: Evaluation, log: EncodedLog, target: np.ndarray) -> Iterator[str]:
     size, rows = found.ips.effective_size, found.rows
     unusual = rows - np.unique(log.rewards, return_counts=True)[1].max()
     basis = f"the estimates rest on {size:,.0f} effective rows of {rows:,}"
@@ -113,7 +113,7 @@ def _doubts(found: Evaluation, log: Decisions, target: np.ndarray) -> Iterator[s
         )
 
 
-def _choose_policy(learner: Learner, arms: int, log: Decisions, policy: Any) -> tuple[str, Any]:
+def _choose_policy(learner: Learner, arms: int, log: EncodedLog, policy: Any) -> tuple[str, Any]:
     """Return its name, and its probabilities unless they are a model's."""
     if policy is not None and not isinstance(policy, str):
         given = np.asarray(checks.within("policy", policy, 0, 1 + 1e-6), float)
@@ -129,9 +129,10 @@ def _choose_policy(learner: Learner, arms: int, log: Decisions, policy: Any) -> 
         return policy, np.broadcast_to(1 / arms, (len(log.rewards), arms))
     if policy == "learning" or not learner.rewards.rows:
         return policy or "learning", None
-    marks = np.concatenate([marks_of(dense) for _, dense in learner.stack.chunks(log.contexts)])
+    chunks = log.contexts.chunks(learner.model.chunk_rows)
+    hashes = np.concatenate([row_hashes(dense) for _, dense in chunks])
     own = log.places >= 0
-    if not learner.footprint.overlaps(marks[own], log.codes[own], log.probabilities[own]):
+    if not learner.fingerprints.overlaps(hashes[own], log.codes[own], log.probabilities[own]):
         return "current", None
     problem = "the agent has learnt from rows of this log, which would flatter it"
     if policy:
@@ -141,8 +142,8 @@ def _choose_policy(learner: Learner, arms: int, log: Decisions, policy: Any) -> 
     return "learning", None
 
 
-def _frozen(
-    learner: Learner, arms: int, log: Decisions, rows: slice
+def _forecasts(
+    learner: Learner, arms: int, log: EncodedLog, rows: slice
 ) -> Iterator[tuple[slice, Forecast]]:
     start = rows.start
     for forecast in learner.forecasts(log.contexts[rows], np.ones(arms, bool)):
@@ -152,15 +153,14 @@ def _frozen(
         yield slice(start, start := start + len(forecast.means)), forecast
 
 
-def _replay(learner: Learner, arms: int, log: Decisions) -> Iterator[tuple[slice, Forecast]]:
+def _replay(learner: Learner, arms: int, log: EncodedLog) -> Iterator[tuple[slice, Forecast]]:
     """An untrained copy goes through the log in order, and learns each block after scoring it."""
-    encoder, half_life = log.contexts.encoder, learner.settings.half_life or np.inf
-    learner, start = Learner.blank(learner.settings, encoder.dim, encoder.width, arms), 0
+    half_life = learner.settings.half_life or np.inf
+    learner, start = Learner(learner.settings, learner.model.untrained()), 0
     while start < len(log.rewards):
         size = int(np.clip(_BLOCK_SHARE * min(start, half_life), _LEAST_BLOCK, _MOST_BLOCK))
-        yield from _frozen(learner, arms, log, rows := slice(start, start + size))
+        yield from _forecasts(learner, arms, log, rows := slice(start, start + size))
         if len(own := start + np.flatnonzero(log.places[rows] >= 0)):
-            learner = learner.taught(
-                log.contexts[own], log.places[own], log.codes[own], log.rewards[own]
-            )
+            block = log.contexts[own], log.places[own], log.codes[own], log.rewards[own]
+            learner = learner.learn_batch(*block)
         start += size

@@ -25,24 +25,24 @@ _FEW_MATCHES = 10
 
 _BITS = 2**64 - 1
 _MIX = 0x9E3779B97F4A7C15
-# The trail is shifted by this at each row, so it depends on the last 32.
+# The rolling hash is shifted by this at each row, so it depends on the last 32.
 _SHIFT = 2
 
 
-class _Sample:
-    """The counts of each pair of a mark and an arm, for the marks below a limit."""
+class _HashSample:
+    """The counts of each pair of a row's hash and an arm, for the hashes below a limit."""
 
     def __init__(self, limit: int = 2**32, counts: Any = ()) -> None:
         self.limit, self.counts = limit, Counter[int](dict(counts))
 
-    def add(self, mark: int, arm: int) -> None:
-        if mark < self.limit:
-            self.counts[mark << 32 | arm] += 1
+    def add(self, row_hash: int, arm: int) -> None:
+        if row_hash < self.limit:
+            self.counts[row_hash << 32 | arm] += 1
             if len(self.counts) > _MOST_ENTRIES:
                 self._thin()
 
-    def extend(self, marks: np.ndarray, arms: np.ndarray) -> None:
-        self.counts.update(_pairs(marks, arms)[marks < self.limit].tolist())
+    def extend(self, hashes: np.ndarray, arms: np.ndarray) -> None:
+        self.counts.update(_pairs(hashes, arms)[hashes < self.limit].tolist())
         self._thin()
 
     def _thin(self) -> None:
@@ -51,82 +51,82 @@ class _Sample:
             kept = {pair: count for pair, count in self.counts.items() if pair >> 32 < self.limit}
             self.counts = Counter(kept)
 
-    def predicts(self, marks: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
+    def predicts(self, hashes: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
         """Whether it knows the arms of a log better than chance allows."""
         totals = Counter[int]()
         for pair, count in self.counts.items():
             totals[pair >> 32] += count
-        rows = np.flatnonzero(np.isin(marks, np.array(list(totals), np.uint64)))
-        pairs = _pairs(marks[rows], arms[rows]).tolist()
+        rows = np.flatnonzero(np.isin(hashes, np.array(list(totals), np.uint64)))
+        pairs = _pairs(hashes[rows], arms[rows]).tolist()
         ratios = np.array([self.counts[pair] / totals[pair >> 32] for pair in pairs]) / logged[rows]
         wealth = (np.cumsum(np.log1p(stake * (ratios - 1))) for stake in _STAKES)
         return any(each.max(initial=0) > np.log(_ODDS) for each in wealth)
 
-    def recurs(self, marks: np.ndarray, arms: np.ndarray) -> bool:
+    def recurs(self, hashes: np.ndarray, arms: np.ndarray) -> bool:
         """Whether a log repeats its pairs far more often than they repeat each other."""
-        pairs = _pairs(marks, arms)[marks < self.limit].tolist()
+        pairs = _pairs(hashes, arms)[hashes < self.limit].tolist()
         repeated = sum(count for count in self.counts.values() if count > 1)
         expected = len(pairs) * (repeated + 1) / (self.counts.total() + 1)
         return sum(pair in self.counts for pair in pairs) > 3 * expected + _FEW_MATCHES
 
-    def holds(self, marks: np.ndarray, arms: np.ndarray) -> bool:
+    def holds(self, hashes: np.ndarray, arms: np.ndarray) -> bool:
         """Whether it has all of a log's pairs, most of them just as often."""
-        own = Counter(_pairs(marks, arms)[marks < self.limit].tolist())
+        own = Counter(_pairs(hashes, arms)[hashes < self.limit].tolist())
         same = sum(count for pair, count in own.items() if count == self.counts[pair])
         return 2 * same > own.total() and own <= self.counts
 
 
-def _pairs(marks: np.ndarray, arms: np.ndarray) -> np.ndarray:
-    return marks << np.uint64(32) | arms
+def _pairs(hashes: np.ndarray, arms: np.ndarray) -> np.ndarray:
+    return hashes << np.uint64(32) | arms
 
 
-def marks_of(dense: np.ndarray) -> np.ndarray:
-    """Return the fingerprint of each row."""
+def row_hashes(dense: np.ndarray) -> np.ndarray:
+    """Return the hash of each row."""
     return np.array([zlib.crc32(row) for row in dense], np.uint64)
 
 
-def _in_sequence(trail: int, marks: np.ndarray, arms: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return the marks mixed with the rows before them, and the trail after the last."""
-    steps = np.append(np.uint64(trail), (marks ^ arms) * np.uint64(_MIX))
-    trails = steps.copy()
+def _in_sequence(rolling: int, hashes: np.ndarray, arms: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the hashes mixed with the rows before them, and the rolling hash after the last."""
+    steps = np.append(np.uint64(rolling), (hashes ^ arms) * np.uint64(_MIX))
+    rollings = steps.copy()
     for back in range(1, 64 // _SHIFT):
-        trails[back:] += steps[:-back] << np.uint64(back * _SHIFT)
-    return (trails[:-1] + marks) * np.uint64(_MIX) >> np.uint64(32), int(trails[-1])
+        rollings[back:] += steps[:-back] << np.uint64(back * _SHIFT)
+    return (rollings[:-1] + hashes) * np.uint64(_MIX) >> np.uint64(32), int(rollings[-1])
 
 
-class Footprint:
-    """The two samples, and the trail of the latest rows. Arms go by their codes."""
+class Fingerprints:
+    """The two samples, and a rolling hash of the latest rows. Arms go by their codes."""
 
     def __init__(self) -> None:
-        self._alone, self._in_sequence, self._trail = _Sample(), _Sample(), 0
+        self._alone, self._in_sequence, self._rolling = _HashSample(), _HashSample(), 0
 
-    def __copy__(self) -> "Footprint":
-        twin = Footprint()
+    def __copy__(self) -> "Fingerprints":
+        twin = Fingerprints()
         twin._alone, twin._in_sequence = (
-            _Sample(each.limit, each.counts) for each in (self._alone, self._in_sequence)
+            _HashSample(each.limit, each.counts) for each in (self._alone, self._in_sequence)
         )
-        twin._trail = self._trail
+        twin._rolling = self._rolling
         return twin
 
     def add(self, x: array, arm: int) -> None:
         """Note one row."""
-        mark, trail = zlib.crc32(x), self._trail
-        self._alone.add(mark, arm)
-        self._in_sequence.add(((trail + mark) * _MIX & _BITS) >> 32, arm)
-        self._trail = ((trail << _SHIFT) + (mark ^ arm) * _MIX) & _BITS
+        row_hash, rolling = zlib.crc32(x), self._rolling
+        self._alone.add(row_hash, arm)
+        self._in_sequence.add(((rolling + row_hash) * _MIX & _BITS) >> 32, arm)
+        self._rolling = ((rolling << _SHIFT) + (row_hash ^ arm) * _MIX) & _BITS
 
-    def extend(self, marks: np.ndarray, arms: np.ndarray) -> None:
+    def extend(self, hashes: np.ndarray, arms: np.ndarray) -> None:
         """Note many rows."""
-        mixed, self._trail = _in_sequence(self._trail, marks, arms)
-        self._alone.extend(marks, arms)
+        mixed, self._rolling = _in_sequence(self._rolling, hashes, arms)
+        self._alone.extend(hashes, arms)
         self._in_sequence.extend(mixed, arms)
 
-    def overlaps(self, marks: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
+    def overlaps(self, hashes: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
         """Whether a log, with these probabilities, holds rows that were learnt."""
-        mixed = _in_sequence(0, marks, arms)[0]
+        mixed = _in_sequence(0, hashes, arms)[0]
         return (
-            self._alone.holds(marks, arms)
-            or self._alone.predicts(marks, arms, logged)
+            self._alone.holds(hashes, arms)
+            or self._alone.predicts(hashes, arms, logged)
             or self._in_sequence.predicts(mixed, arms, logged)
             or self._in_sequence.recurs(mixed, arms)
         )
@@ -134,18 +134,21 @@ class Footprint:
     def to_array(self) -> np.ndarray:
         """Return rows of two numbers: three of headings, and then each pair with its count."""
         samples = self._alone, self._in_sequence
-        rows = [(self._trail, 0), *((each.limit, len(each.counts)) for each in samples)]
+        rows = [(self._rolling, 0), *((each.limit, len(each.counts)) for each in samples)]
         return np.array(
             rows + [row for each in samples for row in sorted(each.counts.items())], np.uint64
         )
 
     @classmethod
-    def from_array(cls, stored: np.ndarray) -> "Footprint":
+    def from_array(cls, stored: np.ndarray) -> "Fingerprints":
         """Undo `to_array`."""
-        (trail, _), (first_limit, first), (second_limit, second), *rows = stored.tolist()
+        (rolling, _), (first_limit, first), (second_limit, second), *rows = stored.tolist()
         if first + second != len(rows) or not all(count for _, count in rows):
             raise ValueError("its sample of learnt rows does not add up")
-        footprint = cls()
-        footprint._alone = _Sample(first_limit, rows[:first])
-        footprint._in_sequence, footprint._trail = _Sample(second_limit, rows[first:]), trail
-        return footprint
+        fingerprints = cls()
+        fingerprints._alone = _HashSample(first_limit, rows[:first])
+        fingerprints._in_sequence, fingerprints._rolling = (
+            _HashSample(second_limit, rows[first:]),
+            rolling,
+        )
+        return fingerprints

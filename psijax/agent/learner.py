@@ -9,18 +9,18 @@ from typing import Self
 
 import numpy as np
 
-from psijax.agent.encoding.encoder import Encoded
-from psijax.agent.fingerprints import Footprint, marks_of
-from psijax.agent.models.per_arm import Forecast, Policy, Stack
-from psijax.agent.settings import Settings
+from psijax.agent.encoding.encoder import EncodedRows
+from psijax.agent.fingerprints import Fingerprints, row_hashes
+from psijax.agent.models.interface import ArmModel, Batch, Forecast, Policy
+from psijax.agent.settings import AgentSettings
 
 
 @dataclasses.dataclass
-class Rewards:
+class RewardStats:
     """The level and the spread of the rewards, which free the policy from their scale.
 
-    The models learn rewards minus `origin`, which is the first one. The moments are of those
-    differences, and fade as the models do.
+    The model learns rewards minus `origin`, which is the first one. The moments are of those
+    differences, and are forgotten as the model's rows are.
     """
 
     rows: int = 0
@@ -36,33 +36,25 @@ class Rewards:
         self.mean += gap * weight / self.weight
         self.squares += squares + gap * gap * weight * before / self.weight
 
-    def fade(self, factor: float) -> None:
+    def decay(self, factor: float) -> None:
         """Lower the weight of all rows."""
         self.weight, self.squares = factor * self.weight, factor * self.squares
 
 
+@dataclasses.dataclass
 class Learner:
-    """The models, and what the policy knows of the rewards. It takes no lock of its own."""
+    """The model, and what the policy knows of the rewards. It takes no lock of its own."""
 
-    def __init__(
-        self, settings: Settings, stack: Stack, rewards: Rewards, footprint: Footprint
-    ) -> None:
-        self.settings, self.stack, self.rewards, self.footprint = (
-            settings,
-            stack,
-            rewards,
-            footprint,
-        )
-        self._every, self._factor = settings.fading
+    settings: AgentSettings
+    model: ArmModel
+    rewards: RewardStats = dataclasses.field(default_factory=RewardStats)
+    fingerprints: Fingerprints = dataclasses.field(default_factory=Fingerprints)
 
-    @classmethod
-    def blank(cls, settings: Settings, dim: int, width: int, arms: int) -> Self:
-        """Return one that has learnt nothing."""
-        stack = Stack.blank(dim, settings.rank, settings.ridge, arms, width)
-        return cls(settings, stack, Rewards(), Footprint())
+    def __post_init__(self) -> None:
+        self._every, self._factor = self.settings.forgetting_schedule
 
     def __copy__(self) -> Self:
-        copies = copy.copy(self.stack), copy.copy(self.rewards), copy.copy(self.footprint)
+        copies = copy.copy(self.model), copy.copy(self.rewards), copy.copy(self.fingerprints)
         return type(self)(self.settings, *copies)
 
     def policy(self) -> Policy:
@@ -79,36 +71,40 @@ class Learner:
         rewards = self.rewards
         if not rewards.rows:
             rewards.origin = reward
-        self.stack.learn(x, arm, reward - rewards.origin)
-        self.footprint.add(x, code)
+        self.model.learn(x, arm, reward - rewards.origin)
+        self.fingerprints.add(x, code)
         rewards.merge(1.0, reward - rewards.origin)
         rewards.rows += 1
         if not rewards.rows % self._every:
-            self.stack.forget(self._factor)
-            rewards.fade(self._factor)
+            self.model.forget(self._factor)
+            rewards.decay(self._factor)
 
-    def taught(self, xs: Encoded, arms: np.ndarray, codes: np.ndarray, earned: np.ndarray) -> Self:
+    def learn_batch(
+        self, xs: EncodedRows, arms: np.ndarray, codes: np.ndarray, earned: np.ndarray
+    ) -> Self:
         """Return a learner that has also learnt these rows, each with its weight by now."""
-        rewards, footprint = copy.copy(self.rewards), copy.copy(self.footprint)
+        rewards, fingerprints = copy.copy(self.rewards), copy.copy(self.fingerprints)
         rewards.origin = rewards.origin if rewards.rows else float(earned[0])
         steps = (rewards.rows + np.arange(len(xs) + 1)) // self._every
         weights, earned = self._factor ** (steps[-1] - steps[:-1]), earned - rewards.origin
 
-        def seen(rows: slice, dense: np.ndarray) -> None:
-            footprint.extend(marks_of(dense), codes[rows])
+        def batches() -> Iterator[Batch]:
+            for rows, dense in xs.chunks(self.model.chunk_rows):
+                yield arms[rows], dense, earned[rows], weights[rows]
+                fingerprints.extend(row_hashes(dense), codes[rows])
 
-        stack = self.stack.taught(xs, arms, earned, weights, float(weights[0]), seen)
+        model = self.model.learn_batches(float(weights[0]), batches())
         mean = float(np.average(earned, weights=weights))
-        rewards.fade(float(weights[0]))
+        rewards.decay(float(weights[0]))
         rewards.merge(float(weights.sum()), mean, float(weights @ (earned - mean) ** 2))
         rewards.rows += len(xs)
-        return type(self)(self.settings, stack, rewards, footprint)
+        return type(self)(self.settings, model, rewards, fingerprints)
 
     def forecasts(
-        self, xs: Encoded, mask: np.ndarray, lots: np.ndarray | None = None
+        self, xs: EncodedRows, mask: np.ndarray, uniforms: np.ndarray | None = None
     ) -> Iterator[Forecast]:
         """Score many rows, a chunk at a time. The means are on the rewards' own scale."""
-        for rows, dense in self.stack.chunks(xs):
-            own = np.zeros(len(dense)) if lots is None else lots[rows]
-            found = self.stack.forecast(dense, mask, own, self.policy())
+        for rows, dense in xs.chunks(self.model.chunk_rows):
+            own = np.zeros(len(dense)) if uniforms is None else uniforms[rows]
+            found = self.model.forecast(dense, mask, own, self.policy())
             yield found._replace(means=found.means.astype(float) + self.rewards.origin)

@@ -11,8 +11,8 @@ from psijax._inputs import checks
 _STEPS_A_HALF_LIFE = 16
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Settings:
+@dataclasses.dataclass(frozen=True)
+class AgentSettings:
     """How an agent learns and explores. `Agent` describes each."""
 
     seed: int = 0
@@ -36,7 +36,7 @@ class Settings:
         )
 
     @property
-    def fading(self) -> tuple[int, float]:
+    def forgetting_schedule(self) -> tuple[int, float]:
         """After how many rows the agent forgets, and by what factor."""
         if self.half_life is None:
             return 2**62, 1.0

@@ -23,7 +23,7 @@ def label_of(table: Table, name: str) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Game:
+class LabelledTable:
     """Columns in which numbers are numbers, their kinds, and each row's place among the arms."""
 
     contexts: list[pl.Series]
@@ -49,7 +49,7 @@ class Game:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def dealt(self, rounds: int | None, seed: int | None) -> Self:
+    def take(self, rounds: int | None, seed: int | None) -> Self:
         """Return the first rows, after a shuffle if there is a seed."""
         count = len(self)
         rows = np.arange(count) if seed is None else np.random.default_rng(seed).permutation(count)
@@ -62,7 +62,9 @@ class Game:
         return ((next(rows, {}), self.arms[label]) for label in self.labels.tolist())
 
 
-def play(agent: Agent, game: Game, advance: Callable[[], None] = lambda: None) -> pl.DataFrame:
+def play(
+    agent: Agent, game: LabelledTable, advance: Callable[[], None] = lambda: None
+) -> pl.DataFrame:
     """Choose and learn row by row, and return the columns `ROLES`."""
     played = []
     for context, label in game.rows():

@@ -6,55 +6,53 @@ import math
 import os
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from psijax import psi, storage
+from psijax import storage
 from psijax._host import model_file
 from psijax._inputs import checks
-from psijax.agent import arm_ids as roster
-from psijax.agent.arm_ids import Roster
+from psijax.agent.arm_ids import ArmIds, from_json, to_json
 from psijax.agent.encoding.encoder import Encoder
-from psijax.agent.fingerprints import Footprint
-from psijax.agent.learner import Learner, Rewards
-from psijax.agent.models.per_arm import Stack
-from psijax.agent.settings import Settings
+from psijax.agent.fingerprints import Fingerprints
+from psijax.agent.learner import Learner, RewardStats
+from psijax.agent.models.fused_round import FusedModel
+from psijax.agent.settings import AgentSettings
 
 
-class Contents(NamedTuple):
+class AgentParts(NamedTuple):
     """All that an agent is."""
 
     encoder: Encoder
-    roster: Roster
+    arm_ids: ArmIds
     learner: Learner
     draws: int
     skipped: int
     roles: dict[str, str]
 
 
-def write(path: str | os.PathLike[str], contents: Contents) -> None:
+def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
     """Write everything that the next decisions depend on."""
-    learner, states = contents.learner, contents.learner.stack.states()
+    learner, states = parts.learner, parts.learner.model.states()
     # This can be far longer than a file's description may be.
     document = {
         "settings": dataclasses.asdict(learner.settings),
-        "encoder": contents.encoder.describe(),
-        "arms": roster.to_json(contents.roster.arms),
-        "removed": sorted(contents.roster.removed),
+        "encoder": parts.encoder.describe(),
+        "arms": to_json(parts.arm_ids.arms),
+        "removed": sorted(parts.arm_ids.removed),
         "rewards": dataclasses.asdict(learner.rewards),
-        "draws": contents.draws,
-        "skipped": contents.skipped,
-        "roles": contents.roles,
+        "draws": parts.draws,
+        "skipped": parts.skipped,
+        "roles": parts.roles,
     }
     arrays = {
         "agent": np.frombuffer(json.dumps(document).encode(), np.uint8),
-        "footprint": learner.footprint.to_array(),
+        "footprint": learner.fingerprints.to_array(),
     }
     meta = {"kind": "agent", "arms": storage.describe(states)}
     model_file.write(path, meta, arrays | storage.named_arrays(states, "arms."))
 
 
-def read(path: str | os.PathLike[str], seed: int | None) -> Contents:
+def read(path: str | os.PathLike[str], seed: int | None) -> AgentParts:
     """Read and check a file. A seed replaces the one in it."""
     with model_file.read(path) as reader:
         storage.require_kind(reader, "agent")
@@ -62,38 +60,31 @@ def read(path: str | os.PathLike[str], seed: int | None) -> Contents:
         sample = reader.array("footprint", (None, 2), np.uint64)
         states = storage.read_state(reader, reader.meta.get("arms"), "arms.")
         try:
-            return _assemble(json.loads(text), states, Footprint.from_array(sample), seed)
-        except (
-            KeyError,
-            TypeError,
-            ValueError,
-            AttributeError,
-            OverflowError,
-            RecursionError,
-        ) as error:
+            return _assemble(json.loads(text), states, Fingerprints.from_array(sample), seed)
+        except model_file.INVALID_DESCRIPTION as error:
             raise reader.damaged(f"its agent is not valid: {error}") from None
 
 
 def _assemble(
-    document: dict[str, Any], states: Any, footprint: Footprint, seed: int | None
-) -> Contents:
-    settings = Settings(**document["settings"] | ({} if seed is None else {"seed": seed}))
+    document: dict[str, Any], states: Any, fingerprints: Fingerprints, seed: int | None
+) -> AgentParts:
+    settings = AgentSettings(**document["settings"] | ({} if seed is None else {"seed": seed}))
     encoder = Encoder.from_description(**document["encoder"])
-    arms = Roster(roster.from_json(document["arms"]), map(str, document["removed"]))
-    rewards = Rewards(**document["rewards"])
+    arms = ArmIds(from_json(document["arms"]), map(str, document["removed"]))
+    rewards = RewardStats(**document["rewards"])
     checks.integer("rows", rewards.rows, minimum=0)
     moments = rewards.weight, rewards.squares, abs(rewards.mean), abs(rewards.origin)
     if not all(0 <= each < math.inf for each in moments) or (
         rewards.squares and not rewards.weight
     ):
         raise ValueError(f"impossible {rewards}")
-    model = jax.eval_shape(lambda: psi.init(encoder.dim, settings.rank, variant="adaptive"))
-    (capacity,) = storage.describe(states)["stack"]
-    if storage.describe(model) != storage.describe(states) | {"stack": []} or capacity < max(
-        len(arms), 1
+    if not storage.is_stack_of(
+        states, max(len(arms), 1), "psi-adaptive", encoder.dim, settings.rank
     ):
         raise ValueError("its columns, ids and arms do not fit together")
-    learner = Learner(settings, Stack(states, settings.rank, encoder.width), rewards, footprint)
+    learner = Learner(
+        settings, FusedModel(states, len(arms), settings, encoder), rewards, fingerprints
+    )
     counts = (checks.integer(name, document[name], minimum=0) for name in ("draws", "skipped"))
     roles = {str(role): str(name) for role, name in document["roles"].items()}
-    return Contents(encoder, arms, learner, next(counts), next(counts), roles)
+    return AgentParts(encoder, arms, learner, next(counts), next(counts), roles)

@@ -21,7 +21,7 @@ from psijax.state import State, projected_dim
 
 # What gathering one number costs, in numbers of a dense product. Contexts that share a dense
 # product share its reading of the stack, so it gains on gathering until arithmetic is the limit.
-_GATHER_COST = 40
+GATHER_COST = 40
 _MOST_GATHER_COST = 512
 
 
@@ -36,7 +36,7 @@ def _gathered(states: State, xs: Contexts) -> int | None:
     if not isinstance(xs, SparseRows) or not bandit.gathers(states, xs):
         return None
     sharing = len(xs) if xs.ndim == 2 else 1
-    if xs.dim <= xs.nnz * min(_GATHER_COST * sharing, _MOST_GATHER_COST):
+    if xs.dim <= xs.nnz * min(GATHER_COST * sharing, _MOST_GATHER_COST):
         return None
     return count_arms(states) * projected_dim(states)
 

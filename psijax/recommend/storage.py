@@ -5,11 +5,10 @@ import math
 import os
 from typing import Any
 
-import jax
 import numpy as np
 import polars as pl
 
-from psijax import registry, storage
+from psijax import storage
 from psijax._host import model_file
 from psijax._inputs import checks
 from psijax.datasets.interactions.column_choice import ColumnChoice
@@ -21,9 +20,8 @@ from psijax.recommend.changes import Contents
 from psijax.recommend.data.feedback import Feedback
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import Features
-from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.item_arms import Model, arm_layout
 from psijax.recommend.settings import Settings
-from psijax.state import State
 
 _NOT_IN_VERSION_1: dict[str, Any] = {"feedback": Feedback.ROWS, "origin": 0.0, "worth": None}
 
@@ -77,7 +75,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
                 raise ValueError(f"last_time is {last_time} and origin is {origin}")
             worth = None if meta["worth"] is None else Worth.parse(meta["worth"])
             columns = _columns(**meta["columns"]) if "columns" in meta else None
-        except (KeyError, TypeError, ValueError, OverflowError) as error:
+        except model_file.INVALID_DESCRIPTION as error:
             raise reader.damaged(f"its settings are not valid: {error}") from None
         users = reader.array("users", (None,), np.int32)
         history = History(
@@ -103,7 +101,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
             settings._complete
             and 0 < anchor <= len(history)
             and all(0 <= indices.min() <= indices.max() < count for indices, count in pairs)
-            and _is_stack_for(states, settings, history.shape[1])
+            and storage.is_stack_of(states, history.shape[1], *arm_layout(features, settings)[:4])
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
         model = Model(settings, history, features, states, anchor, origin, shared)
@@ -120,20 +118,6 @@ def _shared(reader: model_file.Reader) -> Logit:
 def _columns(roles: dict[str, str], width: int | None) -> ColumnChoice:
     entries = [f"{role}=" + name for role, name in dict(roles).items()]
     return ColumnChoice.parse(entries)._replace(width=width and checks.integer("width", width))
-
-
-def _is_stack_for(states: object, settings: Settings, items: int) -> bool:
-    if not isinstance(states, State) or states.ridge.ndim != 1 or len(states.ridge) < items:
-        return False
-    sizes = int(settings._number("features")) + (not settings.paper), settings.rank
-    try:
-        expected = jax.eval_shape(
-            lambda key: registry.build(str(settings.algorithm), key, *sizes, 1.0, settings.buffer),
-            jax.random.key(0),
-        )
-    except (TypeError, ValueError, OverflowError):
-        return False
-    return storage.describe(expected) == storage.describe(states) | {"stack": []}
 
 
 def _pack(ids: pl.Series) -> np.ndarray:

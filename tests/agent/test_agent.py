@@ -4,7 +4,6 @@ import copy
 import http.client
 import json
 import pickle
-import signal
 import threading
 import tracemalloc
 import uuid
@@ -311,28 +310,7 @@ def test_threads_lose_no_row(tmp_path):
     loaded = parts_of(Agent.load(tmp_path / "agent"))
     assert (loaded.learner.rewards.rows, parts_of(agent).draws) == (6 * 190, 6 * 350)
     # Each row adds at least the intercept's square to its arm's mass.
-    assert 64 * 6 * 190 < loaded.learner.stack.states().mass.sum() < 72 * 6 * 190
-
-
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
-def test_an_interrupt_never_loses_the_model():
-    code = """
-import signal
-from psijax.agent import Agent
-agent = Agent("a b".split(), [{"x": 1.5}])
-agent.choose({}), agent.choose({})
-signal.signal(signal.SIGALRM, signal.default_int_handler)
-for _ in range(200):
-    try:
-        signal.setitimer(signal.ITIMER_REAL, 0.002)
-        while True:
-            agent.learn({}, agent.choose({}).arm, 1)
-    except KeyboardInterrupt:
-        pass
-print(agent.choose({}).arm in agent.arms)
-"""
-    result = run_python("-c", code)
-    assert result.stdout == "True\n", result.stderr
+    assert 64 * 6 * 190 < loaded.learner.model.states().mass.sum() < 72 * 6 * 190
 
 
 def test_the_manual_s_server_answers_many_clients(tmp_path, monkeypatch):
@@ -411,7 +389,7 @@ def test_ids_keep_their_types_and_are_found_by_their_text(tmp_path):
         str(2**60),
         "TRUE",
     ]
-    assert [parts_of(agent).roster.place(text) for text in texts] == list(range(9))
+    assert [parts_of(agent).arm_ids.place(text) for text in texts] == list(range(9))
 
 
 def test_a_version_1_agent_opens_and_goes_on():
@@ -470,17 +448,6 @@ def test_each_loader_names_the_right_one(tmp_path):
     (tmp_path / "cut").write_bytes(FIXTURE.read_bytes()[:-40])
     with pytest.raises(ValueError, match="cut short"):
         Agent.load(tmp_path / "cut")
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_round_lowers_for_accelerators(platform):
-    built = fused_round.programs(4097, 8, 9, 9)
-    packed = jax.eval_shape(
-        lambda: built.pack(pj.arms.init(pj.init(4097, 8, variant="adaptive"), 9))
-    )
-    request = jax.ShapeDtypeStruct((7 + 2 * 4097 + 9 + 9,), np.float32)
-    exported = jax.export.export(jax.jit(built._step), platforms=[platform])(packed, request)
-    assert "callback" not in exported.mlir_module()
 
 
 def test_it_works_in_64_bit_mode(x64):

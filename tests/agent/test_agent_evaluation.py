@@ -6,7 +6,7 @@ import pytest
 from shop import ARMS, SAMPLE, logged, rates
 
 from psijax.agent import Agent, fingerprints
-from psijax.agent.fingerprints import Footprint
+from psijax.agent.fingerprints import Fingerprints
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -84,7 +84,7 @@ def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
         return marks, arms.astype(np.uint64), probs[arms]
 
     marks = rng.integers(contexts, size=6000).astype(np.uint64)
-    learnt, seen = log(marks), Footprint()
+    learnt, seen = log(marks), Fingerprints()
     seen.extend(*learnt[:2])
     assert len(seen.to_array()) <= 3 + 2 * 1024
     assert seen.overlaps(*(part[2000:4000] for part in learnt))
@@ -96,7 +96,7 @@ def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
 def test_the_footprint_finds_rows_that_were_chosen_with_certainty(contexts):
     marks, seen = (
         np.random.default_rng(0).integers(contexts, size=3000).astype(np.uint64),
-        Footprint(),
+        Fingerprints(),
     )
     log = marks, marks % np.uint64(3), np.ones(3000)
     seen.extend(*(part[:1000] for part in log[:2]))
@@ -110,11 +110,11 @@ def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
         np.random.default_rng(0).random((150, 3), np.float32),
         np.arange(150, dtype=np.uint64) % 3,
     )
-    singly, together = Footprint(), Footprint()
+    singly, together = Fingerprints(), Fingerprints()
     for x, arm in zip(xs, arms.tolist(), strict=True):
         singly.add(x, arm)
     for rows in (slice(7), slice(7, None)):
-        together.extend(fingerprints.marks_of(xs[rows]), arms[rows])
+        together.extend(fingerprints.row_hashes(xs[rows]), arms[rows])
     np.testing.assert_array_equal(singly.to_array(), together.to_array())
 
 

@@ -37,11 +37,11 @@ class Column(abc.ABC):
         return 0
 
     @property
-    def width(self) -> int:
+    def nnz(self) -> int:
         """The most coordinates that a usual cell sets."""
         return 1
 
-    def place(self, start: int, dim: int, pool: int) -> None:
+    def set_position(self, start: int, dim: int, pool: int) -> None:
         """Take a position in the context."""
         self._start, self._last, self._pool = start, dim - 1, pool
         self._salt = zlib.crc32(self.name.encode(errors="replace") + b"\0")
@@ -50,16 +50,16 @@ class Column(abc.ABC):
         return self._last - zlib.crc32(text.encode(), self._salt) % self._pool
 
     @abc.abstractmethod
-    def put(self, x: array, value: Any) -> None:
+    def encode(self, x: array, value: Any) -> None:
         """Add one cell to a context."""
 
     @abc.abstractmethod
     def parse(self, table: Table, name: str) -> np.ndarray:
-        """Check a whole column, and return what `put_all` needs for each row."""
+        """Check a whole column, and return what `encode_column` needs for each row."""
 
     @abc.abstractmethod
-    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
-        """Do `put` for each row, with the same result to the bit."""
+    def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `encode` for each row, with the same result to the bit."""
 
 
 @dataclasses.dataclass
@@ -92,11 +92,11 @@ class Number(Column):
         return 2 + len(self.knots)
 
     @property
-    def width(self) -> int:
+    def nnz(self) -> int:
         """The most coordinates that a cell sets."""
         return 3 if self.knots else 1
 
-    def put(self, x: array, value: Any) -> None:
+    def encode(self, x: array, value: Any) -> None:
         """Add one cell to a context."""
         start, knots = self._start, self.knots
         if type(value) not in (float, int) or not -1e300 < value < 1e300:
@@ -122,8 +122,8 @@ class Number(Column):
         """Return the numbers, with NaN for a gap."""
         return cells.numbers(table, name)
 
-    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
-        """Do `put` for each row."""
+    def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `encode` for each row."""
         start, knots, missing = self._start, np.array(self.knots), np.isnan(parsed)
         numbers = np.where(missing, self.centre, parsed)
         with np.errstate(over="ignore"):
@@ -156,9 +156,9 @@ class Category(Column):
         """The number of its own coordinates."""
         return 1 + len(self.listed)
 
-    def place(self, start: int, dim: int, pool: int) -> None:
+    def set_position(self, start: int, dim: int, pool: int) -> None:
         """Take a position in the context."""
-        super().place(start, dim, pool)
+        super().set_position(start, dim, pool)
         self._places = {key: start + at for at, key in enumerate(["", *self.listed])}
         self._alike = {values.folded(key): place for key, place in self._places.items()}
 
@@ -168,7 +168,7 @@ class Category(Column):
         key = values.folded(key)
         return self._alike.get(key) or self._hashed(key)
 
-    def put(self, x: array, value: Any) -> None:
+    def encode(self, x: array, value: Any) -> None:
         """Add one cell to a context."""
         known = type(value) is str and self._places.get(value)
         x[known or self._find(ids.cell_key(value))] += 1.0
@@ -178,8 +178,8 @@ class Category(Column):
         keys, codes = cells.distinct_keys(table, name)
         return np.array([self._find(key) for key in keys], np.int32)[codes]
 
-    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
-        """Do `put` for each row."""
+    def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `encode` for each row."""
         xs[np.arange(len(xs)), parsed] += 1
 
 
@@ -216,11 +216,11 @@ class Text(Column):
     usual: int  # the words that few texts have more than
 
     @property
-    def width(self) -> int:
+    def nnz(self) -> int:
         """The most coordinates that a usual cell sets."""
         return self.usual
 
-    def put(self, x: Any, value: Any) -> None:
+    def encode(self, x: Any, value: Any) -> None:
         """Add one cell to a context."""
         places = set(map(self._hashed, values.words(value)))
         # Rounded first, so that one context and many add up alike.
@@ -232,10 +232,10 @@ class Text(Column):
         """Return the texts."""
         return cells.texts(table, name).to_numpy()
 
-    def put_all(self, xs: np.ndarray, parsed: np.ndarray) -> None:
-        """Do `put` for each row."""
+    def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `encode` for each row."""
         for x, text in zip(xs, parsed, strict=True):
-            self.put(x.data, text)
+            self.encode(x.data, text)
 
 
 KINDS: dict[str, type[Column]] = {each.kind: each for each in (Number, Category, Boolean, Text)}

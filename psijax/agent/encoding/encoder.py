@@ -4,7 +4,7 @@ import dataclasses
 import operator
 import warnings
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -30,12 +30,12 @@ class Encoder:
         self.kinds = {each.name: each.kind for each in columns} | dict.fromkeys(ignored, IGNORE)
         self.used = [each.name for each in columns]
         self.dim = 1 + sum(each.size for each in columns) + pool
-        self.width = 1 + sum(each.width for each in columns)
+        self.nnz = 1 + sum(each.nnz for each in columns)
         if self.dim > _MOST_COORDINATES:
             raise ValueError(f"the columns make {self.dim:,} coordinates, which is too many")
         start = 1
         for each in columns:
-            each.place(start, self.dim, max(pool, 1))
+            each.set_position(start, self.dim, max(pool, 1))
             start += each.size
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
         self._latest: tuple[tuple[Any, ...], array] = (), self._one({})
@@ -68,7 +68,7 @@ class Encoder:
         x, get = self._blank[:], context.get
         try:
             for column in self.columns:
-                column.put(x, get(column.name))
+                column.encode(x, get(column.name))
         except ValueError as error:
             raise ValueError(f"column {column.name!r}: {error}") from None
         return x
@@ -99,7 +99,7 @@ class Encoder:
             source, argument, expected, ignore=ignored, encoding=encoding, keeps_gaps=not roles
         )
 
-    def many(self, table: Table) -> "Encoded":
+    def many(self, table: Table) -> "EncodedRows":
         """Check every cell of a table, whose names may differ from the agent's in case."""
         known = list(self.kinds)
         owners = {name: name if name in self.kinds else find(name, known) for name in table.cells}
@@ -119,11 +119,11 @@ class Encoder:
             each.parse(table, names[each.name]) if each.name in names else each.parse(gaps, "")
             for each in self.columns
         ]
-        return Encoded(self, parsed, np.arange(table.rows))
+        return EncodedRows(self, parsed, np.arange(table.rows))
 
 
 @dataclasses.dataclass(frozen=True)
-class Encoded:
+class EncodedRows:
     """Rows that are known to be sound. They become contexts a few at a time."""
 
     encoder: Encoder
@@ -133,15 +133,20 @@ class Encoded:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, rows: slice | np.ndarray) -> "Encoded":
+    def __getitem__(self, rows: slice | np.ndarray) -> "EncodedRows":
         return dataclasses.replace(self, rows=self.rows[rows])
+
+    def chunks(self, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield runs of rows and their contexts. Being dense, all texts share one shape."""
+        for start in range(0, len(self), size):
+            yield slice(start, start + size), self[start : start + size].dense()
 
     def dense(self) -> np.ndarray:
         """Return the contexts."""
         xs = np.zeros((len(self), self.encoder.dim), np.float32)
         xs[:, 0] = INTERCEPT
         for column, parsed in zip(self.encoder.columns, self.parsed, strict=True):
-            column.put_all(xs, parsed[self.rows])
+            column.encode_column(xs, parsed[self.rows])
         return xs
 
 

@@ -1,10 +1,13 @@
-"""The compiled programs of an agent. They join the library's functions.
+"""`PerArmModel`, with a whole round in one call into JAX. All the agent's tricks are in this file.
 
-A call from Python costs more than the sums of a round, and each array adds to that. So a stack
-travels as a few arrays, and one program both learns the row that is waiting and makes a choice.
+A call from Python costs more than the sums of a round, and each array adds to that. So the stack
+travels as a few packed arrays and a request as one string of bytes, and `learn` only keeps its row
+for the next `choose` to learn. To run without all this, use `PerArmModel` itself.
 """
 
+import itertools
 import struct
+from array import array
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -14,47 +17,106 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from psijax import arms, bandit, explore, psi
+from psijax import bandit, explore, psi
+from psijax._inputs.padding import padded
 from psijax._xla.indexing import take_row, write_rows
 from psijax._xla.jit import FAST_COMPILE, IN_ORDER, ONE_THREAD, jit_with_options, tracing_for_cpu
 from psijax._xla.sparse_rows import SparseRows
-from psijax.agent.encoding.encoder import INTERCEPT
+from psijax.agent.models.interface import Policy
+from psijax.agent.models.per_arm import PerArmModel, forecast, probabilities
 from psijax.arms import full_scan
-from psijax.bandit import forget
+from psijax.arms.scoring import GATHER_COST
 from psijax.state import State
 
 Packed = tuple[Array, ...]
 
 # What comes before the contexts in a request.
-LESSON = struct.Struct("2f")  # the arm, or −1 for none, and its reward
-QUESTION = struct.Struct("5f")  # the way to score, the lot, and the policy: alpha, gamma and floor
-NOT_AT_ALL, DENSE, GATHERED = range(3)
+_ROW = struct.Struct("2f")  # the arm, or −1 for none, and its reward
+_QUERY = struct.Struct("5f")  # the way to score, the uniform, and the policy
+_NO_SCORES, _DENSE, _SPARSE = range(3)
 
 # Below this many numbers, one product with the whole stack is faster than a gather.
 _DENSE_FLOATS = 2**17
-_GATHER_COST = 40
-_FORGOTTEN = INTERCEPT**2 / 8  # the mass of one row after three half-lives
 # Older versions of JAX call a program that has a callback by a far slower way.
 _CALLBACKS_ARE_FREE = jax.__version_info__ >= (0, 10)
 
 
-class Programs:
-    """The programs for one size of stack. `width` is the most non-zeros of a usual context."""
+class FusedModel(PerArmModel):
+    """Makes the decisions of `PerArmModel`, up to rounding."""
 
-    def __init__(self, dim: int, rank: int, capacity: int, width: int) -> None:
+    def _store(self, states: State) -> None:
+        dim, capacity = states.dim, self._capacity
+        self._programs = _programs(dim, self._settings.rank, capacity, self._encoder.nnz)
+        # The packed stack, the row that waits for the next call, and the last answer.
+        self._held: list[Any] = [self._programs.pack(states), None, None]
+        self._all_allowed = self._mask_bytes(np.ones(self._count))
+        self._no_row = _ROW.pack(-1, 0) + bytes(4 * dim)
+        self._no_places = np.full(self._programs.nnz, dim, np.float32).tobytes()
+        self._no_query = _QUERY.pack(_NO_SCORES, 0, 0, 0, 0) + bytes(4 * (dim + capacity))
+
+    def _mask_bytes(self, mask: np.ndarray) -> bytes:
+        return padded(mask, self._capacity, np.float32).tobytes()
+
+    def states(self) -> State:
+        """Return a copy of the stack."""
+        return self._programs.unpack(self._flush())
+
+    def learn(self, x: array, arm: int, reward: float) -> None:
+        """Keep one row, which the next call will learn."""
+        self._flush()
+        self._held[1] = _ROW.pack(arm, reward) + x
+
+    def choose(
+        self, x: array, mask: np.ndarray | None, uniform: float, policy: Policy
+    ) -> tuple[list[float], int]:
+        """Learn the row that waits, and score this one."""
+        way, places = _DENSE, self._no_places
+        if nnz := self._programs.nnz:
+            found = np.flatnonzero(np.frombuffer(x, np.float32) != 0)
+            if len(found) <= nnz:
+                way, used = _SPARSE, found.astype(np.float32).tobytes()
+                places = used + places[len(used) :]
+        allowed = self._all_allowed if mask is None else self._mask_bytes(mask)
+        self._call(_QUERY.pack(way, uniform, *policy), x, allowed, places)
+        answer = np.asarray(self._held[2]).tolist()
+        return answer, int(answer.pop())
+
+    def forget(self, factor: float) -> None:
+        """Forget in all arms."""
+        self._held[0] = self._programs.forget(self._flush(), jnp.float32(factor))
+
+    def _forecast(self, *arrays: np.ndarray) -> tuple[Array, Array, Array]:
+        return self._programs.forecast(self._flush(), *arrays)
+
+    def _flush(self) -> Packed:
+        """Learn the row that waits, if there is one."""
+        if self._held[1] is not None:
+            self._call(self._no_query, self._no_places)
+        return self._held[0]
+
+    def _call(self, *query: Any) -> None:
+        held = self._held
+        request = np.frombuffer(b"".join((held[1] or self._no_row, *query)), np.float32)
+        # The call uses up the stack. Ctrl-C would strike as it returns and lose the new one, but
+        # Python looks for signals only between its own instructions, and this is one of them.
+        held[:] = itertools.chain.from_iterable(map(self._programs.step, held[:1], (request,)))
+
+
+class Programs:
+    """The compiled programs for one size of stack. A usual context has up to `nnz` non-zeros."""
+
+    def __init__(self, dim: int, rank: int, capacity: int, nnz: int) -> None:
         self.dim, self.capacity = dim, capacity
         model = jax.eval_shape(lambda: psi.init(dim, rank, variant="adaptive"))
         self._shapes, self._tree = jax.tree.flatten(model)
-        self.nbytes = capacity * model.nbytes
-        gathers = self.nbytes > 4 * _DENSE_FLOATS and dim > _GATHER_COST * width
-        self.width = width if gathers else 0
-        self._checked_step = jit_with_options(FAST_COMPILE | ONE_THREAD | IN_ORDER, donate=True)(
-            self._step
-        )
+        gathers = capacity * model.nbytes > 4 * _DENSE_FLOATS and dim > GATHER_COST * nnz
+        self.nnz = nnz if gathers else 0
+        options = FAST_COMPILE | ONE_THREAD | IN_ORDER
+        self._checked_step = jit_with_options(options, donate=True)(self._step)
         self.step: Callable[..., Any] = self._first_step
         self.pack, self.unpack = jax.jit(self._pack), jax.jit(self._unpack)
         self.forget = jit_with_options(FAST_COMPILE)(self._forget)
-        self.forecast = jax.jit(self._forecast)
+        self.forecast = jax.jit(lambda packed, *arrays: forecast(self._unpack(packed), *arrays))
 
     def _first_step(self, *arguments: Any) -> Any:
         result = self._checked_step(*arguments)
@@ -90,60 +152,41 @@ class Programs:
         XLA wakes another thread wherever more than eight kernels are ready at once. So each part
         of the request is cut out only inside the loop or branch that reads it.
         """
-        lesson, question = jnp.split(request, [LESSON.size // 4 + self.dim])
-        arm = lesson[0].astype(jnp.int32)
+        row, query = jnp.split(request, [_ROW.size // 4 + self.dim])
+        arm = row[0].astype(jnp.int32)
 
         # The loop keeps the read of the arm apart from its write, as in `arms.update`.
-        def learn(
-            carry: tuple[Array, Packed, Packed, Array],
-        ) -> tuple[Array, Packed, Packed, Array]:
-            live, packed, own, lesson = carry
-            own = self._pack(bandit.rank1_update(self._unpack(own), lesson[2:], lesson[1]))
+        def learn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            live, packed, own, row = carry
+            own = self._pack(bandit.rank1_update(self._unpack(own), row[2:], row[1]))
             packed = jax.tree.map(lambda all_, one: write_rows(all_, one[None], arm), packed, own)
-            return live & False, packed, own, lesson
+            return live & False, packed, own, row
 
-        first = arm >= 0, packed, jax.tree.map(lambda part: take_row(part, arm), packed), lesson
+        first = arm >= 0, packed, jax.tree.map(lambda part: take_row(part, arm), packed), row
         packed = lax.while_loop(lambda carry: carry[0], learn, first)[1]
 
-        def choose(gathers: bool, packed: Packed, question: Array) -> Array:
-            sizes = QUESTION.size // 4, self.dim, self.capacity
-            (_, lot, alpha, *policy), x, mask, places = jnp.split(question, np.cumsum(sizes))
+        def choose(gathers: bool, packed: Packed, query: Array) -> Array:
+            sizes = _QUERY.size // 4, self.dim, self.capacity
+            (_, uniform, alpha, *policy), x, mask, places = jnp.split(query, np.cumsum(sizes))
             states, indices = self._unpack(packed), places.astype(jnp.int32)[None]
             values = x.at[indices].get(mode="fill", fill_value=0)
             xs = SparseRows(indices, values, self.dim, self.capacity) if gathers else x[None]
-            probs = _probabilities(states, full_scan.score(states, xs, alpha)[0], mask > 0, *policy)
-            return jnp.append(probs, explore.draw(lot, probs)[0].astype(np.float32))
+            probs = probabilities(states, full_scan.score(states, xs, alpha)[0], mask > 0, *policy)
+            return jnp.append(probs, explore.draw(uniform, probs)[0].astype(np.float32))
 
         def nothing(*_: Any) -> Array:
             return jnp.zeros(self.capacity + 1, np.float32)
 
         ways: list[Callable[..., Array]] = [nothing, partial(choose, False)]
-        ways += [partial(choose, True)] * (self.width > 0)
+        ways += [partial(choose, True)] * (self.nnz > 0)
         if tracing_for_cpu() and _CALLBACKS_ARE_FREE:
             # No request goes this way. But JAX runs a program that has a callback on the caller's
             # own thread, and waking another and waiting for it would double the time of a round.
             ways.append(lambda *_: jax.pure_callback(np.copy, nothing(), nothing()))
-        return packed, None, lax.switch(question[0].astype(jnp.int32), ways, packed, question)
+        return packed, None, lax.switch(query[0].astype(jnp.int32), ways, packed, query)
 
     def _forget(self, packed: Packed, factor: Array) -> Packed:
-        return self._pack(forget(self._unpack(packed), factor))
-
-    def _forecast(
-        self, packed: Packed, xs: Array, mask: Array, lots: Array, policy: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the probabilities, the means and the choice of each row."""
-        states = self._unpack(packed)
-        probs = _probabilities(states, arms.ucb_scores(states, xs, policy[0]), mask, *policy[1:])
-        return probs, arms.ucb_scores(states, xs, 0.0), explore.draw(lots, probs)[0]
+        return self._pack(bandit.forget(self._unpack(packed), factor))
 
 
-def _probabilities(states: State, scores: Array, mask: Array, gamma: Array, floor: Array) -> Array:
-    # Nothing is known of an arm whose rows are none or long forgotten, so it ties with the best.
-    tried = jnp.broadcast_to(states.mass > _FORGOTTEN, scores.shape)
-    mask = jnp.broadcast_to(mask, scores.shape)
-    best = jnp.max(jnp.where(mask & tried, scores, -jnp.inf), axis=-1, keepdims=True)
-    probs = explore.inverse_gap(jnp.where(tried, scores, best), gamma, mask)
-    return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, mask), lambda: probs)
-
-
-programs: Callable[[int, int, int, int], Programs] = lru_cache(maxsize=32)(Programs)
+_programs: Callable[[int, int, int, int], Programs] = lru_cache(maxsize=32)(Programs)

@@ -1,160 +1,131 @@
-"""The models of an agent's arms, updated in place."""
+"""One adaptive model for each arm, in the library's plain functions."""
 
-import itertools
 from array import array
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from psijax import arms, psi
+from psijax import arms, bandit, explore, psi, registry
 from psijax._host import memory
 from psijax._host.console import format_bytes
 from psijax._inputs.padding import LENGTHS, padded, padded_length
-from psijax.agent.encoding.encoder import Encoded
-from psijax.agent.models.fused_round import (
-    DENSE,
-    GATHERED,
-    LESSON,
-    NOT_AT_ALL,
-    QUESTION,
-    Packed,
-    programs,
-)
+from psijax.agent.encoding.encoder import INTERCEPT, Encoder
+from psijax.agent.models.interface import Batch, Forecast, Policy
+from psijax.agent.settings import AgentSettings
 from psijax.arms.training import update_in_place
-from psijax.bandit import forget
 from psijax.state import State
 
-Policy = tuple[float, float, float]  # alpha, gamma and floor, in the units of the rewards
-
 _CHUNK_FLOATS = 2**22
-# Learning a log works on a copy, and packs it again.
-_COPIES = 3
+_COPIES = 3  # of the stack, while a log is learnt
+_FORGOTTEN = INTERCEPT**2 / 8  # the mass of one row after three half-lives
 
 
-class Forecast(NamedTuple):
-    """For each row and arm its probability and mean reward, and for each row the arm drawn."""
+class PerArmModel:
+    """An `ArmModel` on a stack, whose places from `count` on are spare."""
 
-    probabilities: np.ndarray
-    means: np.ndarray
-    choices: np.ndarray
-
-
-class Stack:
-    """Adaptive models, of which the last ones may be spare. It takes no lock of its own."""
-
-    def __init__(self, states: State, rank: int, width: int) -> None:
-        self._sizes = rank, width
-        self._programs = programs(states.dim, rank, len(states.ridge), width)
-        self.capacity = self._programs.capacity
-        # The packed stack, the row that waits for the next call, and the last answer.
-        self._held: list[Any] = [self._programs.pack(states), None, None]
-        blank, mask = bytes(4 * states.dim), bytes(4 * self.capacity)
-        self._no_lesson = LESSON.pack(-1, 0) + blank
-        self._no_places = np.full(self._programs.width, states.dim, np.float32).tobytes()
-        self._no_question = QUESTION.pack(NOT_AT_ALL, 0, 0, 0, 0), blank, mask, self._no_places
+    def __init__(
+        self, states: State, count: int, settings: AgentSettings, encoder: Encoder
+    ) -> None:
+        self._count, self._capacity = count, len(states.ridge)
+        self._settings, self._encoder = settings, encoder
+        floats = max(states.dim, self._capacity)
+        self.chunk_rows = max([LENGTHS[0], *(n for n in LENGTHS if n * floats <= _CHUNK_FLOATS)])
+        self._store(states)
 
     @classmethod
-    def blank(cls, dim: int, rank: int, ridge: float, count: int, width: int) -> Self:
-        """Return an untrained stack."""
-        _require_room(dim, rank, count, width)
-        return cls(arms.init(psi.init(dim, rank, ridge, "adaptive"), count), rank, width)
+    def blank(cls, count: int, settings: AgentSettings, encoder: Encoder) -> Self:
+        """Return one that has learnt nothing."""
+        return cls(arms.init(_blank_arm(count, settings, encoder), count), count, settings, encoder)
+
+    def untrained(self) -> Self:
+        """Return one of the same sizes that has learnt nothing."""
+        return self.blank(self._count, self._settings, self._encoder)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.states(), *self._sizes)
+        return type(self), (self.states(), self._count, self._settings, self._encoder)
+
+    def _store(self, states: State) -> None:
+        self._states = states
 
     def states(self) -> State:
-        """Return a copy of the models."""
-        return self._programs.unpack(self._settled())
+        """Return a copy of the stack."""
+        return jax.tree.map(jnp.copy, self._states)
 
-    def rearranged(self, kept: Sequence[int], ridge: float, count: int) -> Self:
-        """Return a stack of these arms and then blank ones. It grows in steps, to compile less."""
-        states, (rank, width) = self.states(), self._sizes
-        capacity = self.capacity if count <= self.capacity else count + max(count // 4, 3)
-        _require_room(states.dim, rank, capacity, width)
-        order = np.full(capacity, self.capacity, np.int32)
-        order[: len(kept)] = kept
-        more = arms.add(states, psi.init(states.dim, rank, ridge, "adaptive"))
-        return type(self)(arms.take(more, order), rank, width)
-
-    def learn(self, x: array, arm: int, reward: float) -> None:
-        """Take one row, which the next call will learn."""
-        if self._held[1] is not None:
-            self._settled()
-        self._held[1] = LESSON.pack(arm, reward) + x
-
-    def choose(self, x: array, mask: bytes, lot: float, policy: Policy) -> list[float]:
-        """Return the probability of each place in the stack, and then the place drawn."""
-        way, places = DENSE, self._no_places
-        if width := self._programs.width:
-            found = np.flatnonzero(np.frombuffer(x, np.float32) != 0)
-            if len(found) <= width:
-                way, used = GATHERED, found.astype(np.float32).tobytes()
-                places = used + places[len(used) :]
-        self._call(QUESTION.pack(way, lot, *policy), x, mask, places)
-        return np.asarray(self._held[2]).tolist()
-
-    def _call(self, *question: Any) -> None:
-        held = self._held
-        request = np.frombuffer(b"".join((held[1] or self._no_lesson, *question)), np.float32)
-        # The call uses up the stack. Ctrl-C would strike as it returns and lose the new one, but
-        # Python looks for signals only between its own instructions, and this is one of them.
-        held[:] = itertools.chain.from_iterable(map(self._programs.step, held[:1], (request,)))
-
-    def _settled(self) -> Packed:
-        if self._held[1] is not None:
-            self._call(*self._no_question)
-        return self._held[0]
-
-    def forget(self, factor: float) -> None:
-        """Lower the weight of all rows so far."""
-        self._held[0] = self._programs.forget(self._settled(), jnp.float32(factor))
-
-    def taught(
-        self,
-        xs: Encoded,
-        owners: np.ndarray,
-        rewards: np.ndarray,
-        weights: np.ndarray,
-        factor: float,
-        seen: Callable[[slice, np.ndarray], None],
-    ) -> Self:
-        """Return a stack that has forgotten by this factor, and then learnt these rows.
-
-        `seen` is shown each chunk of them.
-        """
-        states = self.states() if factor == 1 else forget(self.states(), max(factor, 1e-30))
-        for rows, dense in self.chunks(xs):
-            # One chunk is learnt while the next is made, but no more than one waits.
-            jax.block_until_ready(states.mass)
-            states = update_in_place(states, owners[rows], dense, rewards[rows], weights[rows])
-            seen(rows, dense)
-        return type(self)(states, *self._sizes)
+    def choose(
+        self, x: array, mask: np.ndarray | None, uniform: float, policy: Policy
+    ) -> tuple[list[float], int]:
+        """Score one row."""
+        mask = np.ones(self._count, bool) if mask is None else mask
+        probs, _, choices = self.forecast(np.array([x]), mask, np.array([uniform]), policy)
+        return probs[0].tolist(), int(choices[0])
 
     def forecast(
-        self, xs: np.ndarray, mask: np.ndarray, lots: np.ndarray, policy: Policy
+        self, xs: np.ndarray, mask: np.ndarray, uniforms: np.ndarray, policy: Policy
     ) -> Forecast:
-        """Score one chunk. The mask has a flag for each arm in use."""
-        rows, arms, length = len(xs), len(mask), padded_length(len(xs), 1)
-        given = padded(xs, length), padded(mask, self.capacity), padded(lots, length, np.float32)
-        found = self._programs.forecast(self._settled(), *given, np.array(policy, np.float32))
-        probs, means, choices = jax.device_get(found)
-        return Forecast(probs[:rows, :arms], means[:rows, :arms], choices[:rows])
+        """Score a chunk, padded so that few shapes compile."""
+        rows, length = len(xs), padded_length(len(xs), 1)
+        given = padded(xs, length), padded(mask, self._capacity), padded(uniforms, length, "f")
+        probs, means, choices = jax.device_get(self._forecast(*given, np.array(policy, "f")))
+        return Forecast(probs[:rows, : self._count], means[:rows, : self._count], choices[:rows])
 
-    def chunks(self, xs: Encoded) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield dense rows, so that one program serves texts of any length."""
-        floats = max(self._programs.dim, self.capacity)
-        size = max(each for each in LENGTHS if each * floats <= _CHUNK_FLOATS or each == LENGTHS[0])
-        for start in range(0, len(xs), size):
-            yield slice(start, start + size), xs[start : start + size].dense()
+    def _forecast(self, *arrays: np.ndarray) -> tuple[Array, Array, Array]:
+        return forecast(self._states, *arrays)
+
+    def learn(self, x: array, arm: int, reward: float) -> None:
+        """Learn one row."""
+        self._store(arms.update(self._states, np.array([arm]), np.array([x]), np.array([reward])))
+
+    def forget(self, factor: float) -> None:
+        """Forget in all arms."""
+        self._store(bandit.forget(self._states, factor))
+
+    def learn_batches(self, factor: float, batches: Iterable[Batch]) -> Self:
+        """Learn in a copy, so that a failure loses nothing."""
+        states = self.states() if factor == 1 else bandit.forget(self.states(), max(factor, 1e-30))
+        for batch in batches:
+            # One batch is learnt while the next is made, but no more than one waits.
+            jax.block_until_ready(states.mass)
+            states = update_in_place(states, *batch)
+        return type(self)(states, self._count, self._settings, self._encoder)
+
+    def with_arms(self, kept: Sequence[int], count: int) -> Self:
+        """The stack grows in steps, so that it seldom compiles again."""
+        capacity = self._capacity if count <= self._capacity else count + max(count // 4, 3)
+        more = arms.add(self.states(), _blank_arm(capacity, self._settings, self._encoder))
+        order = np.full(capacity, self._capacity, np.int32)
+        order[: len(kept)] = kept
+        return type(self)(arms.take(more, order), count, self._settings, self._encoder)
 
 
-def _require_room(dim: int, rank: int, count: int, width: int) -> None:
-    needed = _COPIES * programs(dim, rank, count, width).nbytes
+@jax.jit
+def forecast(
+    states: State, xs: Array, mask: Array, uniforms: Array, policy: Array
+) -> tuple[Array, Array, Array]:
+    """Return the probabilities, the means and the choice of each row."""
+    probs = probabilities(states, arms.ucb_scores(states, xs, policy[0]), mask, *policy[1:])
+    return probs, arms.ucb_scores(states, xs, 0.0), explore.draw(uniforms, probs)[0]
+
+
+def probabilities(states: State, scores: Array, mask: Array, gamma: Array, floor: Array) -> Array:
+    """Turn UCB scores into probabilities. An arm with no rows, or only old ones, ties the best."""
+    tried = jnp.broadcast_to(states.mass > _FORGOTTEN, scores.shape)
+    mask = jnp.broadcast_to(mask, scores.shape)
+    best = jnp.max(jnp.where(mask & tried, scores, -jnp.inf), axis=-1, keepdims=True)
+    probs = explore.inverse_gap(jnp.where(tried, scores, best), gamma, mask)
+    return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, mask), lambda: probs)
+
+
+def _blank_arm(count: int, settings: AgentSettings, encoder: Encoder) -> State:
+    """Return an untrained arm, if there is memory for so many of them."""
+    dim, rank = encoder.dim, settings.rank
+    needed = _COPIES * registry.stack_bytes("psi-adaptive", dim, rank, rank, count)
     if needed > (free := memory.available()):
         raise MemoryError(
             f"{count:,} arms with {dim:,} coordinates need about {format_bytes(needed)} of memory, "
             f"and {format_bytes(free)} is available. Lower the rank ({rank}), or ignore a column"
         )
+    return psi.init(dim, rank, settings.ridge, "adaptive")

@@ -11,10 +11,10 @@ from tyro.conf import Positional, UseAppendAction, arg
 from psijax._tables import Table, cells, find, listed, read_table
 from psijax.agent import Agent
 from psijax.agent.agent import parts_of
-from psijax.agent.arm_ids import UNKNOWN
-from psijax.agent.decision_log import Log
+from psijax.agent.arm_ids import UNKNOWN, could_be_arms
+from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding.column_kinds import IGNORE
-from psijax.agent.settings import Settings
+from psijax.agent.settings import AgentSettings
 from psijax.cli.output import report
 
 
@@ -74,7 +74,7 @@ class AgentOptions(TableOptions):
     """The least probability of an arm, by default 0."""
 
     def _settings(self) -> dict[str, Any]:
-        given = {each.name: getattr(self, each.name) for each in dataclasses.fields(Settings)}
+        given = {each.name: getattr(self, each.name) for each in dataclasses.fields(AgentSettings)}
         return {name: value for name, value in given.items() if value is not None}
 
     def _kinds(self) -> dict[str, str]:
@@ -129,7 +129,7 @@ class LogOptions(AgentOptions):
     probability: str = "probability"
     """The column of the probabilities with which the arms were chosen."""
 
-    def open(self, agent: Agent | None, needs_probability: bool) -> tuple[Agent, Log]:
+    def open(self, agent: Agent | None, needs_probability: bool) -> tuple[Agent, DecisionLog]:
         """Read the log, and make an agent for it if there is none."""
         asked = {"arm": self.arm, "reward": self.reward, "probability": self.probability}
         remembered = parts_of(agent).roles if agent else {}
@@ -137,7 +137,7 @@ class LogOptions(AgentOptions):
         if not needs_probability and self.probability == "probability":
             del asked["probability"]
         taken = parts_of(agent).encoder.used if agent else []
-        log = Log.split(table, asked, remembered, taken)
+        log = DecisionLog.split(table, asked, remembered, taken)
         report(
             ", ".join(f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
         )
@@ -151,8 +151,8 @@ class LogOptions(AgentOptions):
 def new_arms(agent: Agent | None, table: Table, name: str, role: str = "arm") -> list[str]:
     """Return the ids in a column that the agent has never had, numbers first and in order."""
     keys = cells.distinct_keys(table, name, role)[0]
-    keys = [key for key in keys if not agent or parts_of(agent).roster.find(key) == UNKNOWN]
-    if len(keys) > max(table.rows / 2, 200):
+    keys = [key for key in keys if not agent or parts_of(agent).arm_ids.find(key) == UNKNOWN]
+    if not could_be_arms(len(keys), table.rows):
         found = f"{len(keys):,} values in {table.rows:,} rows"
         raise ValueError(f"the column {name!r} has {found}, so it cannot be the {role}")
     return sorted(keys, key=lambda key: (0, len(key), key) if key.isdigit() else (1, 0, key))

@@ -48,13 +48,13 @@ class Simulate(AgentOptions):
         table = self.read(self.table, [self.label], None)
         label = simulation.label_of(table, self.label)
         agent = self.create(new_arms(None, table, label, "label"), table.without([label]))
-        game = simulation.Game.of(parts_of(agent).encoder, table, label)
+        game = simulation.LabelledTable.of(parts_of(agent).encoder, table, label)
         used = parts_of(agent).encoder.used
         if self.log and (taken := [name for name in simulation.ROLES if find(name, used)]):
             raise ValueError(
                 f"the log needs the column {taken[0]!r} for itself: rename or --ignore it"
             )
-        game = game.dealt(rounds, None if self.keep_order else self.seed or 0)
+        game = game.take(rounds, None if self.keep_order else self.seed or 0)
         with progress(
             f"Playing {len(game):,} rows with {len(agent.arms):,} arms", len(game)
         ) as advance:

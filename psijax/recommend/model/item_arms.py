@@ -59,7 +59,7 @@ class Model:
         shared: Logit | None = None,
     ) -> "Model":
         """Train the arms on the whole history, with complete settings."""
-        states = _untrained(_ridges(features, settings, arm_count), *_layout(features, settings))
+        states = _untrained(_ridges(features, settings, arm_count), *arm_layout(features, settings))
         by_rate = history.feedback is Feedback.IMPRESSIONS
         origin = history.rates(settings._number("half_life")).overall if by_rate else 0.0
         model = cls(settings, history, features, states, len(history), origin, shared)
@@ -79,7 +79,7 @@ class Model:
         kept = padded(tried, arm_count)
         kept[examples.items[(examples.first < start) & (examples.last >= start)]] = False
         ridges = _ridges(features, settings, arm_count)
-        states = _renewed(self.states, kept, ridges, *_layout(features, settings))
+        states = _renewed(self.states, kept, ridges, *arm_layout(features, settings))
         model = dataclasses.replace(self, history=history, features=features, states=states)
         return model._trained_on(np.flatnonzero((examples.last >= start) | ~kept[examples.items]))
 
@@ -127,7 +127,8 @@ def _ridges(features: Features, settings: Settings, arm_count: int) -> np.ndarra
     return (settings._number("ridge") / np.maximum(lengths, 1e-8) ** 2).astype(np.float32)
 
 
-def _layout(features: Features, settings: Settings) -> tuple[str, int, int, int, int]:
+def arm_layout(features: Features, settings: Settings) -> tuple[str, int, int, int, int]:
+    """Return the algorithm, dim, rank, buffer and seed of the arms."""
     dim = features.items.shape[1] + (not settings.paper)
     return str(settings.algorithm), dim, settings.rank, settings.buffer, settings.seed
 

@@ -173,20 +173,20 @@ def _checked(
     return arrays, clip
 
 
-class _Rows(NamedTuple):
+class _WeightedLog(NamedTuple):
     weights: Array
     rewards: Array
     predicted: Array
     expected: Array
 
 
-def _mean(rows: _Rows) -> tuple[Array, Array]:
+def _mean(rows: _WeightedLog) -> tuple[Array, Array]:
     """Return an estimate and its standard error."""
     terms = rows.expected + rows.weights * (rows.rewards - rows.predicted)
     return jnp.mean(terms), _length(terms - jnp.mean(terms)) / len(terms)
 
 
-def _ratio(rows: _Rows) -> tuple[Array, Array]:
+def _ratio(rows: _WeightedLog) -> tuple[Array, Array]:
     shares = rows.weights / jnp.sum(rows.weights)
     value = jnp.sum(shares * rows.rewards)
     return value, _length(shares * (rows.rewards - value))
@@ -216,7 +216,7 @@ def shortfall(weights: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _estimate(
-    estimator: Callable[[_Rows], tuple[Array, Array]], given: dict[str, Array], clip: Array
+    estimator: Callable[[_WeightedLog], tuple[Array, Array]], given: dict[str, Array], clip: Array
 ) -> Estimate:
     wide = any(part.dtype == np.float64 for part in given.values())
     given = {
@@ -226,14 +226,14 @@ def _estimate(
     valid = jnp.stack([jnp.all(_RULES.get(name, _FINITE)[1](given[name])) for name in given]).all()
     rewards, weights = given["rewards"], given["target"] / given["logged"]
     model = (given.get(name, jnp.zeros_like(rewards)) for name in ("predicted", "expected"))
-    rows, clipped = _Rows(weights, rewards, *model), jnp.minimum(weights, given["clip"])
+    rows, clipped = _WeightedLog(weights, rewards, *model), jnp.minimum(weights, given["clip"])
     value = estimator(rows._replace(weights=clipped))[0]
     bounds, missing = _reward_range(rewards), shortfall(weights)
 
     def end(sign: int, bound: Array) -> Array:
         pull = weights if estimator is _ratio else sign * weights * (bound - rows.predicted)
         row = jnp.argmax(pull)
-        imagined = _Rows(weights[row], bound, rows.predicted[row], rows.expected[row])
+        imagined = _WeightedLog(weights[row], bound, rows.predicted[row], rows.expected[row])
         centre, error = estimator(jax.tree.map(jnp.append, rows, imagined))
         seen = centre + sign * _Z * error
         # What the estimator has put in the place of the share that is missing.

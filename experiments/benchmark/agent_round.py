@@ -113,7 +113,7 @@ def memory(host: Host) -> Report:
     agent, rows, table = labelled_tables.agent_for(game), itertools.cycle(list(game.rows())), []
     for share in (0.01, 0.1, 0.25, 0.5, 1):
         count = int(share * DECISIONS) - agent.rows
-        mistakes = serve(agent, itertools.islice(rows, count))
+        mistakes = sum(serve(agent, itertools.islice(rows, count)))
         resident = psutil.Process().memory_info().rss / 1e6
         table.append(
             {"decisions": agent.rows, "resident MB": resident, "mistake rate": mistakes / count}

@@ -53,19 +53,22 @@ def find_in_text(file: InputFile, lines: Lines, rules: HeaderRules) -> tuple[str
         return delimiter, Start(number, len(cells), cells)
     delimiter = usual_delimiter([line for _, line in lines])
     head = [(number, split_line(line, delimiter)) for number, line in lines]
-    return delimiter, find_in_rows(str(file), head, rules, delimiter, file.name)
+    return delimiter, rules.guess(str(file), head, delimiter, file.name) or _likeliest(head, rules)
 
 
-def find_in_rows(
-    source: str, head: Head, rules: HeaderRules, delimiter: str = "", file_name: str = ""
-) -> Start:
+def find_in_rows(source: str, head: Head, rules: HeaderRules) -> Start:
     """Return the start of rows that are split already."""
+    best = _likeliest(head, rules)
+    return best if rules.matches(best.header or ()) else rules.guess(source, head, "", "") or best
+
+
+def _likeliest(head: Head, rules: HeaderRules) -> Start:
+    """Return the row that matches best, or else the first that is about as full as most."""
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
     full = max(sorted(filled)[len(filled) // 2] - 1, min(max(filled), 2))
     best = max(range(len(head)), key=lambda at: (rules.matches(head[at][1]), filled[at] >= full))
     number, cells = head[best]
-    guess = None if rules.matches(cells) else rules.guess(source, head, delimiter, file_name)
-    return guess or Start(number, len(cells), cells)
+    return Start(number, len(cells), cells)
 
 
 def _splits(lines: Lines) -> Iterator[tuple[str, int, list[str]]]:

@@ -11,7 +11,7 @@ from psijax._host import compilation_cache
 from psijax._host.console import plain_errors
 from psijax.cli import agent
 from psijax.cli.recommender.delete import Delete
-from psijax.cli.recommender.evaluate import Evaluate
+from psijax.cli.recommender.evaluate import EvaluateRecommender
 from psijax.cli.recommender.fit import Fit
 from psijax.cli.recommender.items import Items
 from psijax.cli.recommender.recommend import Recommend
@@ -20,7 +20,7 @@ from psijax.cli.recommender.update import Update
 
 
 @dataclass(frozen=True)
-class _Agent:
+class _AgentCommands:
     """Simulate, learn, choose and evaluate decisions on a table's columns."""
 
 
@@ -28,11 +28,11 @@ _COMMANDS: dict[str, Any] = {
     "fit": Fit,
     "update": Update,
     "recommend": Recommend,
-    "evaluate": Evaluate,
+    "evaluate": EvaluateRecommender,
     "items": Items,
     "delete": Delete,
     "refit": Refit,
-    "agent": _Agent,  # only for the help, since it has commands of its own
+    "agent": _AgentCommands,  # only for the help, since it has commands of its own
 }
 
 
@@ -46,7 +46,7 @@ def main() -> None:
         command = tyro.extras.subcommand_cli_from_dict(
             agent.COMMANDS if nested else _COMMANDS,
             prog="psijax agent" if nested else "psijax",
-            description=_Agent.__doc__ if nested else __doc__,
+            description=_AgentCommands.__doc__ if nested else __doc__,
             args=sys.argv[1 + nested :],
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )

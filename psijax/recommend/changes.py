@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from psijax._tables import ids as matching
+from psijax._tables import ids as id_matching
 from psijax._tables.raw_table import NoRowsError
 from psijax.datasets import Log
 from psijax.datasets.interactions.column_choice import WITHOUT
@@ -18,7 +18,7 @@ from psijax.recommend.data import ordering
 from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.data.history import History
 from psijax.recommend.model import blend_training, fitting, memory_check
-from psijax.recommend.model.item_arms import Model, room_for
+from psijax.recommend.model.item_arms import RecommenderModel, padded_arm_count
 from psijax.recommend.model.tuning import Report
 from psijax.recommend.settings import Settings
 
@@ -26,10 +26,10 @@ _CALLER = 4  # the stack level of the user's own line
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Contents:
+class RecommenderParts:
     """A model, and what is known of its logs and its catalogue. No change is made in place."""
 
-    model: Model
+    model: RecommenderModel
     last_time: float | None
     log_format: LogFormat
     retired: pl.Series
@@ -41,7 +41,7 @@ class Contents:
         fitting.require_likes(history, settings)
         if arranged := _arranged(rows, history, settings, report):
             history = arranged.renumbered(spared=np.zeros(0, int))
-        model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
+        model = fitting.fit_model(history, settings, padded_arm_count(history.shape[1]), report)
         log_format = LogFormat(rows._choice, rows._worth)
         return cls(model, _time(rows, -1), log_format, pl.Series([], dtype=pl.String))
 
@@ -54,7 +54,7 @@ class Contents:
         except NoRowsError as error:
             warnings.warn(f"{error}, so the model is unchanged", stacklevel=_CALLER)
             return self
-        self._point_out_lacking_roles(rows)
+        self._warn_of_lacking_roles(rows)
         start, end = _time(rows, 0), _time(rows, -1)
         if before is not None and start is not None and start < before:
             warnings.warn(
@@ -87,7 +87,7 @@ class Contents:
             ),
         )
 
-    def _point_out_lacking_roles(self, rows: Log) -> None:
+    def _warn_of_lacking_roles(self, rows: Log) -> None:
         names = self.log_format.columns.wanted if self.log_format.columns else {}
         # A file that does not name its columns still shows which it had.
         had = {
@@ -108,12 +108,13 @@ class Contents:
         history = self.model.history.merged()[0]
         history = fitting.interpret(history, settings, self.log_format.worth, report)
         fitting.require_likes(history, settings)
-        model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
+        model = fitting.fit_model(history, settings, padded_arm_count(history.shape[1]), report)
         return dataclasses.replace(self, model=model)
 
     def without_users(self, ids: pl.Series, report: Report) -> Self:
         """Learn the rows of the other users afresh, since the SVD and the arms mix them all."""
-        history, settings = self.model.history.merged()[0], self.model.settings
+        settings = self.model.settings
+        history = self.model.history.merged(count_once=not settings.paper)[0]
         gone = np.isin(
             history.users, known_among(ids, history.user_index, "user", "are left alone")
         )
@@ -121,13 +122,11 @@ class Contents:
             return self
         if gone.all():
             raise ValueError("these are all of the model's users: delete the model itself")
-        if history.feedback is Feedback.ROWS and not settings.paper:
-            history = history.taken_as(Feedback.LIKES)
-        spared = history.audience == 0
+        spared = history.item_counts == 0
         spared[history.item_index.positions(self.retired)] = True
         history = history.take(~gone).renumbered(np.flatnonzero(spared))
         report(f"Learning the other users afresh, without {gone.sum():,} rows")
-        model = fitting.fit_model(history, settings, room_for(history.shape[1]), report)
+        model = fitting.fit_model(history, settings, padded_arm_count(history.shape[1]), report)
         return dataclasses.replace(
             self, model=model, last_time=None if gone[-1] else self.last_time
         )
@@ -139,11 +138,11 @@ class Contents:
                 f"an item's id must be one line of text, got {ids.filter(broken)[0]!r}"
             )
         model = self.model
-        if len(matching.extended(model.history.item_ids, ids)) > model.history.shape[1]:
+        if len(id_matching.extended(model.history.item_ids, ids)) > model.history.shape[1]:
             model = model.upgraded()
-            known = matching.extended(model.history.item_ids, ids)
+            known = id_matching.extended(model.history.item_ids, ids)
             model = _advanced(model, dataclasses.replace(model.history, item_ids=known))
-        retired = self.retired.filter(~matching.is_among(self.retired, ids))
+        retired = self.retired.filter(~id_matching.is_among(self.retired, ids))
         return dataclasses.replace(self, model=model, retired=retired)
 
     def with_retired(self, ids: pl.Series) -> Self:
@@ -152,15 +151,15 @@ class Contents:
         retired = history.item_ids.gather(
             known_among(ids, history.item_index, "item", "are left alone")
         )
-        return dataclasses.replace(self, retired=matching.extended(self.retired, retired))
+        return dataclasses.replace(self, retired=id_matching.extended(self.retired, retired))
 
     @cached_property
     def active(self) -> np.ndarray:
         """Which items are not retired."""
-        return ~matching.is_among(self.model.history.item_ids, self.retired)
+        return ~id_matching.is_among(self.model.history.item_ids, self.retired)
 
 
-def known_among(ids: pl.Series, known: matching.IdIndex, noun: str, fate: str) -> np.ndarray:
+def known_among(ids: pl.Series, known: id_matching.IdIndex, noun: str, fate: str) -> np.ndarray:
     """Return the numbers of the ids that are known, and warn of the others."""
     ids = ids.unique(maintain_order=True)
     numbers = known.positions(ids)
@@ -172,9 +171,11 @@ def known_among(ids: pl.Series, known: matching.IdIndex, noun: str, fate: str) -
     return numbers[numbers >= 0]
 
 
-def _advanced(model: Model, history: History) -> Model:
+def _advanced(model: RecommenderModel, history: History) -> RecommenderModel:
     count = len(model.features.strengths)
-    memory_check.require(history, model.settings, count, room_for(history.shape[1]), copies=1)
+    memory_check.require(
+        history, model.settings, count, padded_arm_count(history.shape[1]), copies=1
+    )
     return blend_training.advance(model, history)
 
 

@@ -13,9 +13,9 @@ from psijax.datasets import Log, read_log
 from psijax.datasets.interactions.reading import LogFormat, read_like
 from psijax.datasets.interactions.requested_ids import as_ids
 from psijax.recommend import storage
-from psijax.recommend.changes import Contents, known_among
+from psijax.recommend.changes import RecommenderParts, known_among
 from psijax.recommend.model.fitting import quiet
-from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.item_arms import RecommenderModel
 from psijax.recommend.serving import Server
 from psijax.recommend.settings import Settings
 
@@ -39,7 +39,7 @@ class Recommender:
         (['1', '2', '3'], ['a', 'b'])
     """
 
-    _contents: Contents
+    _parts: RecommenderParts
 
     @classmethod
     def fit(
@@ -76,7 +76,7 @@ class Recommender:
             Recommender(psi, 3 users, 2 items, 4 rows)
         """
         rows = read_log(log, columns, worth=worth)
-        return cls(Contents.fit(rows, settings or Settings(), progress))
+        return cls(RecommenderParts.fit(rows, settings or Settings(), progress))
 
     def update(
         self,
@@ -113,10 +113,10 @@ class Recommender:
     def _update(
         self, read: Callable[[LogFormat], Log], report: Callable[[str], None]
     ) -> "Recommender":
-        return self._holding(self._contents.updated(read, report))
+        return self._with_parts(self._parts.updated(read, report))
 
-    def _holding(self, contents: Contents) -> "Recommender":
-        return self if contents is self._contents else Recommender(contents)
+    def _with_parts(self, parts: RecommenderParts) -> "Recommender":
+        return self if parts is self._parts else Recommender(parts)
 
     def refit(
         self, settings: Settings | None = None, *, progress: Callable[[str], None] = quiet
@@ -138,7 +138,7 @@ class Recommender:
             >>> recommender.refit(pj.recommend.Settings(algorithm="diagonal"))
             Recommender(diagonal, 3 users, 2 items, 4 rows)
         """
-        return self._holding(self._contents.refitted(settings or Settings(), progress))
+        return self._with_parts(self._parts.refitted(settings or Settings(), progress))
 
     def add_items(self, items: Any) -> "Recommender":
         """Add items that have no rows yet, or bring back retired ones.
@@ -157,7 +157,7 @@ class Recommender:
             >>> recommender.add_items(["c"]).recommend(1)["item"].to_list()
             ['c']
         """
-        return self._holding(self._contents.with_items(self._ids("items", items, "item")))
+        return self._with_parts(self._parts.with_items(self._ids("items", items, "item")))
 
     def retire_items(self, items: Any) -> "Recommender":
         """Stop recommending items. Their rows, past and future, still say what users like.
@@ -176,7 +176,7 @@ class Recommender:
             >>> recommender.retire_items("a").recommend("new")["item"].to_list()
             ['b']
         """
-        return self._holding(self._contents.with_retired(self._ids("items", items, "item")))
+        return self._with_parts(self._parts.with_retired(self._ids("items", items, "item")))
 
     def delete_users(self, users: Any, *, progress: Callable[[str], None] = quiet) -> "Recommender":
         """Remove users and their rows, and the items that only they had.
@@ -199,7 +199,7 @@ class Recommender:
             Recommender(psi, 2 users, 2 items, 2 rows)
         """
         ids = self._ids("users", users, "user")
-        return self._holding(self._contents.without_users(ids, progress))
+        return self._with_parts(self._parts.without_users(ids, progress))
 
     def recommend(
         self,
@@ -242,25 +242,25 @@ class Recommender:
 
     def _offered(self, allowed: Iterable[Any] | None) -> np.ndarray:
         if allowed is None:
-            return self._contents.active
+            return self._parts.active
         ids, fate = (
             self._ids("allowed", allowed, "item"),
             "cannot be recommended until they are added",
         )
-        offered = np.zeros_like(self._contents.active)
+        offered = np.zeros_like(self._parts.active)
         offered[known_among(ids, self._model.history.item_index, "allowed item", fate)] = True
-        return offered & self._contents.active
+        return offered & self._parts.active
 
     def _ids(self, argument: str, given: Any, role: str) -> pl.Series:
-        return as_ids(argument, given, role, self._contents.log_format.columns)
+        return as_ids(argument, given, role, self._parts.log_format.columns)
 
     @cached_property
     def _server(self) -> Server:
         return Server(self._model)
 
     @property
-    def _model(self) -> Model:
-        return self._contents.model
+    def _model(self) -> RecommenderModel:
+        return self._parts.model
 
     @property
     def settings(self) -> Settings:
@@ -280,7 +280,7 @@ class Recommender:
     @property
     def retired(self) -> pl.Series:
         """The items that are no longer recommended."""
-        return self.items.filter(~self._contents.active)
+        return self.items.filter(~self._parts.active)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, as `psijax.save` does.
@@ -300,7 +300,7 @@ class Recommender:
             ...     os.listdir(folder)
             ['model.npz']
         """
-        storage.write(path, self._contents)
+        storage.write(path, self._parts)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Recommender":

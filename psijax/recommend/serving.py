@@ -11,8 +11,8 @@ import polars as pl
 from psijax._inputs import checks
 from psijax.recommend import exploring
 from psijax.recommend.data.feedback import Feedback
-from psijax.recommend.model.item_arms import Model
-from psijax.recommend.model.ranking import ranker
+from psijax.recommend.model.item_arms import RecommenderModel
+from psijax.recommend.model.ranking import ArmRanker, BlendRanker, ranker
 
 _SOURCES = pl.Series(["popular", "model", "explore"])
 _EXPLORED = 2
@@ -21,17 +21,20 @@ _EXPLORED = 2
 class Server:
     """Keeps what one request after another would otherwise work out again."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: RecommenderModel) -> None:
         self._model, self._history = model, model.history
-        self._ranker = ranker(model)
 
     @cached_property
-    def _for_strangers(self) -> tuple[np.ndarray, np.ndarray]:
+    def _ranker(self) -> ArmRanker | BlendRanker:
+        return ranker(self._model)
+
+    @cached_property
+    def _for_unknown_users(self) -> tuple[np.ndarray, np.ndarray]:
         """Each item's score for an unknown user, and the items from best to worst."""
         if self._history.feedback is Feedback.IMPRESSIONS:
             scores = self._history.rates(self._model.settings._number("half_life")).items
         else:
-            scores = self._history.standing(np.inf)
+            scores = self._history.item_worth(np.inf)
         return scores, np.argsort(-scores, kind="stable")
 
     def table(
@@ -51,15 +54,14 @@ class Server:
         users = self._history.user_index.positions(names)
         known = users >= 0
         scores, items = np.zeros((len(names), k), np.float32), np.full((len(names), k), -1)
-        scores[known], items[known] = self._ranker.top(users[known], k, exclude_seen, offered)
+        if known.any():
+            scores[known], items[known] = self._ranker.top(users[known], k, exclude_seen, offered)
         if not known.all():
-            counts, best = self._for_strangers
+            counts, best = self._for_unknown_users
             best = best[offered[best]][:k]
             scores[~known, : len(best)], items[~known, : len(best)] = counts[best], best
-        sources, probabilities = (
-            np.repeat(known[:, None], k, axis=1).astype(int),
-            np.ones(items.shape),
-        )
+        sources = np.repeat(known[:, None], k, axis=1).astype(int)
+        probabilities = np.ones(items.shape)
 
         if explore:
             draws = self._explored(names, users, items, exclude_seen, offered, explore, seed)
@@ -93,7 +95,7 @@ class Server:
         seed: int | None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield `exploring.fill` of each user's best items."""
-        odds = exploring.odds(self._history.audience, offered)
+        odds = exploring.odds(self._history.item_counts, offered)
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
         repeats: collections.Counter[str] = collections.Counter()
         for name, user, best in zip(names, users, lists, strict=True):
@@ -105,7 +107,7 @@ class Server:
             yield exploring.fill(best[best >= 0], own, explore, rng)
 
     def _scores(self, user: int, items: np.ndarray) -> np.ndarray:
-        return self._for_strangers[0][items] if user < 0 else self._ranker.scores(user, items)
+        return self._for_unknown_users[0][items] if user < 0 else self._ranker.scores(user, items)
 
 
 def _gathered(texts: pl.Series, places: np.ndarray) -> pl.Series:

@@ -16,19 +16,19 @@ from psijax.datasets.interactions.reading import LogFormat
 from psijax.datasets.interactions.worth import Worth
 from psijax.recommend.blend.logit import Logit
 from psijax.recommend.blend.signals import PRIOR
-from psijax.recommend.changes import Contents
+from psijax.recommend.changes import RecommenderParts
 from psijax.recommend.data.feedback import Feedback
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
-from psijax.recommend.model.item_arms import Model, arm_layout
+from psijax.recommend.data.svd_features import SvdFeatures
+from psijax.recommend.model.item_arms import RecommenderModel, arm_layout
 from psijax.recommend.settings import Settings
 
 _NOT_IN_VERSION_1: dict[str, Any] = {"feedback": Feedback.ROWS, "origin": 0.0, "worth": None}
 
 
-def write(path: str | os.PathLike[str], contents: Contents) -> None:
+def write(path: str | os.PathLike[str], parts: RecommenderParts) -> None:
     """Write everything that recommending and updating need."""
-    model, history, (columns, worth) = contents.model, contents.model.history, contents.log_format
+    model, history, (columns, worth) = parts.model, parts.model.history, parts.log_format
     settings = dataclasses.asdict(model.settings)
     meta = {
         "kind": "recommender",
@@ -40,7 +40,7 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         "feedback": history.feedback,
         "origin": model.origin,
         "worth": worth and (worth.rule or worth.table),
-        "last_time": contents.last_time,
+        "last_time": parts.last_time,
         "arms": storage.describe(model.states),
     }
     if columns:
@@ -53,14 +53,14 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         "rewards": history.rewards,
         "item_features": model.features.items,
         "strengths": model.features.strengths,
-        "retired": ~contents.active,
+        "retired": ~parts.active,
     }
-    if model.shared is not None:
-        arrays |= {"shared.beta": model.shared.beta, "shared.design": model.shared.design}
+    if model.blend is not None:
+        arrays |= {"shared.beta": model.blend.beta, "shared.design": model.blend.design}
     model_file.write(path, meta, arrays | storage.named_arrays(model.states, "arms."))
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def read(path: str | os.PathLike[str]) -> RecommenderParts:
     """Read a file of any version."""
     with model_file.read(path) as reader:
         meta = reader.meta | (_NOT_IN_VERSION_1 if reader.version == 1 else {})
@@ -86,13 +86,13 @@ def read(path: str | os.PathLike[str]) -> Contents:
             reader.array("rewards", users.shape, np.float32),
             feedback,
         )
-        features = Features(
+        features = SvdFeatures(
             reader.array("item_features", (history.shape[1], settings.features), np.float32),
             reader.array("strengths", (settings.features,), np.float32),
             settings.paper,
         )
         states = storage.read_state(reader, description, "arms.")
-        shared = _shared(reader) if settings.shared else None
+        blend = _blend(reader) if settings.shared else None
         retired = np.zeros(history.shape[1], bool)
         if reader.version > 1:
             retired = reader.array("retired", retired.shape, bool)
@@ -104,13 +104,13 @@ def read(path: str | os.PathLike[str]) -> Contents:
             and storage.is_stack_of(states, history.shape[1], *arm_layout(features, settings)[:4])
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
-        model = Model(settings, history, features, states, anchor, origin, shared)
-        return Contents(
+        model = RecommenderModel(settings, history, features, states, anchor, origin, blend)
+        return RecommenderParts(
             model, last_time, LogFormat(columns, worth), history.item_ids.filter(retired)
         )
 
 
-def _shared(reader: model_file.Reader) -> Logit:
+def _blend(reader: model_file.Reader) -> Logit:
     beta = reader.array("shared.beta", PRIOR.shape, np.float64)
     return Logit(beta, reader.array("shared.design", PRIOR.shape * 2, np.float64))
 

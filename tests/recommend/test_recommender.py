@@ -15,7 +15,7 @@ import psijax as pj
 from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_the_arms_are_their_documented_ridge_regression(fitted):
 
 def test_the_sparse_svd_matches_a_dense_one():
     history = History.of(read_log(synthetic_log(users=500, items=410, rows=5000)))
-    features = Features.fit(history, 5, raw=False, seed=0)
+    features = SvdFeatures.fit(history, 5, raw=False, seed=0)
     _, values, right = np.linalg.svd(history.liked.toarray().astype(float))
     assert_close(features.strengths, values[:5], 1e-5)
     assert_close(np.abs(right[:5] @ features.items), np.eye(5), 1e-4)
@@ -141,7 +141,7 @@ def holding(recommender, users, items):
     ids = {"user_ids": pl.Series(users), "item_ids": pl.Series(items)}
     history = dataclasses.replace(recommender._model.history, **ids)
     model = dataclasses.replace(recommender._model, history=history)
-    return Recommender(dataclasses.replace(recommender._contents, model=model))
+    return Recommender(dataclasses.replace(recommender._parts, model=model))
 
 
 def test_an_id_that_was_saved_as_a_float_is_still_the_same_id():

@@ -3,7 +3,7 @@
 from typing import Any
 
 from psijax.cli.agent.choose import Choose
-from psijax.cli.agent.evaluate import Evaluate
+from psijax.cli.agent.evaluate import EvaluateAgent
 from psijax.cli.agent.learn import Learn
 from psijax.cli.agent.simulate import Simulate
 
@@ -11,5 +11,5 @@ COMMANDS: dict[str, Any] = {
     "simulate": Simulate,
     "learn": Learn,
     "choose": Choose,
-    "evaluate": Evaluate,
+    "evaluate": EvaluateAgent,
 }

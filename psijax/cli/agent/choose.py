@@ -9,7 +9,7 @@ from tyro.conf import Positional, UseAppendAction, arg
 
 from psijax._tables import NoRowsError, ids
 from psijax.agent import Agent
-from psijax.cli.agent.options import TableOptions, entries
+from psijax.cli.agent.options import TableOptions, split_words
 from psijax.cli.output import print_csv, print_json, report
 
 
@@ -31,7 +31,7 @@ class Choose(TableOptions):
     def run(self) -> None:
         """Run the command."""
         agent = Agent.load(self.model, self.seed)
-        allowed = entries(self.allowed, agent.arms) if self.allowed else None
+        allowed = split_words(self.allowed, agent.arms) if self.allowed else None
         try:
             decisions = agent.choose_many(self.read(self.table, (), agent), allowed)
         except NoRowsError as error:

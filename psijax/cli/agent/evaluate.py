@@ -6,7 +6,7 @@ from typing import Literal
 
 import polars as pl
 
-from psijax.cli.agent.options import LogOptions
+from psijax.cli.agent.options import DecisionLogOptions
 from psijax.cli.output import print_csv, print_json, report
 
 _MEANINGS = {
@@ -17,7 +17,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(LogOptions):
+class EvaluateAgent(DecisionLogOptions):
     """Estimate what an agent would have earned for each decision of a log, with 95% intervals."""
 
     model: Path | None = None

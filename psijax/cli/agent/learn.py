@@ -6,13 +6,13 @@ from pathlib import Path
 import polars as pl
 
 from psijax._tables import NoRowsError, listed
-from psijax.cli.agent.options import LogOptions, new_arms
+from psijax.cli.agent.options import DecisionLogOptions, new_arms
 from psijax.cli.output import print_csv, print_json, report
 from psijax.cli.saving import holding, require_writable, save
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learn(LogOptions):
+class Learn(DecisionLogOptions):
     """Create an agent from a log, or teach it one more. Print CSV with the columns column,kind."""
 
     model: Path

@@ -18,7 +18,7 @@ from psijax.agent.settings import AgentSettings
 from psijax.cli.output import report
 
 
-def entries(groups: list[list[str]], whole: Collection[object] = ()) -> list[str]:
+def split_words(groups: list[list[str]], whole: Collection[object] = ()) -> list[str]:
     """Return the words of a flag that may be repeated, split at commas unless they are `whole`."""
     split = ([word] if word in whole else word.split(",") for group in groups for word in group)
     return [part.strip() for parts in split for part in parts if part.strip()]
@@ -37,7 +37,7 @@ class TableOptions:
 
     def ignored(self) -> list[str]:
         """Return the columns to leave out."""
-        return entries(self.ignore)
+        return split_words(self.ignore)
 
     def read(self, path: Path, roles: Sequence[str], agent: Agent | None) -> Table:
         """Read a table, which is a log if it has roles."""
@@ -78,7 +78,7 @@ class AgentOptions(TableOptions):
         return {name: value for name, value in given.items() if value is not None}
 
     def _kinds(self) -> dict[str, str]:
-        pairs = [entry.rpartition("=") for entry in entries(self.kinds)]
+        pairs = [entry.rpartition("=") for entry in split_words(self.kinds)]
         if wrong := [kind for name, _, kind in pairs if not name]:
             raise ValueError(f"--kinds takes COLUMN=KIND, as in zip=category, got {wrong[0]!r}")
         return {name.strip(): kind.strip() for name, _, kind in pairs}
@@ -117,7 +117,7 @@ class AgentOptions(TableOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogOptions(AgentOptions):
+class DecisionLogOptions(AgentOptions):
     """A log of decisions."""
 
     log: Annotated[Positional[Path], arg(metavar="LOG")]

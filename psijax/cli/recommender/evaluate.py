@@ -9,13 +9,13 @@ from tyro.conf import OmitArgPrefixes, arg
 from psijax import recommend
 from psijax._host.console import print_table
 from psijax.cli.output import report
-from psijax.cli.recommender.options import LogOptions
+from psijax.cli.recommender.options import InteractionLogOptions
 from psijax.recommend import Settings
 from psijax.recommend.evaluation.study import BASELINES
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(LogOptions):
+class EvaluateRecommender(InteractionLogOptions):
     """Warm up on the first 80% of a log, and score the rest beside baselines."""
 
     json: bool = False

@@ -6,13 +6,13 @@ from pathlib import Path
 from tyro.conf import OmitArgPrefixes
 
 from psijax.cli.output import report
-from psijax.cli.recommender.options import LogOptions
+from psijax.cli.recommender.options import InteractionLogOptions
 from psijax.cli.saving import holding, require_replaceable, require_writable, save
 from psijax.recommend import Recommender, Settings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(LogOptions):
+class Fit(InteractionLogOptions):
     """Fit a recommender to a log, and save it."""
 
     out: Path

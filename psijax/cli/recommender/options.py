@@ -14,7 +14,7 @@ from psijax.datasets.interactions.reading import LogFormat, read_like
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogOptions:
+class InteractionLogOptions:
     """An interaction log, and how to read it."""
 
     log: Annotated[Positional[str], arg(metavar="LOG")]

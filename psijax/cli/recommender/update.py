@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from psijax.cli.output import report
-from psijax.cli.recommender.options import LogOptions, ModelOption
+from psijax.cli.recommender.options import InteractionLogOptions, ModelOption
 from psijax.cli.saving import change
 
 
 @dataclass(frozen=True, kw_only=True)
-class Update(LogOptions, ModelOption):
+class Update(InteractionLogOptions, ModelOption):
     """Teach a saved recommender a later log. A failed update leaves the file as it was."""
 
     def run(self) -> None:

@@ -1,6 +1,7 @@
-"""A ridge regression of each much-liked item on the others (EASE; Steck, 2019).
+"""EASE (Steck, 2019): a ridge regression of each item on the others.
 
 Unlike a count of neighbours, it does not take ten items that go together for ten separate hints.
+The blend takes it as a signal, and the evaluation as a baseline.
 """
 
 import numpy as np
@@ -10,15 +11,34 @@ from scipy.linalg import lapack
 from psijax.recommend.data.history import History
 
 _ITEMS, _HALF_LIFE = 1500, 0.3
-_RIDGE = 1.0  # times the largest entry of AᵀA
-_MOST_PRODUCTS = 2e8  # in AᵀA. Beyond that, the users who came last are enough
+_RIDGE = 1.0
+_MOST_PRODUCTS = 2e8  # in XᵀX. Beyond that, the users who came last are enough
 
 
-class Regressions:
-    """With P = (AᵀA + λI)⁻¹, an unseen item j scores −(xP)ⱼ/Pⱼⱼ."""
+def ease_factors(
+    matrix: sparse.csr_array, ridge: float, by_users: bool = False
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return two factors whose product holds each user's scores for the items they have not seen.
+
+    With P = (XᵀX + λI)⁻¹, item j scores −(xP)ⱼ/Pⱼⱼ. λ is `ridge` times the largest entry of XᵀX.
+    The factors are X and the items' weights. `by_users` inverts a matrix of the users instead.
+    """
+    ridge *= max((matrix * matrix).sum(axis=0).max(), 1e-12)
+    inverse = _inverse_gram((matrix if by_users else matrix.T.tocsr()).astype(np.float32), ridge)
+    if not by_users:
+        inverse /= -np.diag(inverse)
+        return matrix, inverse
+    # λP = I − Xᵀ(XXᵀ + λI)⁻¹X, of which the identity touches only items that were seen.
+    right = (matrix.T @ inverse).T
+    right = np.ascontiguousarray(right / (1 - (matrix * right).sum(axis=0)))
+    return (matrix @ matrix.T).tocsr(), right
+
+
+class EaseSignal:
+    """EASE on the most liked items."""
 
     def __init__(self, history: History) -> None:
-        kept = np.argsort(-history.standing(_HALF_LIFE), kind="stable")[:_ITEMS]
+        kept = np.argsort(-history.item_worth(_HALF_LIFE), kind="stable")[:_ITEMS]
         self._matrix = history.signal[:, kept]
         # The last place is for all other items, and scores 0.
         self._places = np.full(history.shape[1], len(kept))
@@ -26,11 +46,9 @@ class Regressions:
         sizes = np.diff(self._matrix.indptr).astype(float)
         sample = self._matrix[np.flatnonzero(np.cumsum(sizes[::-1] ** 2)[::-1] <= _MOST_PRODUCTS)]
         sample.data /= np.abs(sample.data).max(initial=0) or 1
-        ridge = _RIDGE * max((sample * sample).sum(axis=0).max(), 1e-12)
-        inverse = inverse_gram(sample.T.tocsr().astype(np.float32), ridge)
-        self._weights = np.pad(inverse / -np.diag(inverse), ((0, 0), (0, 1)))
+        self._weights = np.pad(ease_factors(sample, _RIDGE)[1], ((0, 0), (0, 1)))
         np.fill_diagonal(self._weights, 0)
-        self._weights[np.abs(self._weights) < 1e-9] = 0  # what `inverse_gram` adds
+        self._weights[np.abs(self._weights) < 1e-9] = 0  # what `_inverse_gram` adds
 
     def scores(self, user: int, items: np.ndarray) -> np.ndarray:
         """Return one user's scores for these items."""
@@ -39,7 +57,7 @@ class Regressions:
         return scores[self._places[items]]
 
 
-def inverse_gram(rows: sparse.csr_array, ridge: float) -> np.ndarray:
+def _inverse_gram(rows: sparse.csr_array, ridge: float) -> np.ndarray:
     """Return (rows · rowsᵀ + ridge · I)⁻¹, in float32."""
     gram = (rows @ rows.T).toarray()
     # Far below rounding, but it keeps the factor free of subnormal numbers, which are very slow.

@@ -9,7 +9,7 @@ from psijax.recommend.data.history import History
 POPULARITY_HALF_LIVES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, math.inf)
 _HALF_LIVES = (0.01, 0.1, math.inf)
 _SHORTEST_HALF_LIFE = 30  # in rows. With less, a small log would follow its very last row
-SURROUNDINGS = 8  # the rows of `Graph.around`
+NEIGHBOUR_SIGNALS = 8  # the rows of `NeighbourGraph.around`
 
 # Each of these keeps the latest.
 _OWN_ITEMS, _FIRST_HOP, _ITEMS_A_NEIGHBOUR, _SECOND_HOP = 200, 20_000, 300, 15_000
@@ -18,7 +18,7 @@ _STEPS = np.r_[-5:0, 1:11]
 _STEP_WEIGHTS = 0.5 ** (np.abs(_STEPS) / 5 + (_STEPS < 0))
 
 
-class Graph:
+class NeighbourGraph:
     """The pairs of a history that are worth anything, by user and by item, each in order of time.
 
     Attributes:
@@ -31,12 +31,12 @@ class Graph:
         kept = examples.values != 0
         self._users, self._items, _, rows, self._values = (each[kept] for each in examples)
         least = _SHORTEST_HALF_LIFE / history.clock[-1]
-        totals = np.stack([history.standing(max(each, least)) for each in POPULARITY_HALF_LIVES])
+        totals = np.stack([history.item_worth(max(each, least)) for each in POPULARITY_HALF_LIVES])
         self.popularity = np.ascontiguousarray(totals.T, np.float32)
         ranks = np.full(items, items)
         for order in np.argsort(-totals, kind="stable"):
             ranks[order] = np.minimum(ranks[order], np.arange(items))
-        self.prominent = np.argsort(ranks, kind="stable")
+        self.by_popularity = np.argsort(ranks, kind="stable")
 
         self._weights = [
             self._values * history.recency(max(each, least))[rows] for each in _HALF_LIVES

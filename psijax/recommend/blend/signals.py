@@ -1,4 +1,4 @@
-"""The part of the model that all items share: score = β · z(user, item).
+"""The signals z of the blend, whose score is β · z(user, item) with one β for all items.
 
 z holds the score that the item's own arm gives the user, beside the item's popularity and its
 nearness to the user's items. Each is divided by its largest size among the user's unseen items,
@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psijax.recommend.blend.ease import Regressions
-from psijax.recommend.blend.neighbours import SURROUNDINGS, Graph
+from psijax.recommend.blend.ease import EaseSignal
+from psijax.recommend.blend.neighbours import NEIGHBOUR_SIGNALS, NeighbourGraph
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 
 # β before a log has taught it anything: about the mean of what it was on a dozen logs and cuts.
 PRIOR = np.array(
@@ -44,10 +44,10 @@ class Shortlist(NamedTuple):
 class Signals:
     """Works out z. `thetas` has a row for each item's arm."""
 
-    def __init__(self, history: History, features: Features, thetas: np.ndarray) -> None:
-        self._history, self._features, self._graph = history, features, Graph(history)
+    def __init__(self, history: History, features: SvdFeatures, thetas: np.ndarray) -> None:
+        self._history, self._features, self._graph = history, features, NeighbourGraph(history)
         self._table = np.hstack([self._graph.popularity, thetas, features.items], dtype=np.float32)
-        self._ease = Regressions(history)
+        self._ease = EaseSignal(history)
         self._newest = np.arange(history.shape[1])[::-1]
 
     def shortlists(
@@ -59,7 +59,7 @@ class Signals:
         allowed: np.ndarray | None = None,
     ) -> Iterator[Shortlist]:
         """Yield at least k items for each user, if as many may be offered."""
-        history, order = self._history, self._graph.prominent
+        history, order = self._history, self._graph.by_popularity
         allowed = np.ones(history.shape[1], bool) if allowed is None else allowed
         newest = _first_allowed(self._newest, allowed, _NEWEST)
         tastes = self._features.users(history, users)
@@ -89,9 +89,9 @@ class Signals:
         nearest = np.flatnonzero(allowed[near])
         if len(nearest) > (count := _NEAREST + len(seen)):
             nearest = nearest[np.argpartition(-sums.sum(axis=0)[nearest], count)[:count]]
-        yardstick = self._graph.prominent[: _POPULAR + len(seen)]
+        reference = self._graph.by_popularity[: _POPULAR + len(seen)]
         marks = np.zeros(len(allowed), np.uint8)
-        marks[wanted], marks[near[nearest]], marks[yardstick] = 1, 1, 2
+        marks[wanted], marks[near[nearest]], marks[reference] = 1, 1, 2
         items = np.flatnonzero(marks.astype(bool))
         unseen, rows = is_new[items], self._table.take(items, axis=0)
 
@@ -107,9 +107,9 @@ class Signals:
         own = _relative(own, unseen & (marks[items] == 2))
 
         signals = np.zeros((len(PRIOR), len(items)), np.float32)
-        signals[:spans], signals[spans + SURROUNDINGS :] = own[:spans], own[spans:]
+        signals[:spans], signals[spans + NEIGHBOUR_SIGNALS :] = own[:spans], own[spans:]
         listed = np.flatnonzero(marks[near])
-        signals[spans : spans + SURROUNDINGS, np.searchsorted(items, near[listed])] = sums[
+        signals[spans : spans + NEIGHBOUR_SIGNALS, np.searchsorted(items, near[listed])] = sums[
             :, listed
         ]
         return items, np.copysign(np.sqrt(np.abs(signals)), signals), unseen

@@ -8,6 +8,8 @@ import numpy as np
 # With fewer, zeros are more likely to be oddities, such as cancelled orders.
 _LEAST_SHARE_OF_ZEROS = 0.05
 
+Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 class Feedback(enum.StrEnum):
     """How rewards are taken. The values stand in model files."""
@@ -62,7 +64,7 @@ def assumption(feedback: Feedback, rewards: np.ndarray) -> str:
     return f"There are {counts}"
 
 
-def grouped(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def grouped(users: np.ndarray, items: np.ndarray) -> Pairs:
     """Return the rows in order of pair, and where each pair starts in that and how many it has."""
     keys = users.astype(np.int64) << 32 | items
     order = np.argsort(keys, kind="stable")
@@ -71,7 +73,11 @@ def grouped(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def examples(
-    feedback: Feedback, users: np.ndarray, items: np.ndarray, rewards: np.ndarray
+    feedback: Feedback,
+    users: np.ndarray,
+    items: np.ndarray,
+    rewards: np.ndarray,
+    pairs: Pairs | None = None,
 ) -> Examples:
     """Fold the rows of each pair into one.
 
@@ -81,7 +87,7 @@ def examples(
     if feedback is Feedback.ROWS:
         rows = np.arange(len(users))
         return Examples(users, items, rows, rows, (rewards > 0).astype(np.float32))
-    order, starts, sizes = grouped(users, items)
+    order, starts, sizes = pairs or grouped(users, items)
     worths = (np.sign(rewards) if feedback is Feedback.LIKES else rewards)[order]
     if feedback is Feedback.IMPRESSIONS:
         values = np.add.reduceat(worths, starts, dtype=np.float64) / sizes

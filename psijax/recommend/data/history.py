@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from psijax._tables import ids as matching
+from psijax._tables import ids as id_matching
 from psijax.datasets import Log
-from psijax.recommend.data.feedback import Examples, Feedback, examples, grouped
+from psijax.recommend.data.feedback import Examples, Feedback, Pairs, examples, grouped
 from psijax.recommend.data.rates import Rates
 
 _SMALLEST_WEIGHT = 1e-6
@@ -68,13 +68,17 @@ class History:
         rows = np.searchsorted(users, self.users).astype(np.int32), numbers[self.items]
         return History(*ids, *rows, self.rewards, self.feedback)
 
-    def merged(self) -> tuple["History", np.ndarray]:
-        """Make one id of spellings such as 151 and 151.0. Also return which items are left."""
+    def merged(self, count_once: bool = False) -> tuple["History", np.ndarray]:
+        """Make one id of spellings such as 151 and 151.0. Also return which items are left.
+
+        With `count_once`, an older file's rows come to count once for each user and item.
+        """
+        is_old = count_once and self.feedback is Feedback.ROWS
         kept_users, users = _first_spellings(self.user_ids)
         kept_items, items = _first_spellings(self.item_ids)
         ids = self.user_ids.filter(kept_users), self.item_ids.filter(kept_items)
         rows = users[self.users], items[self.items], self.rewards
-        return History(*ids, *rows, self.feedback), kept_items
+        return History(*ids, *rows, Feedback.LIKES if is_old else self.feedback), kept_items
 
     def prefix(self, rows: int) -> "History":
         """Return the history as it was after this many rows."""
@@ -97,22 +101,26 @@ class History:
         return len(self.user_ids), len(self.item_ids)
 
     @cached_property
-    def user_index(self) -> matching.IdIndex:
+    def user_index(self) -> id_matching.IdIndex:
         """Finds users' numbers."""
-        return matching.IdIndex(self.user_ids)
+        return id_matching.IdIndex(self.user_ids)
 
     @cached_property
-    def item_index(self) -> matching.IdIndex:
+    def item_index(self) -> id_matching.IdIndex:
         """Finds items' numbers."""
-        return matching.IdIndex(self.item_ids)
+        return id_matching.IdIndex(self.item_ids)
+
+    @cached_property
+    def _pairs(self) -> Pairs | None:
+        return None if self.feedback is Feedback.ROWS else grouped(self.users, self.items)
 
     @cached_property
     def examples(self) -> Examples:
         """What the rows come to, given their meaning."""
-        return examples(self.feedback, self.users, self.items, self.rewards)
+        return examples(self.feedback, self.users, self.items, self.rewards, self._pairs)
 
     @cached_property
-    def audience(self) -> np.ndarray:
+    def item_counts(self) -> np.ndarray:
         """The number of examples of each item."""
         return np.bincount(self.examples.items, minlength=self.shape[1])
 
@@ -171,9 +179,9 @@ class History:
     @cached_property
     def clock(self) -> np.ndarray:
         """The time at each row. A pair's k-th row takes 1/k, or one account could age the rest."""
-        if self.feedback is Feedback.ROWS:
+        if self._pairs is None:
             return np.arange(1.0, len(self) + 1)
-        order, starts, sizes = grouped(self.users, self.items)
+        order, starts, sizes = self._pairs
         ticks = np.empty(len(self))
         ticks[order] = 1 / (np.arange(1, len(self) + 1) - np.repeat(starts, sizes))
         return np.cumsum(ticks)
@@ -189,7 +197,7 @@ class History:
         weights = self.recency(half_life) * (self.rewards > 0)
         return np.bincount(self.items, weights, minlength=self.shape[1])
 
-    def standing(self, half_life: float) -> np.ndarray:
+    def item_worth(self, half_life: float) -> np.ndarray:
         """Return the weighted sum of the values of each item's examples."""
         weights = self.recency(half_life)[self.examples.last] * self.examples.values
         return np.bincount(self.examples.items, weights, minlength=self.shape[1])
@@ -200,12 +208,12 @@ class History:
 
 
 def _number(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
-    known = matching.extended(known, ids)
-    return known, matching.IdIndex(known).positions(ids)
+    known = id_matching.extended(known, ids)
+    return known, id_matching.IdIndex(known).positions(ids)
 
 
 def _first_spellings(ids: pl.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return which ids are not another spelling of an earlier one, and the new number of each."""
-    keys = matching.column_keys(ids)
+    keys = id_matching.column_keys(ids)
     first = keys.is_first_distinct()
-    return first.to_numpy(), matching.IdIndex(keys.filter(first)).positions(keys)
+    return first.to_numpy(), id_matching.IdIndex(keys.filter(first)).positions(keys)

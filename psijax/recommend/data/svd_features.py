@@ -14,7 +14,7 @@ _TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Features:
+class SvdFeatures:
     """An item's features are its row of V, and a user's are their row of AV.
 
     With `raw`, A holds ratings and features are used as they are, as in the paper. Otherwise A
@@ -30,7 +30,7 @@ class Features:
         object.__setattr__(self, "items", np.ascontiguousarray(self.items))
 
     @classmethod
-    def fit(cls, history: History, count: int, raw: bool, seed: int) -> "Features":
+    def fit(cls, history: History, count: int, raw: bool, seed: int) -> "SvdFeatures":
         """Take the SVD. Features beyond the rank of the matrix are zero."""
         matrix = (history.ratings if raw else history.signal).astype(np.float64)
         matrix = matrix if raw else _with_loners_merged(matrix)
@@ -51,14 +51,14 @@ class Features:
             raw,
         )
 
-    def first(self, count: int) -> "Features":
+    def first(self, count: int) -> "SvdFeatures":
         """Keep the strongest features."""
-        return Features(self.items[:, :count], self.strengths[:count], self.raw)
+        return SvdFeatures(self.items[:, :count], self.strengths[:count], self.raw)
 
     def _matrix(self, history: History) -> sparse.csr_array:
         return history.ratings if self.raw else history.signal
 
-    def fold_in(self, history: History, untried: np.ndarray | None = None) -> "Features":
+    def fold_in(self, history: History, untried: np.ndarray | None = None) -> "SvdFeatures":
         """Give new items, and `untried` ones, features from their users' others: V = Aᵀ(AV)/Σ²."""
         new = np.arange(len(self.items), history.shape[1])
         new = new if untried is None else np.append(untried, new)

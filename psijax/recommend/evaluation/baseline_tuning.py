@@ -3,43 +3,53 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.evaluation import item_baselines, simple_baselines
 from psijax.recommend.evaluation.simple_baselines import Scorer
-from psijax.recommend.model.tuning import FEATURES, HALF_LIVES, Report, Validation
+from psijax.recommend.model.tuning import FEATURES, HALF_LIVES, TOP_K, Report, Validation
 from psijax.recommend.settings import Settings
 
 _EASE_RIDGES = (0.3, 0.03, 3.0)
 _DAMPINGS = (0.0, 0.5, 1.0)
 
 
+def _best_setting(on: Validation, candidates: Sequence[Any], make: Callable[[Any], Scorer]) -> Any:
+    def quality(candidate: Any) -> float:
+        top = partial(simple_baselines.top, make(candidate))
+        return sum(step.quality(top(step.past, step.cases.users, TOP_K)) for step in on.steps)
+
+    return max(candidates, key=quality) if on.steps else candidates[0]
+
+
 def _pure_svd(validation: Validation) -> Scorer:
-    count = validation.best_scorer(
-        FEATURES, lambda n: simple_baselines.pure_svd(validation.features.first(n))
+    count = _best_setting(
+        validation, FEATURES, lambda n: simple_baselines.pure_svd(validation.features.first(n))
     )
     return simple_baselines.pure_svd(
-        Features.fit(validation.history, count, False, validation.settings.seed)
+        SvdFeatures.fit(validation.history, count, False, validation.settings.seed)
     )
 
 
-def _in_turn(
+def _tune_two(
     validation: Validation, make: Callable[[float, float], Scorer], others: Sequence[float]
 ) -> Scorer:
     """Choose the half-life, and then the other setting."""
-    half_life = validation.best_scorer(HALF_LIVES, lambda each: make(each, others[0]))
-    return make(half_life, validation.best_scorer(others, lambda each: make(half_life, each)))
+    half_life = _best_setting(validation, HALF_LIVES, lambda each: make(each, others[0]))
+    return make(half_life, _best_setting(validation, others, lambda each: make(half_life, each)))
 
 
 _MAKERS: dict[str, Callable[[Validation], Scorer]] = {
     "popular": lambda _: simple_baselines.popular(math.inf),
     "recent": lambda _: simple_baselines.popular(simple_baselines.RECENT_HALF_LIFE),
     "recent-tuned": lambda on: simple_baselines.popular(
-        on.best_scorer(HALF_LIVES, simple_baselines.popular)
+        _best_setting(on, HALF_LIVES, simple_baselines.popular)
     ),
-    "itemknn": lambda on: _in_turn(on, item_baselines.item_knn, _DAMPINGS),
-    "ease": lambda on: _in_turn(on, item_baselines.ease, _EASE_RIDGES),
+    "itemknn": lambda on: _tune_two(on, item_baselines.item_knn, _DAMPINGS),
+    "ease": lambda on: _tune_two(on, item_baselines.ease, _EASE_RIDGES),
     "puresvd": _pure_svd,
     "random": lambda on: simple_baselines.random(on.settings.seed),
 }

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from psijax._host.console import format_bytes
 from psijax._host.memory import available
-from psijax.recommend.blend.ease import inverse_gram
+from psijax.recommend.blend.ease import ease_factors
 from psijax.recommend.data.history import History
 from psijax.recommend.evaluation.simple_baselines import RECENT_HALF_LIFE, Scorer
 
@@ -46,11 +46,7 @@ def item_knn(half_life: float, damping: float) -> Scorer:
 
 
 def ease(half_life: float, ridge: float) -> Scorer:
-    """Regress each item on all the others (Steck, 2019), with rows weighted by recency.
-
-    With P = (XᵀX + λI)⁻¹, an unseen item j scores −(xP)ⱼ/Pⱼⱼ. λ is `ridge` times the largest
-    entry of XᵀX.
-    """
+    """Score by EASE, with rows weighted by recency."""
 
     @lru_cache(maxsize=1)
     def solved(history: History) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray]:
@@ -58,17 +54,7 @@ def ease(half_life: float, ridge: float) -> Scorer:
         masses = (matrix * matrix).sum(axis=0)
         wide = matrix.shape[0] < min(matrix.shape[1], EASE_ITEMS)
         kept = np.argsort(-masses, kind="stable")[: None if wide else EASE_ITEMS]
-        matrix = matrix[:, kept]
-        inverse = inverse_gram(
-            matrix if wide else matrix.T.tocsr(), ridge * max(masses.max(), 1e-12)
-        )
-        if not wide:
-            inverse /= -np.diag(inverse)
-            return kept, matrix, inverse, _tie_breaks(history)
-        # λP = I − Xᵀ(XXᵀ + λI)⁻¹X, of which the identity touches only items that were seen.
-        right = (matrix.T @ inverse).T
-        right = np.ascontiguousarray(right / (1 - (matrix * right).sum(axis=0)))
-        return kept, (matrix @ matrix.T).tocsr(), right, _tie_breaks(history)
+        return kept, *ease_factors(matrix[:, kept], ridge, by_users=wide), _tie_breaks(history)
 
     def score(history: History, users: np.ndarray) -> np.ndarray:
         kept, left, right, ties = solved(history)

@@ -19,7 +19,7 @@ from psijax.recommend.data.history import History
 from psijax.recommend.evaluation import simple_baselines, summary
 from psijax.recommend.evaluation.baseline_tuning import NAMES, tuned
 from psijax.recommend.model import blend_training, fitting
-from psijax.recommend.model.item_arms import room_for
+from psijax.recommend.model.item_arms import padded_arm_count
 from psijax.recommend.model.ranking import ranker
 from psijax.recommend.model.tuning import Report
 from psijax.recommend.settings import Settings
@@ -43,7 +43,7 @@ def split(log: Log, periods: int, start: int | None = None) -> list[int]:
     return [*(start + np.searchsorted(times, edges)).tolist(), len(log)]
 
 
-class Trial:
+class OfflineRun:
     """A log in the order of its replay, and where it is cut."""
 
     def __init__(self, rows: Log, periods: int) -> None:
@@ -75,7 +75,9 @@ class Trial:
         notes = self._notes(sum(len(each.users) for each in cases), by_rate)
 
         began = time.perf_counter()
-        model = fitting.fit_model(warm_up, settings, room_for(history.shape[1]), report, copies=2)
+        model = fitting.fit_model(
+            warm_up, settings, padded_arm_count(history.shape[1]), report, copies=2
+        )
         fit_seconds, score_seconds = time.perf_counter() - began, 0.0
         scorers = tuned(baselines, history, history.prefix(cuts[0]), settings.seed, report)
         if by_rate and baselines:

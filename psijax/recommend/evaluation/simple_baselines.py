@@ -7,12 +7,12 @@ import numpy as np
 
 from psijax.recommend.data.feedback import Feedback
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
+from psijax.recommend.top_k import best_columns
 
 RECENT_HALF_LIFE = 0.1
 
 _CHUNK_FLOATS = 2**22
-_BLOCK = 128
 
 # (history, users) -> scores, (users, items), or (items,) for all users alike
 Scorer = Callable[[History, np.ndarray], np.ndarray]
@@ -28,7 +28,7 @@ def best_rate(history: History, _users: np.ndarray) -> np.ndarray:
     return history.taken_as(Feedback.IMPRESSIONS).rates(math.inf).items
 
 
-def pure_svd(features: Features) -> Scorer:
+def pure_svd(features: SvdFeatures) -> Scorer:
     """Score by A V Vᵀ."""
 
     def score(history: History, users: np.ndarray) -> np.ndarray:
@@ -54,27 +54,5 @@ def top(scorer: Scorer, history: History, users: np.ndarray, k: int) -> np.ndarr
         scores = scores if scores.ndim == 1 else scorer(history, batch)
         table = np.broadcast_to(scores, (len(batch), history.shape[1])).astype(np.float32, "C")
         table[history.seen(batch)] = -np.inf
-        chunks.append(_best_of_wide(table, k))
+        chunks.append(best_columns(table, k))
     return np.vstack(chunks)
-
-
-def _best_of_wide(table: np.ndarray, k: int) -> np.ndarray:
-    """Do `best_columns` within the k blocks of columns that have the largest entries."""
-    if table.shape[1] < 8 * k * _BLOCK:
-        return best_columns(table, k)
-    maxima = np.maximum.reduceat(table, np.arange(0, table.shape[1], _BLOCK), axis=1)
-    blocks = np.sort(np.argpartition(-maxima, k)[:, :k])
-    columns = (blocks[..., None] * _BLOCK + np.arange(_BLOCK)).reshape(len(table), -1)
-    values = np.take_along_axis(table, np.minimum(columns, table.shape[1] - 1), axis=1)
-    best = best_columns(np.where(columns < table.shape[1], values, -np.inf), k)
-    return np.where(best >= 0, np.take_along_axis(columns, best, axis=1), -1)
-
-
-def best_columns(table: np.ndarray, k: int) -> np.ndarray:
-    """Return the columns of each row's k largest entries, best first, with −1 in place of −inf."""
-    if table.shape[1] <= k:
-        table = np.pad(table, ((0, 0), (0, k + 1 - table.shape[1])), constant_values=-np.inf)
-    columns = np.sort(np.argpartition(-table, k)[:, :k])
-    values = np.take_along_axis(table, columns, axis=1)
-    order = np.argsort(-values, kind="stable")
-    return np.take_along_axis(np.where(values > -np.inf, columns, -1), order, axis=1)

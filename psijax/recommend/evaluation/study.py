@@ -7,15 +7,13 @@ import numpy as np
 
 from psijax._inputs import checks
 from psijax.datasets import read_log
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.evaluation.baseline_tuning import NAMES as BASELINES
-from psijax.recommend.evaluation.protocol import WARM_UP, Trial, split
+from psijax.recommend.evaluation.protocol import OfflineRun
 from psijax.recommend.model import fitting
 from psijax.recommend.model.fitting import quiet
-from psijax.recommend.model.item_arms import room_for
+from psijax.recommend.model.item_arms import padded_arm_count
 from psijax.recommend.settings import Settings
-
-__all__ = ["BASELINES", "WARM_UP", "Study", "evaluate", "split"]
 
 
 class Study:
@@ -44,12 +42,12 @@ class Study:
         item_features: np.ndarray
 
     def __init__(self, log: Any, periods: int = 5) -> None:
-        self._trial = Trial(read_log(log), periods)
+        self._offline = OfflineRun(read_log(log), periods)
 
     @property
     def warm_up_rows(self) -> int:
         """The number of rows before the first period."""
-        return self._trial.cuts[0]
+        return self._offline.cuts[0]
 
     def choose(self, settings: Settings | None = None) -> Settings:
         """Choose the open settings on the warm-up, as `run` would.
@@ -66,8 +64,8 @@ class Study:
             True
         """
         settings = settings or Settings()
-        warm_up = self._trial.warm_up(settings, quiet)
-        return fitting.choose(warm_up, settings, room_for(warm_up.shape[1]), quiet)
+        warm_up = self._offline.warm_up(settings, quiet)
+        return fitting.choose(warm_up, settings, padded_arm_count(warm_up.shape[1]), quiet)
 
     def run(
         self,
@@ -95,7 +93,7 @@ class Study:
             >>> list(study.run(settings, baselines=[])["models"])
             ['diagonal']
         """
-        return self._trial.run(settings or Settings(), k, baselines, progress)
+        return self._offline.run(settings or Settings(), k, baselines, progress)
 
     def rows(self, features: int, seed: int = 0) -> Rows:
         """Return the whole log as arrays, with the paper's features, for a bandit of your own.
@@ -114,8 +112,8 @@ class Study:
             >>> rows.user_features[rows.users].shape, rows.item_features.shape
             ((200, 3), (14, 3))
         """
-        history = self._trial.history
-        found = Features.fit(history, checks.integer("features", features), True, seed)
+        history = self._offline.history
+        found = SvdFeatures.fit(history, checks.integer("features", features), True, seed)
         users = found.users(history, np.arange(history.shape[0]))
         return self.Rows(
             history.users.copy(), history.items.copy(), history.rewards.copy(), users, found.items
@@ -168,5 +166,5 @@ def evaluate(
         Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
         for Recommenders with Large Action Spaces".
     """
-    trial = Trial(read_log(log, columns, worth=worth), periods)
-    return trial.run(settings or Settings(), k, baselines, progress)
+    offline = OfflineRun(read_log(log, columns, worth=worth), periods)
+    return offline.run(settings or Settings(), k, baselines, progress)

@@ -1,4 +1,4 @@
-"""Teaching the shared part: users are scored before their later rows are learnt."""
+"""Teaching the blend: users are scored before their later rows are learnt."""
 
 import dataclasses
 import itertools
@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from psijax.recommend import metrics
-from psijax.recommend.blend import signals as shared
 from psijax.recommend.blend.logit import Logit
+from psijax.recommend.blend.signals import PRIOR
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
-from psijax.recommend.model.item_arms import Model
-from psijax.recommend.model.ranking import WithShared
+from psijax.recommend.data.svd_features import SvdFeatures
+from psijax.recommend.model.item_arms import RecommenderModel
+from psijax.recommend.model.ranking import BlendRanker
 from psijax.recommend.model.tuning import CUTS, Report
 from psijax.recommend.settings import Settings
 
@@ -22,36 +22,36 @@ _USERS_A_STEP = 600
 _STRONGEST, _OTHERS = 170, 30  # of each shortlist
 _HALF_LIFE = 0.3  # of what it has learnt, as a share of the log
 
-_Lesson = tuple[np.ndarray, np.ndarray]  # one user's signals and gains
+_Sample = tuple[np.ndarray, np.ndarray]  # one user's signals and gains
 
 
-def learn_shared(history: History, settings: Settings, arm_count: int, report: Report) -> Logit:
+def learn_blend(history: History, settings: Settings, arm_count: int, report: Report) -> Logit:
     """Replay the end of a history, in steps whose arms know only the rows before them."""
-    lessons: list[_Lesson] = []
+    samples: list[_Sample] = []
     for cuts in [_EARLIER_CUTS] * (len(history) <= _SHORT_ROWS) + [CUTS]:
-        report(f"Replaying the rows from {cuts[0]:.0%} to {cuts[-1]:.0%}, to learn the shared part")
+        report(f"Replaying the rows from {cuts[0]:.0%} to {cuts[-1]:.0%}, to learn the blend")
         rows = sorted({max(int(cut * len(history)), 1) for cut in cuts})
-        lessons += _replayed(history, rows, settings, arm_count)
-    if not lessons:
-        report("No user came back for a new item, so the shared part keeps its default weights")
-    return _taught(Logit.around(shared.PRIOR), lessons)
+        samples += _replayed(history, rows, settings, arm_count)
+    if not samples:
+        report("No user came back for a new item, so the blend keeps its default weights")
+    return _fit_blend(Logit.around(PRIOR), samples)
 
 
-def advance(model: Model, history: History) -> Model:
-    """Do `Model.advance`, and teach the shared part too."""
-    if model.shared is not None:
+def advance(model: RecommenderModel, history: History) -> RecommenderModel:
+    """Do `RecommenderModel.advance`, and teach the blend too."""
+    if model.blend is not None:
         age = 1 - len(model.history) / len(history)
         users = _returning(history, len(model.history), model.settings)
         if len(users):
-            faded = model.shared.forget(0.5 ** (age / _HALF_LIFE))
+            faded = model.blend.forget(0.5 ** (age / _HALF_LIFE))
             model = dataclasses.replace(
-                model, shared=_taught(faded, [*_lessons(model, history, users)])
+                model, blend=_fit_blend(faded, [*_samples(model, history, users)])
             )
     return model.advance(history)
 
 
-def _taught(before: Logit, lessons: list[_Lesson]) -> Logit:
-    return before.learn(*map(np.stack, zip(*lessons, strict=True))) if lessons else before
+def _fit_blend(before: Logit, samples: list[_Sample]) -> Logit:
+    return before.learn(*map(np.stack, zip(*samples, strict=True))) if samples else before
 
 
 def _returning(history: History, start: int, settings: Settings) -> np.ndarray:
@@ -60,24 +60,26 @@ def _returning(history: History, start: int, settings: Settings) -> np.ndarray:
 
 def _replayed(
     history: History, cuts: list[int], settings: Settings, arm_count: int
-) -> Iterator[_Lesson]:
+) -> Iterator[_Sample]:
     model, future = None, history.prefix(cuts[0])
     for start, stop in itertools.pairwise(cuts):
         past, future = future, history.prefix(stop)
         if not len(users := _returning(future, start, settings)):
             continue
         if model is None:
-            features = Features.fit(past, int(settings._number("features")), False, settings.seed)
-            model = Model.fit(past, features, settings, arm_count)
+            features = SvdFeatures.fit(
+                past, int(settings._number("features")), False, settings.seed
+            )
+            model = RecommenderModel.fit(past, features, settings, arm_count)
         else:
             model = model.advance(past)
-        yield from _lessons(model, future, users)
+        yield from _samples(model, future, users)
 
 
-def _lessons(model: Model, future: History, users: np.ndarray) -> Iterator[_Lesson]:
+def _samples(model: RecommenderModel, future: History, users: np.ndarray) -> Iterator[_Sample]:
     worths = future.signal[users]
     # That an item with no rows was liked says nothing about what rows are worth.
-    shortlists = WithShared(model).shortlists(users, 1, allowed=model.history.audience > 0)
+    shortlists = BlendRanker(model).shortlists(users, 1, allowed=model.history.item_counts > 0)
     for at, (items, signals, _) in enumerate(shortlists):
         order = np.argsort(-(signals * np.abs(signals) ** 3).sum(axis=0), kind="stable")
         rest = order[_STRONGEST:]

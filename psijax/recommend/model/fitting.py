@@ -9,21 +9,21 @@ import numpy as np
 from psijax.datasets.interactions.worth import Worth
 from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.model import blend_training, memory_check, rate_tuning
-from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.item_arms import RecommenderModel
 from psijax.recommend.model.tuning import FEATURES, Report, Validation, relative_ridge
 from psijax.recommend.settings import Settings
 
-# Beside the shared part, popularity is not the arms' job, and they need no tuning.
-_BESIDE_SHARED: dict[str, Any] = {
+# Beside the blend, popularity is not the arms' job, and they need no tuning.
+_WITH_BLEND: dict[str, Any] = {
     "features": 64,
     "alpha": 0.0,
     "half_life": 0.3,
     "intercept": 0.0,
     "whitening": 1.0,
 }
-_RIDGE_BESIDE_SHARED = 1.0
+_RIDGE_WITH_BLEND = 1.0
 
 
 def interpret(history: History, settings: Settings, worth: Worth | None, report: Report) -> History:
@@ -67,20 +67,20 @@ def choose(history: History, settings: Settings, arm_count: int, report: Report)
     given = {
         name: value for name, value in dataclasses.asdict(settings).items() if value is not None
     }
-    settings = dataclasses.replace(Settings(**_BESIDE_SHARED | given), shared=True)
-    ridge = settings.ridge or relative_ridge(history, settings, _RIDGE_BESIDE_SHARED)
+    settings = dataclasses.replace(Settings(**_WITH_BLEND | given), shared=True)
+    ridge = settings.ridge or relative_ridge(history, settings, _RIDGE_WITH_BLEND)
     return dataclasses.replace(settings, ridge=ridge)
 
 
 def fit_model(
     history: History, settings: Settings, arm_count: int, report: Report, copies: int = 1
-) -> Model:
+) -> RecommenderModel:
     """Fit a model, of which the caller will hold `copies` at a time."""
     copies = copies if settings._complete and not settings.shared else 2
     memory_check.require(history, settings, settings.features or max(FEATURES), arm_count, copies)
     settings = choose(history, settings, arm_count, report)
-    shared = (
-        blend_training.learn_shared(history, settings, arm_count, report)
+    blend = (
+        blend_training.learn_blend(history, settings, arm_count, report)
         if settings.shared
         else None
     )
@@ -88,13 +88,13 @@ def fit_model(
     report(
         f"Taking {count} SVD features of {history.shape[0]:,} users and {history.shape[1]:,} items"
     )
-    features = Features.fit(history, count, settings.paper, settings.seed)
+    features = SvdFeatures.fit(history, count, settings.paper, settings.seed)
     report(
         f"Training {settings.algorithm} on {len(history):,} rows: rank {settings.rank}, ridge "
         f"{settings.ridge:g}, alpha {settings.alpha:g}, half-life {settings.half_life:g}, "
         f"intercept {settings.intercept:g}, whitening {settings.whitening:g}"
     )
-    return Model.fit(history, features, settings, arm_count, shared)
+    return RecommenderModel.fit(history, features, settings, arm_count, blend)
 
 
 def quiet(_message: str) -> None:

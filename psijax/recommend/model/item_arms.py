@@ -20,7 +20,7 @@ from psijax.arms.training import update_in_place
 from psijax.recommend.blend.logit import Logit
 from psijax.recommend.data.feedback import Feedback
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.settings import Settings
 from psijax.state import State
 
@@ -31,69 +31,71 @@ _TRAINING_ROWS = 16_384
 _HALF_LIVES_BEFORE_RETRAINING = 3
 
 
-def room_for(items: int) -> int:
+def padded_arm_count(items: int) -> int:
     """Round a number of arms up by at most a sixteenth, so a few new items need no compilation."""
     step = max(1 << max(items.bit_length() - 5, 0), 16)
     return -(-items // step) * step
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class RecommenderModel:
     """A stack trained on a history. Arms beyond the history's items are spare."""
 
     settings: Settings
     history: History
-    features: Features
+    features: SvdFeatures
     states: State
     anchor: int  # the number of rows at which weights are 1
     origin: float = 0.0  # the arms learn how far a reward is above it
-    shared: Logit | None = None  # without it the arms rank alone
+    blend: Logit | None = None  # without it the arms rank alone
 
     @classmethod
     def fit(
         cls,
         history: History,
-        features: Features,
+        features: SvdFeatures,
         settings: Settings,
         arm_count: int,
-        shared: Logit | None = None,
-    ) -> "Model":
+        blend: Logit | None = None,
+    ) -> "RecommenderModel":
         """Train the arms on the whole history, with complete settings."""
         states = _untrained(_ridges(features, settings, arm_count), *arm_layout(features, settings))
         by_rate = history.feedback is Feedback.IMPRESSIONS
         origin = history.rates(settings._number("half_life")).overall if by_rate else 0.0
-        model = cls(settings, history, features, states, len(history), origin, shared)
+        model = cls(settings, history, features, states, len(history), origin, blend)
         return model._trained_on(np.arange(len(history.examples.items)))
 
-    def advance(self, history: History) -> "Model":
+    def advance(self, history: History) -> "RecommenderModel":
         """Learn the rows by which `history` extends the model's own. The SVD is not taken again."""
         settings, start, examples = self.settings, len(self.history), history.examples
-        tried = np.bincount(self.history.items, minlength=self.history.shape[1]) > 0
+        tried = self.history.item_counts > 0
         features = self.features.fold_in(history, np.flatnonzero(~tried))
         arm_count = count_arms(self.states)
-        arm_count = arm_count if history.shape[1] <= arm_count else room_for(history.shape[1])
+        arm_count = (
+            arm_count if history.shape[1] <= arm_count else padded_arm_count(history.shape[1])
+        )
         share = min(_HALF_LIVES_BEFORE_RETRAINING * settings._number("half_life"), 1)
         if not settings.paper and history.clock[-1] > history.clock[self.anchor - 1] * (1 + share):
-            return Model.fit(history, features, settings, arm_count, self.shared)
+            return RecommenderModel.fit(history, features, settings, arm_count, self.blend)
         # An arm cannot unlearn, so it starts again if one of its pairs has changed.
         kept = padded(tried, arm_count)
         kept[examples.items[(examples.first < start) & (examples.last >= start)]] = False
         ridges = _ridges(features, settings, arm_count)
-        states = _renewed(self.states, kept, ridges, *arm_layout(features, settings))
+        states = _reset_arms(self.states, kept, ridges, *arm_layout(features, settings))
         model = dataclasses.replace(self, history=history, features=features, states=states)
         return model._trained_on(np.flatnonzero((examples.last >= start) | ~kept[examples.items]))
 
-    def upgraded(self) -> "Model":
+    def upgraded(self) -> "RecommenderModel":
         """Train again if an older file counted every row, or holds an id under two spellings."""
-        history, kept = self.history.merged()
-        if history.feedback is Feedback.ROWS and not self.settings.paper:
-            history = history.taken_as(Feedback.LIKES)
+        history, kept = self.history.merged(count_once=not self.settings.paper)
         if (history.shape, history.feedback) == (self.history.shape, self.history.feedback):
             return self
         features = dataclasses.replace(self.features, items=self.features.items[kept])
-        return Model.fit(history, features, self.settings, count_arms(self.states), self.shared)
+        return RecommenderModel.fit(
+            history, features, self.settings, count_arms(self.states), self.blend
+        )
 
-    def _trained_on(self, chosen: np.ndarray) -> "Model":
+    def _trained_on(self, chosen: np.ndarray) -> "RecommenderModel":
         """Learn these examples. The stack is used up, so it must be this model's alone."""
         history, states = self.history, self.states
         users, items, _, last, values = history.examples
@@ -119,7 +121,7 @@ class Model:
         return self.features.contexts(self.history, users, intercept, whitening, without)
 
 
-def _ridges(features: Features, settings: Settings, arm_count: int) -> np.ndarray:
+def _ridges(features: SvdFeatures, settings: Settings, arm_count: int) -> np.ndarray:
     """Outside the paper's set-up, item features have unit length."""
     lengths = np.ones(arm_count)
     if settings.paper:
@@ -127,7 +129,7 @@ def _ridges(features: Features, settings: Settings, arm_count: int) -> np.ndarra
     return (settings._number("ridge") / np.maximum(lengths, 1e-8) ** 2).astype(np.float32)
 
 
-def arm_layout(features: Features, settings: Settings) -> tuple[str, int, int, int, int]:
+def arm_layout(features: SvdFeatures, settings: Settings) -> tuple[str, int, int, int, int]:
     """Return the algorithm, dim, rank, buffer and seed of the arms."""
     dim = features.items.shape[1] + (not settings.paper)
     return str(settings.algorithm), dim, settings.rank, settings.buffer, settings.seed
@@ -142,7 +144,7 @@ def _untrained(ridges: Array, algorithm: str, dim: int, rank: int, buffer: int, 
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
-def _renewed(states: State, kept: Array, ridges: Array, *layout: str | int) -> State:
+def _reset_arms(states: State, kept: Array, ridges: Array, *layout: str | int) -> State:
     """Return a copy of the `kept` arms, with untrained ones in all other places."""
 
     def merge(old: Array, new: Array) -> Array:

@@ -1,7 +1,8 @@
-"""Each user's best items under a model: by the arms alone, or with the shared part."""
+"""Each user's best items under a model: by the arms alone, or with the blend."""
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +16,26 @@ from psijax.linalg import safe_sqrt
 from psijax.recommend.blend.logit import Logit
 from psijax.recommend.blend.signals import PRIOR, Shortlist, Signals
 from psijax.recommend.data.feedback import Feedback
-from psijax.recommend.model.item_arms import Model
+from psijax.recommend.model.item_arms import RecommenderModel
+from psijax.recommend.top_k import best_columns
 from psijax.state import State
 
 # Fixed shapes, so that requests of all sizes share their compilations.
 _FEW_USERS, _SCORING_ROWS, _GATHERED_ARMS = 4, 128, 32
 _USERS_A_CHUNK = 4096
 
+Mask = np.ndarray | None  # the items that may be offered, or None for all
 Lists = tuple[np.ndarray, np.ndarray]  # scores and items, (users, k), padded with −inf and −1
 
 
-class ArmsAlone:
+class ArmRanker:
     """An item's score is its arm's upper confidence bound."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: RecommenderModel) -> None:
         self._model, self._alpha = model, model.settings._number("alpha")
 
     def top(
-        self,
-        users: np.ndarray,
-        k: int,
-        exclude_seen: bool = True,
-        allowed: np.ndarray | None = None,
+        self, users: np.ndarray, k: int, exclude_seen: bool = True, allowed: Mask = None
     ) -> Lists:
         """Return each user's k best items."""
         model, history = self._model, self._model.history
@@ -49,17 +48,18 @@ class ArmsAlone:
             mask = np.tile(offered, (size, 1))
             if exclude_seen:
                 mask[history.seen(batch) if size > 1 else (0, history.seen_by(batch[0]))] = False
-            xs = padded(model.contexts(batch), size)
-            # Rates lie too close together for `top_k` to prune, but they have few features.
-            if size == 1 and not self._alpha and history.feedback is Feedback.IMPRESSIONS:
-                means = np.where(mask[0], xs[0] @ self._columns, -np.inf)
-                best = _best(means, k)
-                scores[first, : len(best)], items[first, : len(best)] = means[best], best
-                continue
-            found = arms.top_k(model.states, xs, k, self._alpha, mask)
+            found = self._search(padded(model.contexts(batch), size), k, mask)
             for table, part in zip((scores, items), found, strict=True):
                 table[first : first + size] = np.asarray(part)[: len(batch)]
         return scores + np.float32(model.origin), items
+
+    def _search(self, xs: np.ndarray, k: int, mask: np.ndarray) -> tuple[Any, Any]:
+        if len(xs) > 1 or self._alpha or self._model.history.feedback is not Feedback.IMPRESSIONS:
+            return arms.top_k(self._model.states, xs, k, self._alpha, mask)
+        # Rates lie too close together for `top_k` to prune, but they have few features.
+        means = np.where(mask, xs[0] @ self._columns, -np.inf)
+        best = best_columns(means, k)
+        return np.where(best >= 0, means[0, best], -np.inf), best
 
     def scores(self, user: int, items: np.ndarray) -> np.ndarray:
         """Return one user's scores for these items."""
@@ -72,23 +72,19 @@ class ArmsAlone:
         return np.ascontiguousarray(np.asarray(_thetas(self._model.states)).T)
 
 
-class WithShared:
+class BlendRanker:
     """An item's score is β · z, plus alpha times its arm's width over that of an untrained arm.
 
     The width of β · z is left out: it is largest for the items that are best known.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: RecommenderModel) -> None:
         thetas = np.asarray(_thetas(model.states))[: model.history.shape[1]]
         self._model, self._signals = model, Signals(model.history, model.features, thetas)
-        self._shared = model.shared or Logit.around(PRIOR)
+        self._blend = model.blend or Logit.around(PRIOR)
 
     def shortlists(
-        self,
-        users: np.ndarray,
-        k: int,
-        exclude_seen: bool = True,
-        allowed: np.ndarray | None = None,
+        self, users: np.ndarray, k: int, exclude_seen: bool = True, allowed: Mask = None
     ) -> Iterator[Shortlist]:
         """Yield each user's candidates, with their z."""
         for first in range(0, len(users), _USERS_A_CHUNK):
@@ -97,16 +93,14 @@ class WithShared:
             yield from self._signals.shortlists(batch, contexts, k, exclude_seen, allowed)
 
     def top(
-        self,
-        users: np.ndarray,
-        k: int,
-        exclude_seen: bool = True,
-        allowed: np.ndarray | None = None,
+        self, users: np.ndarray, k: int, exclude_seen: bool = True, allowed: Mask = None
     ) -> Lists:
         """Return the k best items of each user's shortlist."""
         scores, items = _blank(len(users), k)
         for at, shortlist in enumerate(self.shortlists(users, k, exclude_seen, allowed)):
-            best = _best(own := self._weighed(shortlist), k)
+            own = self._blend_scores(shortlist)
+            best = best_columns(own[None], k)[0]
+            best = best[best >= 0]
             scores[at, : len(best)], items[at, : len(best)] = own[best], shortlist.items[best]
         return scores, items
 
@@ -115,32 +109,24 @@ class WithShared:
         allowed = np.zeros(self._model.history.shape[1], bool)
         allowed[items] = True
         shortlist = next(self.shortlists(np.array([user]), len(items), False, allowed))
-        return self._weighed(shortlist)[np.searchsorted(shortlist.items, items)]
+        return self._blend_scores(shortlist)[np.searchsorted(shortlist.items, items)]
 
-    def _weighed(self, shortlist: Shortlist) -> np.ndarray:
+    def _blend_scores(self, shortlist: Shortlist) -> np.ndarray:
         model, (items, signals, context) = self._model, shortlist
-        scores = self._shared.beta.astype(np.float32) @ signals
+        scores = self._blend.beta.astype(np.float32) @ signals
         if alpha := model.settings.alpha:
             untrained = (np.linalg.norm(context) or 1) / model.settings._number("ridge") ** 0.5
             scores += alpha * _predict(model.states, items, context)[1] / untrained
         return scores
 
 
-def ranker(model: Model) -> ArmsAlone | WithShared:
+def ranker(model: RecommenderModel) -> ArmRanker | BlendRanker:
     """Return what ranks for this model. Keep it, since it takes a while to set up."""
-    return ArmsAlone(model) if model.shared is None else WithShared(model)
+    return ArmRanker(model) if model.blend is None else BlendRanker(model)
 
 
 def _blank(users: int, k: int) -> Lists:
     return np.full((users, k), -np.inf, np.float32), np.full((users, k), -1)
-
-
-def _best(scores: np.ndarray, k: int) -> np.ndarray:
-    """Return the places of the k largest scores above −inf, and of equal ones the first."""
-    least = np.partition(scores, -k)[-k] if len(scores) > k else -np.inf
-    places = np.append(np.flatnonzero(scores > least), np.flatnonzero(scores == least)[:k])
-    places = places[np.argsort(-scores[places], kind="stable")[:k]]
-    return places[scores[places] > -np.inf]
 
 
 def _predict(states: State, items: np.ndarray, context: np.ndarray) -> np.ndarray:

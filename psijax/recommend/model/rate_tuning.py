@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
+from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.model.tuning import CUTS, Report, best, options
 from psijax.recommend.settings import Settings
 
@@ -20,7 +20,7 @@ _GRIDS: dict[str, Sequence[Any]] = {
     "ridge": (10.0, 1.0, 3.0, 30.0, 100.0, 1000.0),
 }
 _FEWEST_ROWS = 100
-_DOUBT = 0.002  # the share of the error that forgetting must save, or noise would choose it
+_LEAST_GAIN = 0.002  # the share of the error that forgetting must save, or noise would choose it
 _ITEMS = 500  # the most shown
 
 
@@ -31,7 +31,7 @@ def choose(history: History, settings: Settings, report: Report) -> Settings:
     )
     grids = {name: options(getattr(settings, name), grid) for name, grid in _GRIDS.items()}
     chosen = best(
-        list(itertools.product(*grids.values())), _merits(history, settings, grids, report)
+        list(itertools.product(*grids.values())), _qualities(history, settings, grids, report)
     )
     settings = dataclasses.replace(settings, **dict(zip(grids, chosen, strict=True)))
     prior = history.rates(settings._number("half_life")).prior
@@ -44,7 +44,7 @@ def _intercept(settings: Settings, ridge: float, prior: float) -> float:
     return min(own, 1e6) if settings.intercept is None else settings.intercept
 
 
-def _merits(
+def _qualities(
     history: History, settings: Settings, grids: dict[str, Sequence[Any]], report: Report
 ) -> Iterator[tuple[Any, float]]:
     """Yield minus the squared error of each item's exact ridge regression."""
@@ -56,7 +56,7 @@ def _merits(
     past, whole, whitening = history.prefix(start), history.examples, settings._number("whitening")
     past = dataclasses.replace(past, user_ids=history.user_ids)
     known, later = past.examples, np.flatnonzero(whole.last >= start)
-    features = Features.fit(past, max(grids["features"]), False, settings.seed)
+    features = SvdFeatures.fit(past, max(grids["features"]), False, settings.seed)
     weights = {each: past.recency(each)[known.last] for each in grids["half_life"]}
     rates = {each: past.rates(each) for each in grids["half_life"]}
     shown = np.bincount(whole.items[later], minlength=history.shape[1])[: past.shape[1]]
@@ -78,5 +78,5 @@ def _merits(
                     errors = rate.overall + queries @ theta - whole.values[new]
                     yield (
                         (count, half_life, ridge),
-                        -(errors @ errors) * (1 + _DOUBT * (half_life < math.inf)),
+                        -(errors @ errors) * (1 + _LEAST_GAIN * (half_life < math.inf)),
                     )

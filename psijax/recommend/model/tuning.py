@@ -1,4 +1,4 @@
-"""Choosing the settings of baselines, and of arms that rank alone, on the end of the training data.
+"""Choosing the settings of arms that rank alone, on the end of the training data.
 
 The last fifth of the rows is replayed in four steps, each scored before it is learnt. The shape
 of the features is chosen first, in the limit of a large ridge, where θ ∝ b needs no training.
@@ -17,11 +17,11 @@ from scipy import sparse
 
 from psijax.recommend import metrics
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
-from psijax.recommend.evaluation import simple_baselines
-from psijax.recommend.model.item_arms import Model
-from psijax.recommend.model.ranking import ArmsAlone
+from psijax.recommend.data.svd_features import SvdFeatures
+from psijax.recommend.model.item_arms import RecommenderModel
+from psijax.recommend.model.ranking import ArmRanker
 from psijax.recommend.settings import Settings
+from psijax.recommend.top_k import best_columns
 
 Report = Callable[[str], None]
 
@@ -44,14 +44,14 @@ _FEWEST_CASES = 20
 _USERS_A_STEP = 1000
 _CANDIDATES = 2000
 _ROWS_A_CHUNK = 2**17
-_K = 10
+TOP_K = 10
 
 
 class _Step(NamedTuple):
     past: History
     cases: metrics.Cases
 
-    def merit(self, recommended: np.ndarray) -> float:
+    def quality(self, recommended: np.ndarray) -> float:
         """The sum of hit and NDCG over the users."""
         return float(metrics.measure(recommended, self.cases.targets)[:, :2].sum())
 
@@ -73,23 +73,10 @@ class Validation:
         self.steps = steps if enough else []
 
     @cached_property
-    def features(self) -> Features:
+    def features(self) -> SvdFeatures:
         """As many features as any candidate needs."""
         count = self.settings.features or max(FEATURES)
-        return Features.fit(self.steps[0].past, count, self.settings.paper, self.settings.seed)
-
-    def best_scorer(
-        self, candidates: Sequence[Any], make: Callable[[Any], simple_baselines.Scorer]
-    ) -> Any:
-        """Choose among the settings of a simple recommender."""
-
-        def merit(candidate: Any) -> float:
-            scorer = make(candidate)
-            return sum(
-                s.merit(simple_baselines.top(scorer, s.past, s.cases.users, _K)) for s in self.steps
-            )
-
-        return max(candidates, key=merit) if self.steps else candidates[0]
+        return SvdFeatures.fit(self.steps[0].past, count, self.settings.paper, self.settings.seed)
 
     def choose(self, arm_count: int, report: Report) -> Settings:
         """Fill in every setting that is None."""
@@ -99,17 +86,17 @@ class Validation:
         if not self.steps:
             report("Too few returning users to choose settings with: using the defaults")
         grids = {name: options(getattr(settings, name), grid) for name, grid in _SHAPES.items()}
-        shape = best(list(itertools.product(*grids.values())), self._shape_merits(grids, report))
+        shape = best(list(itertools.product(*grids.values())), self._shape_qualities(grids, report))
         settings = dataclasses.replace(settings, **dict(zip(grids, shape, strict=True)))
 
         relative = [relative_ridge(self.history, settings, ridge) for ridge in _RIDGES]
         ridges = options(settings.ridge, _PAPER_RIDGES if settings.paper else relative)
         alphas = options(settings.alpha, _PAPER_ALPHAS if settings.paper else _ALPHAS)
-        merits = self._bandit_merits(settings, ridges, alphas, arm_count, report)
-        ridge, alpha = best(list(itertools.product(ridges, alphas)), merits)
+        qualities = self._bandit_qualities(settings, ridges, alphas, arm_count, report)
+        ridge, alpha = best(list(itertools.product(ridges, alphas)), qualities)
         return dataclasses.replace(settings, ridge=ridge, alpha=alpha)
 
-    def _shape_merits(
+    def _shape_qualities(
         self, grids: dict[str, Sequence[Any]], report: Report
     ) -> Iterator[tuple[Any, float]]:
         for count in grids["features"] if self.steps else ():
@@ -117,12 +104,12 @@ class Validation:
             features = self.features.first(count)
             for step, whitening in itertools.product(self.steps, grids["whitening"]):
                 features = features.fold_in(step.past)
-                merits = _linear_merits(
+                qualities = _linear_qualities(
                     step, features, whitening, grids["half_life"], grids["intercept"]
                 )
-                yield from (((count, whitening, *rest), merit) for rest, merit in merits)
+                yield from (((count, whitening, *rest), quality) for rest, quality in qualities)
 
-    def _bandit_merits(
+    def _bandit_qualities(
         self,
         settings: Settings,
         ridges: Sequence[float],
@@ -133,7 +120,7 @@ class Validation:
         for ridge in ridges if self.steps else ():
             report(f"Trying ridge {ridge:g}")
             features = self.features.first(int(settings._number("features")))
-            model = Model.fit(
+            model = RecommenderModel.fit(
                 self.steps[0].past, features, dataclasses.replace(settings, ridge=ridge), arm_count
             )
             for step in self.steps:
@@ -142,7 +129,10 @@ class Validation:
                     model = dataclasses.replace(
                         model, settings=dataclasses.replace(model.settings, alpha=alpha)
                     )
-                    yield (ridge, alpha), step.merit(ArmsAlone(model).top(step.cases.users, _K)[1])
+                    yield (
+                        (ridge, alpha),
+                        step.quality(ArmRanker(model).top(step.cases.users, TOP_K)[1]),
+                    )
             del model
 
 
@@ -158,17 +148,17 @@ def options(given: Any, grid: Sequence[Any]) -> Sequence[Any]:
     return grid if given is None else [given]
 
 
-def best(candidates: list[Any], merits: Iterable[tuple[Any, float]]) -> Any:
+def best(candidates: list[Any], qualities: Iterable[tuple[Any, float]]) -> Any:
     """Return the first candidate with the largest total. A lone one is not measured."""
     totals = dict.fromkeys(candidates, 0.0)
-    for candidate, merit in merits if len(candidates) > 1 else ():
-        totals[candidate] += merit
+    for candidate, quality in qualities if len(candidates) > 1 else ():
+        totals[candidate] += quality
     return max(candidates, key=totals.__getitem__)
 
 
-def _linear_merits(
+def _linear_qualities(
     step: _Step,
-    features: Features,
+    features: SvdFeatures,
     whitening: float,
     half_lives: Sequence[float],
     intercepts: Sequence[float],
@@ -194,5 +184,5 @@ def _linear_merits(
         personal = queries @ moment.T
         personal[past.signal[users][:, items].nonzero()] = -np.inf
         for intercept in intercepts:
-            top = simple_baselines.best_columns(personal + intercept**2 * total[items], _K)
-            yield (half_life, intercept), step.merit(np.append(items, -1)[top])
+            top = best_columns(personal + intercept**2 * total[items], TOP_K)
+            yield (half_life, intercept), step.quality(np.append(items, -1)[top])

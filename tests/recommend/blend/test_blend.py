@@ -1,4 +1,4 @@
-"""The shared part of the recommender."""
+"""The blend of the recommender."""
 
 import dataclasses
 
@@ -11,10 +11,10 @@ from support import assert_close
 
 from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings, evaluate
-from psijax.recommend.blend import signals as shared
-from psijax.recommend.blend.ease import Regressions
+from psijax.recommend.blend import signals as blend_signals
+from psijax.recommend.blend.ease import EaseSignal
 from psijax.recommend.blend.logit import Logit
-from psijax.recommend.blend.neighbours import Graph
+from psijax.recommend.blend.neighbours import NeighbourGraph
 from psijax.recommend.data.feedback import Feedback
 from psijax.recommend.data.history import History
 from psijax.recommend.model.ranking import ranker
@@ -34,7 +34,7 @@ def graded():
 def test_a_user_s_surroundings_are_their_dense_formulas(graded):
     history, worths, rows = graded
     decayed = [worths * 0.5 ** ((rows.max() - rows) / span) for span in (30, np.inf)]
-    damped, graph = worths / np.sqrt((worths != 0).sum(0)), Graph(history)
+    damped, graph = worths / np.sqrt((worths != 0).sum(0)), NeighbourGraph(history)
     lists = [history.items[history.users == user].tolist() for user in range(len(worths))]
     for user, own in enumerate(lists):
         overlaps = worths @ damped[user] / np.sqrt((worths != 0).sum(1))
@@ -59,7 +59,7 @@ def test_a_user_s_surroundings_are_their_dense_formulas(graded):
 def test_the_regressions_are_each_item_s_on_the_others(graded):
     history, worths, _ = graded
     items, ridge = np.arange(history.shape[1]), (worths**2).sum(0).max()
-    found = np.array([Regressions(history).scores(user, items) for user in range(len(worths))])
+    found = np.array([EaseSignal(history).scores(user, items) for user in range(len(worths))])
     for item in items:
         others = np.delete(worths, item, axis=1)
         gram = others.T @ others + ridge * np.eye(len(items) - 1)
@@ -94,8 +94,8 @@ def test_the_arms_scores_enter_the_ranking():
     alone, both = (
         Recommender.fit(LOG, dataclasses.replace(settings, shared=on)) for on in (False, True)
     )
-    only_the_arm = Logit.around(np.eye(len(shared.PRIOR))[-3])
-    model, users = dataclasses.replace(both._model, shared=only_the_arm), np.arange(40)
+    only_the_arm = Logit.around(np.eye(len(blend_signals.PRIOR))[-3])
+    model, users = dataclasses.replace(both._model, blend=only_the_arm), np.arange(40)
     (means, items), (scores, found) = (ranker(each).top(users, 3) for each in (alone._model, model))
     np.testing.assert_array_equal(found, items)
     full = (items >= 0).all(axis=1)
@@ -126,7 +126,7 @@ def test_settings_that_shape_the_ranking_leave_it_to_the_arms():
 
 def test_a_short_shortlist_keeps_scores_and_fills_any_request(monkeypatch):
     for name, size in (("_POPULAR", 20), ("_NEAREST", 10), ("_NEWEST", 2)):
-        monkeypatch.setattr(shared, name, size)
+        monkeypatch.setattr(blend_signals, name, size)
     recommender = Recommender.fit(synthetic_log(100, 200, 1500), Settings(features=3, rank=4))
     everything, some = recommender.recommend(k=999), recommender.recommend(k=3)
     assert len(everything) == 100 * 200 - recommender._model.history.ratings.nnz
@@ -148,11 +148,14 @@ def sequences(rng):
 def test_updates_teach_the_shared_part():
     log = pl.DataFrame(sequences(np.random.default_rng(0)), ["user", "item"], orient="col")
     recommender = Recommender.fit(log[:5], Settings(features=3, rank=4))
-    assert_close(recommender._model.shared.beta, shared.PRIOR, 1e-9)
+    assert_close(recommender._model.blend.beta, blend_signals.PRIOR, 1e-9)
     for rows in log[5:].iter_slices(300):
         recommender = recommender.update(rows)
     by_sequence = slice(13, 15)
-    assert recommender._model.shared.beta[by_sequence].sum() > 5 * shared.PRIOR[by_sequence].sum()
+    assert (
+        recommender._model.blend.beta[by_sequence].sum()
+        > 5 * blend_signals.PRIOR[by_sequence].sum()
+    )
 
 
 def test_it_learns_whether_a_log_goes_by_sequence_or_by_fashion():

@@ -3,8 +3,6 @@ import math
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial import distance
 from support import assert_close
@@ -12,10 +10,9 @@ from support import assert_close
 from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings, Study, evaluate, metrics
 from psijax.recommend.data.history import History
-from psijax.recommend.data.svd_features import Features
-from psijax.recommend.evaluation import item_baselines, simple_baselines
-from psijax.recommend.evaluation import study as protocol
-from psijax.recommend.model.ranking import WithShared
+from psijax.recommend.data.svd_features import SvdFeatures
+from psijax.recommend.evaluation import item_baselines, protocol
+from psijax.recommend.model.ranking import BlendRanker
 
 FIXED = Settings(
     rank=4, features=3, ridge=2.0, alpha=0.2, half_life=0.5, intercept=0.3, whitening=0.5
@@ -82,7 +79,7 @@ def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeyp
             ),
         ]
     )
-    fit, top, seen = Features.fit, WithShared.top, []
+    fit, top, seen = SvdFeatures.fit, BlendRanker.top, []
 
     def spy_fit(history, *arguments, **options):
         seen[-1]["rows"].append(len(history))
@@ -95,8 +92,8 @@ def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeyp
             seen[-1]["scores"] = top(ranker, np.arange(100), k)
         return top(ranker, users, k)
 
-    monkeypatch.setattr(Features, "fit", spy_fit)
-    monkeypatch.setattr(WithShared, "top", spy_top)
+    monkeypatch.setattr(SvdFeatures, "fit", spy_fit)
+    monkeypatch.setattr(BlendRanker, "top", spy_top)
     results = []
     for each in (log, other):
         seen.append({"rows": [], "features": []})
@@ -184,8 +181,8 @@ def test_a_log_grouped_by_user_holds_out_each_user_s_last_rows(time):
         result = evaluate(log.with_columns(**time), FIXED, periods=1, baselines=["itemknn"])
     assert (result["users_scored"], result["cold_users"], len(result["notes"])) == (61, 0, 1)
     assert result["models"]["itemknn"]["hit"] > 0.9
-    trial = protocol.Trial(read_log(log), 1)
-    ids, held = trial.history, trial.history.take(slice(trial.cuts[0], None))
+    offline = protocol.OfflineRun(read_log(log), 1)
+    ids, held = offline.history, offline.history.take(slice(offline.cuts[0], None))
     found = zip(ids.user_ids.gather(held.users), ids.item_ids.gather(held.items), strict=True)
     last = pl.concat([tastes().group_by("user").tail(2), log.tail(1)])
     assert sorted(found) == sorted(last.cast(pl.String).rows())
@@ -195,7 +192,7 @@ def test_a_log_grouped_by_item_is_shuffled_and_one_in_order_of_time_is_not():
     with pytest.warns(UserWarning, match="grouped by item"):
         assert evaluate(tastes().sort("item"), FIXED, baselines=[])["models"]["psi"]["hit"] > 0.5
     for log in (tastes().with_row_index("time"), tastes().sample(fraction=1, shuffle=True, seed=0)):
-        assert protocol.Trial(read_log(log), 1).notes == []
+        assert protocol.OfflineRun(read_log(log), 1).notes == []
 
 
 @pytest.mark.parametrize(
@@ -223,12 +220,3 @@ def test_a_study_chooses_what_its_runs_would():
     assert_close(
         np.sum(rows.user_features[rows.users] * rows.item_features[rows.items], 1), 1, 1e-4
     )
-
-
-@given(st.integers(0, 2**32 - 1), st.integers(1, 3))
-def test_the_best_of_a_wide_table_are_those_of_a_sort(seed, k):
-    table = np.random.default_rng(seed).random((3, 4001))
-    table[0, 2:], table[1, -1] = -np.inf, 2
-    expected = np.argsort(-table)[:, :k]
-    expected[0, 2:] = -1
-    np.testing.assert_array_equal(simple_baselines._best_of_wide(table, k), expected)

@@ -54,14 +54,16 @@ def build(
     name: str, key: Array, dim: int, size: int, ridge: ArrayLike, buffer: int | None = None
 ) -> State:
     """Create an untrained model. Algorithms ignore the arguments that they have no use for."""
-    name = canonical(name)
-    return (
-        SIZED[name](key, dim, size, ridge, buffer) if name in SIZED else UNSIZED[name](dim, ridge)
-    )
+    if (name := canonical(name)) in UNSIZED:
+        return UNSIZED[name](dim, ridge)
+    return SIZED[name](key, dim, size, ridge, buffer)
 
 
-def stack_bytes(algorithm: str, dim: int, rank: int, buffer: int, count: int) -> int:
+def shapes(name: str, dim: int, size: int, buffer: int | None) -> State:
+    """Return a model with shapes in place of arrays."""
+    return jax.eval_shape(lambda: build(name, jax.random.key(0), dim, size, 1.0, buffer))
+
+
+def stack_bytes(name: str, dim: int, size: int, buffer: int, count: int) -> int:
     """Return the size of a stack without building it."""
-    return jax.eval_shape(
-        lambda: arms.init(build(algorithm, jax.random.key(0), dim, rank, 1.0, buffer), count)
-    ).nbytes
+    return jax.eval_shape(lambda arm: arms.init(arm, count), shapes(name, dim, size, buffer)).nbytes

@@ -2,17 +2,9 @@
 
 import abc
 import dataclasses
+import typing
 from collections.abc import Callable
-from typing import (
-    Any,
-    ClassVar,
-    NamedTuple,
-    Protocol,
-    Self,
-    TypeVar,
-    dataclass_transform,
-    runtime_checkable,
-)
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +27,7 @@ KINDS: dict[str, type["State"]] = {}
 S = TypeVar("S", bound="State")
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True)
+@typing.dataclass_transform(frozen_default=True, kw_only_default=True)
 class Pytree:
     """Subclasses are frozen dataclasses and JAX pytrees."""
 

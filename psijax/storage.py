@@ -108,9 +108,7 @@ def is_stack_of(
     if not isinstance(states, State) or states.ridge.ndim != 1 or len(states.ridge) < count:
         return False
     try:
-        arm = jax.eval_shape(
-            lambda: registry.build(algorithm, jax.random.key(0), dim, rank, 1.0, buffer)
-        )
+        arm = registry.shapes(algorithm, dim, rank, buffer)
     except model_file.INVALID_DESCRIPTION:
         return False
     return describe(arm) == describe(states) | {"stack": []}

@@ -11,16 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from rich import box
+from rich import progress as bars
 from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    DownloadColumn,
-    MofNCompleteColumn,
-    Progress,
-    ProgressColumn,
-    TextColumn,
-    TimeElapsedColumn,
-)
 from rich.table import Table
 
 # What a terminal would obey: control characters, and marks that reorder the text around them.
@@ -66,7 +58,7 @@ def note(message: str) -> None:
 @contextlib.contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
     """Show a bar on a terminal, or a line in a log. Yield the function that counts a step."""
-    with _bar(label, MofNCompleteColumn()) as bar:
+    with _bar(label, bars.MofNCompleteColumn()) as bar:
         if bar.disable:
             note(f"{label} ({total} steps)" if total > 1 else label)
         task = bar.add_task(label, total=total)
@@ -77,7 +69,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
 def transfer(label: str) -> Iterator[Callable[[int, int], None]]:
     """Show a download. Yield the function that takes the bytes so far and the total, or 0."""
     note(label)
-    with _bar("", DownloadColumn()) as bar:
+    with _bar("", bars.DownloadColumn()) as bar:
         task, shown = bar.add_task(label, total=None), 0
 
         def report(done: int, total: int) -> None:
@@ -92,10 +84,10 @@ def transfer(label: str) -> Iterator[Callable[[int, int], None]]:
         yield report
 
 
-def _bar(label: str, count: ProgressColumn) -> Progress:
-    console = Console(stderr=True)
-    columns = TextColumn(printable(label), markup=False), BarColumn(), count, TimeElapsedColumn()
-    return Progress(*columns, console=console, disable=not console.is_terminal)
+def _bar(label: str, count: bars.ProgressColumn) -> bars.Progress:
+    console, text = Console(stderr=True), bars.TextColumn(printable(label), markup=False)
+    columns = text, bars.BarColumn(), count, bars.TimeElapsedColumn()
+    return bars.Progress(*columns, console=console, disable=not console.is_terminal)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -46,9 +46,8 @@ def positive(name: str, value: Any, dtype: DTypeLike) -> Array:
     value = numeric(name, value)
     shape(name, value, ())
     limits = jnp.finfo(dtype)
-    if not isinstance(value, Tracer) and not float(limits.tiny) <= float(value) <= float(
-        limits.max
-    ):
+    low, high = float(limits.tiny), float(limits.max)
+    if not isinstance(value, Tracer) and not low <= float(value) <= high:
         raise ValueError(f"{name} must be positive and finite in {limits.dtype}, got {value}")
     return jnp.array(value, dtype)
 

@@ -32,9 +32,8 @@ def padded_width(entries: int) -> int:
 def padded(values: Any, length: int, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return a copy with rows of zeros added. A JAX operation would compile for each length."""
     values = np.asarray(values)
-    copy = host_arrays.aligned_zeros(
-        (length, *values.shape[1:]), values.dtype if dtype is None else dtype
-    )
+    dtype = values.dtype if dtype is None else dtype
+    copy = host_arrays.aligned_zeros((length, *values.shape[1:]), dtype)
     with np.errstate(over="ignore"):
         copy[: len(values)] = values
     return copy

@@ -60,9 +60,8 @@ def _coordinates(name: str, matrix: Any) -> tuple[Any, np.ndarray]:
     places, values = np.asarray(matrix.indices), np.asarray(matrix.data)
     # BCOO pads with places past the end.
     stored = (places < np.array(matrix.shape)).all(axis=1)
-    return (places[stored] % np.array(matrix.shape)).T, values[stored].astype(
-        np.float32 if values.dtype.itemsize < 4 else values.dtype
-    )
+    dtype = np.float32 if values.dtype.itemsize < 4 else values.dtype
+    return (places[stored] % np.array(matrix.shape)).T, values[stored].astype(dtype)
 
 
 def matrix_to_sparse_rows(name: str, matrix: Any) -> SparseRows:

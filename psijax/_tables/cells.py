@@ -26,7 +26,7 @@ def as_text(table: Table, name: str) -> pl.Series:
 
 
 def gaps(table: Table, name: str) -> pl.Series:
-    """Return which cells are missing.: empty, or a placeholder such as NA."""
+    """Return which cells are missing: empty, or a placeholder such as NA."""
     cells = table.cells[name]
     if cells.dtype.is_numeric() or cells.dtype.is_temporal():
         return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null()

@@ -79,8 +79,7 @@ def _split_clock(text: str) -> tuple[str, float | None]:
         return text, None
     hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half.lower() == "p")
     offset = (int(zone_hours) * 60 + int(zone_minutes)) * (-1 if sign == "-" else 1)
-    minute = (
-        hour * 60 + int(minutes) - (offset if sign != "0" else 60 * _ZONES.get(zone.lower(), 0))
-    )
+    offset = offset if sign != "0" else 60 * _ZONES.get(zone.lower(), 0)
+    minute = hour * 60 + int(minutes) - offset
     day = text[: match.start()] + (match["year"] or "")
     return day, minute * 60 + float(seconds.replace(",", "."))

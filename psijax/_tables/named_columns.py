@@ -139,11 +139,8 @@ def _as_columns(source: Any, argument: str) -> tuple[dict[str, list[Any]], int]:
         if len(lengths := {len(cells) for cells in columns.values()}) > 1:
             raise ValueError(f"the columns of {argument} differ in length: {sorted(lengths)}")
         return columns, lengths.pop()
-    rows = (
-        list(source)
-        if isinstance(source, Iterable) and not isinstance(source, Mapping)
-        else [source]
-    )
+    is_rows = isinstance(source, Iterable) and not isinstance(source, Mapping)
+    rows = list(source) if is_rows else [source]
     if wrong := [row for row in rows if not isinstance(row, Mapping)]:
         found = type(source).__name__ + f" of {type(wrong[0]).__name__}" * (wrong[0] is not source)
         raise ValueError(

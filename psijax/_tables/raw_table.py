@@ -140,15 +140,15 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
     for part, own in reversed([*zip(parts, keys, strict=True)]):
         owners |= zip(own, zip(part.names, part.labels, strict=True), strict=True)
 
-    def stack(tables: Iterable[tuple[int, Sequence[pl.Series | None]]]) -> list[pl.Series]:
-        filled = [
-            [pl.Series([None] * rows) if column is None else column for column in columns]
-            for rows, columns in tables
-        ]
+    def stack(tables: Iterable[Sequence[pl.Series | None]]) -> list[pl.Series]:
+        filled = []
+        for columns in tables:
+            rows = max((len(column) for column in columns if column is not None), default=0)
+            filled.append([pl.Series([None] * rows) if each is None else each for each in columns])
         return [_end_to_end(pieces) for pieces in zip(*filled, strict=True)]
 
     def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
-        loaded, tables = [], []
+        loaded, tables, starts = [], [], [0]
         for part, own in zip(parts, places, strict=True):
             if lacking := [union[at][0] for at in required if own[at] is None]:
                 raise ValueError(f"{part.source} has no column {lacking[0]!r}, as the others have")
@@ -156,9 +156,8 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
             cells = part.load(held, [place for at in required if (place := own[at]) is not None])
             slots = [None if (place := own[at]) is None else held.index(place) for at in positions]
             loaded.append((part.source, cells, slots))
-            columns = [None if slot is None else cells.columns[slot] for slot in slots]
-            tables.append((len(cells.columns[0]), columns))
-        starts = [0, *itertools.accumulate(rows for rows, _ in tables)]
+            tables.append([None if slot is None else cells.columns[slot] for slot in slots])
+            starts.append(starts[-1] + len(cells.columns[0]))
 
         def place_of(row: int, at: int) -> str:
             index = bisect.bisect_right(starts, row) - 1
@@ -170,21 +169,12 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
 
     share = max(SAMPLE_ROWS // len(parts), 100)
     sample = stack(
-        (
-            len(part.sample[0][:share]),
-            [None if at is None else part.sample[at][:share] for at in own],
-        )
+        [None if at is None else part.sample[at][:share] for at in own]
         for part, own in zip(parts, places, strict=True)
     )
-    return RawTable(
-        source,
-        [owners[key][0] for key in union],
-        [owners[key][1] for key in union],
-        sample,
-        load,
-        all(part.decimal_comma for part in parts),
-        parts[0].order,
-    )
+    names, labels = ([owners[key][side] for key in union] for side in (0, 1))
+    decimal_comma = all(part.decimal_comma for part in parts)
+    return RawTable(source, names, labels, sample, load, decimal_comma, parts[0].order)
 
 
 def _keys(names: Sequence[str]) -> list[tuple[str, int]]:

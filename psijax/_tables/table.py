@@ -23,13 +23,10 @@ class Table(NamedTuple):
 
     def keep(self, rows: pl.Series) -> "Table":
         """Return the table of the rows marked true."""
-        kept, cells = (
-            rows.arg_true(),
-            {name: each.filter(rows) for name, each in self.cells.items()},
-        )
-        return self._replace(
-            cells=cells, place=lambda name, row: self.place(name, kept[row]), rows=len(kept)
-        )
+        kept = rows.arg_true()
+        cells = {name: each.filter(rows) for name, each in self.cells.items()}
+        table = self._replace(cells=cells, rows=len(kept))
+        return table._replace(place=lambda name, row: self.place(name, kept[row]))
 
     def without(self, names: Collection[str]) -> "Table":
         """Return a table that never had these columns."""

@@ -61,9 +61,8 @@ class SparseRows:
         if picked.size * self.num_arms > FEW_GATHERS:
             # A product runs a long gather at twice the speed of a loop that also sums.
             axes = "abcdefgh"[: self.ndim - 1]
-            return jnp.einsum(
-                f"...{axes}k,{axes}k->...{axes}", picked, self.values, precision="highest"
-            )
+            formula = f"...{axes}k,{axes}k->...{axes}"
+            return jnp.einsum(formula, picked, self.values, precision="highest")
         sums = jnp.sum(picked * jnp.broadcast_to(self.values, picked.shape), axis=-1)
         return on_one_thread(sums, self.indices)
 

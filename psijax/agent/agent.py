@@ -96,13 +96,10 @@ class Agent:
         if not isinstance(kinds := {} if kinds is None else kinds, Mapping):
             raise ValueError(f"kinds must be a dict from columns to kinds, got {kinds!r:.60}")
         ignored = [name for name, kind in kinds.items() if kind == IGNORE]
-        table = read_table(
-            {} if sample is None else sample, "the sample", list(kinds), ignore=ignored
-        )
-        arm_ids, encoder = (
-            ArmIds(given),
-            kind_inference.infer(table, kinds, has_rows=sample is not None),
-        )
+        source = {} if sample is None else sample
+        table = read_table(source, "the sample", list(kinds), ignore=ignored)
+        arm_ids = ArmIds(given)
+        encoder = kind_inference.infer(table, kinds, has_rows=sample is not None)
         learner = Learner(settings, FusedModel.blank(len(arm_ids), settings, encoder))
         self.__setstate__(AgentParts(encoder, arm_ids, learner, 0, 0, {}))
 
@@ -220,9 +217,8 @@ class Agent:
         """
         if isinstance(contexts, Mapping) and not is_columns(contexts):
             ignored = _names(ignore)
-            x = self._encoder.one(
-                {name: contexts[name] for name in contexts if name not in ignored}
-            )
+            context = {name: contexts[name] for name in contexts if name not in ignored}
+            x = self._encoder.one(context)
             with self._lock:
                 return np.array(self._choose(x, allowed, 0)[0][: len(self._arm_ids)])
         xs = self._contexts(contexts, ignore)
@@ -341,10 +337,8 @@ class Agent:
             raise ValueError(f"{read.table.source} has none of the arms {listed(arm_ids.arms)}")
         if unknown := int(np.sum(places == UNKNOWN)):
             first = cells.texts(read.table, name)[int(np.argmax(places == UNKNOWN))]
-            message = (
-                f"{unknown:,} rows have an arm that the agent would never choose: {first!r:.60}"
-            )
-            warnings.warn(message, stacklevel=2)
+            problem = f"{unknown:,} rows have an arm that the agent would never choose"
+            warnings.warn(f"{problem}: {first!r:.60}", stacklevel=2)
         codes = np.array(arm_ids.codes, np.uint64)[np.maximum(places, 0)]
         decisions = EncodedLog(xs, places, codes, rewards, logged)
         return evaluation.evaluate(learner, len(arm_ids), decisions, policy, clip)
@@ -427,10 +421,9 @@ class Agent:
             ...     Agent.load(f"{folder}/agent.npz").arms
             ['news', 'sport']
         """
+        seed = None if seed is None else checks.integer("seed", seed, 0)
         agent = cls.__new__(cls)
-        agent.__setstate__(
-            storage.read(path, None if seed is None else checks.integer("seed", seed, 0))
-        )
+        agent.__setstate__(storage.read(path, seed))
         return agent
 
 

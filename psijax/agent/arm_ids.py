@@ -81,11 +81,8 @@ class ArmIds:
     def as_list(self, given: Any) -> list[Any]:
         """Take many ids, or one."""
         one = isinstance(given, str | bytes) or not isinstance(given, Iterable)
-        return (
-            [given]
-            if one or (isinstance(given, tuple) and given in self._by_id)
-            else in_order(given)
-        )
+        is_tuple_id = isinstance(given, tuple) and given in self._by_id
+        return [given] if one or is_tuple_id else in_order(given)
 
     def without(self, places: Iterable[int]) -> "ArmIds":
         """Return the ids with these arms removed."""

@@ -97,16 +97,13 @@ def _in_sequence(rolling: int, hashes: np.ndarray, arms: np.ndarray) -> tuple[np
 class Fingerprints:
     """The two samples, and a rolling hash of the latest rows. Arms go by their codes."""
 
-    def __init__(self) -> None:
-        self._alone, self._in_sequence, self._rolling = _HashSample(), _HashSample(), 0
+    def __init__(self, rolling: int = 0, alone: Any = (), in_sequence: Any = ()) -> None:
+        self._rolling = rolling
+        self._alone, self._in_sequence = _HashSample(*alone), _HashSample(*in_sequence)
 
     def __copy__(self) -> "Fingerprints":
-        twin = Fingerprints()
-        twin._alone, twin._in_sequence = (
-            _HashSample(each.limit, each.counts) for each in (self._alone, self._in_sequence)
-        )
-        twin._rolling = self._rolling
-        return twin
+        samples = ((each.limit, each.counts) for each in (self._alone, self._in_sequence))
+        return Fingerprints(self._rolling, *samples)
 
     def add(self, x: array, arm: int) -> None:
         """Note one row."""
@@ -135,9 +132,8 @@ class Fingerprints:
         """Return rows of two numbers: three of headings, and then each pair with its count."""
         samples = self._alone, self._in_sequence
         rows = [(self._rolling, 0), *((each.limit, len(each.counts)) for each in samples)]
-        return np.array(
-            rows + [row for each in samples for row in sorted(each.counts.items())], np.uint64
-        )
+        rows += [row for each in samples for row in sorted(each.counts.items())]
+        return np.array(rows, np.uint64)
 
     @classmethod
     def from_array(cls, stored: np.ndarray) -> "Fingerprints":
@@ -145,10 +141,4 @@ class Fingerprints:
         (rolling, _), (first_limit, first), (second_limit, second), *rows = stored.tolist()
         if first + second != len(rows) or not all(count for _, count in rows):
             raise ValueError("its sample of learnt rows does not add up")
-        fingerprints = cls()
-        fingerprints._alone = _HashSample(first_limit, rows[:first])
-        fingerprints._in_sequence, fingerprints._rolling = (
-            _HashSample(second_limit, rows[first:]),
-            rolling,
-        )
-        return fingerprints
+        return cls(rolling, (first_limit, rows[:first]), (second_limit, rows[first:]))

@@ -74,17 +74,14 @@ def _assemble(
     rewards = RewardStats(**document["rewards"])
     checks.integer("rows", rewards.rows, minimum=0)
     moments = rewards.weight, rewards.squares, abs(rewards.mean), abs(rewards.origin)
-    if not all(0 <= each < math.inf for each in moments) or (
-        rewards.squares and not rewards.weight
-    ):
+    is_weighted = rewards.weight or not rewards.squares
+    if not (is_weighted and all(0 <= each < math.inf for each in moments)):
         raise ValueError(f"impossible {rewards}")
-    if not storage.is_stack_of(
-        states, max(len(arms), 1), "psi-adaptive", encoder.dim, settings.rank
-    ):
+    layout = "psi-adaptive", encoder.dim, settings.rank
+    if not storage.is_stack_of(states, max(len(arms), 1), *layout):
         raise ValueError("its columns, ids and arms do not fit together")
-    learner = Learner(
-        settings, FusedModel(states, len(arms), settings, encoder), rewards, fingerprints
-    )
+    model = FusedModel(states, len(arms), settings, encoder)
+    learner = Learner(settings, model, rewards, fingerprints)
     counts = (checks.integer(name, document[name], minimum=0) for name in ("draws", "skipped"))
     roles = {str(role): str(name) for role, name in document["roles"].items()}
     return AgentParts(encoder, arms, learner, next(counts), next(counts), roles)

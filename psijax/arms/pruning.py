@@ -39,7 +39,7 @@ def is_worthwhile(states: State, xs: Array, k: int) -> bool:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
-    """Return what `chunks.scanned_top_k` would."""
+    """Return what `full_scan.scanned_top_k` would."""
     if full_scan.is_request(states, xs):
         return _shortlist(states, xs, k, alpha, mask)
     size = even_size(len(xs), _CONTEXTS)
@@ -98,10 +98,8 @@ def _bounds(states: State, xs: Array, alpha: Array) -> tuple[Array, Array]:
         # Copying θ costs less than a second pass over the bounds.
         extended = jnp.column_stack([theta, rounding + reach])
         bounds = matmul(jnp.column_stack([xs, norms]), extended.T)
-    unmoved = (squared_norms(theta) + mean_error == 0) & (
-        states.ridge + states.mass == states.ridge
-    )
-    return bounds, unmoved
+    is_light = states.ridge + states.mass == states.ridge
+    return bounds, (squared_norms(theta) + mean_error == 0) & is_light
 
 
 def _shortlist(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
@@ -155,9 +153,8 @@ def _sweep(
             taken = allowed[:, picked] & (flags > 0)[None, :]
             spent += jnp.sum(taken & alike[picked][None, :], axis=1, dtype=jnp.int32)
             search = full_scan.merge_best(best, scores, first + picked, taken), spent
-            return search, candidates(
-                search, pending & (places > jnp.max(picked)) & (flags[-1] > 0)
-            )
+            unseen = pending & (places > jnp.max(picked)) & (flags[-1] > 0)
+            return search, candidates(search, unseen)
 
         start = search, candidates(search, fresh)
         return lax.while_loop(lambda carry: jnp.any(carry[1]), examine, start)[0]

@@ -65,11 +65,8 @@ def learn(states: S, owners: Array, xs: Contexts, rewards: Array, scale: Array) 
         at, states, state = carry
         arm, start, length = (take_row(part, at) for part in queue)
         state = state._learn_batch(TrainingRows(*log, start, start + length, len(order)))
-        written = jax.tree.map(
-            lambda old, new: write_rows(old, new[None], arm),
-            _learnable_fields(states),
-            _learnable_fields(state),
-        )
+        both = _learnable_fields(states), _learnable_fields(state)
+        written = jax.tree.map(lambda old, new: write_rows(old, new[None], arm), *both)
         states = states._replace(**written)
         return at + 1, states, read_arm(states, take_row(queue.arms, at + 1))
 
@@ -133,16 +130,14 @@ def _waves(
 
     @partial(jax.vmap, in_axes=(arm_axes(states), 0, 0))
     def train(state: S, start: Array, length: Array) -> dict[str, Array]:
-        return _learnable_fields(
-            state._learn_batch(TrainingRows(*log, start, start + length, limit))
-        )
+        rows = TrainingRows(*log, start, start + length, limit)
+        return _learnable_fields(state._learn_batch(rows))
 
     def turn(carry: tuple[Array, S, S]) -> tuple[Array, S, S]:
         first, states, group = carry
         arms, starts, lengths = wave_at(first)
-        states = states._replace(
-            **put(_learnable_fields(states), arms, train(group, starts, lengths))
-        )
+        trained = train(group, starts, lengths)
+        states = states._replace(**put(_learnable_fields(states), arms, trained))
         return first + lanes, states, gather_arms(states, wave_at(first + lanes).arms)
 
     start = end * 0, states, gather_arms(states, wave_at(end * 0).arms)

@@ -129,12 +129,9 @@ def _top_k(
             # Bounds would save little, since the arms that they leave would be copied whole.
             allowed = None if mask is None else jnp.broadcast_to(mask, (len(xs), arms))
             return selection.top_k(full_scan.score(states, xs, alpha), k, allowed)
-        find = (
-            pruning.pruned_top_k
-            if pruning.is_worthwhile(states, xs, k)
-            else full_scan.scanned_top_k
-        )
-        return find(states, xs, k, alpha, mask)
+        if pruning.is_worthwhile(states, xs, k):
+            return pruning.pruned_top_k(states, xs, k, alpha, mask)
+        return full_scan.scanned_top_k(states, xs, k, alpha, mask)
 
     own = () if mask is None or len(mask) == 1 else (mask,)
     return contexts.in_windows(search, xs, _gathered(states, xs), *own)

@@ -125,10 +125,8 @@ def add(states: S, state: S, count: int = 1) -> S:
         pair = getattr(states, name), getattr(state, name)
         if not any(isinstance(part, Tracer) for part in pair) and not np.array_equal(*pair):
             raise ValueError(f"state must have the same {name} as the stack: use the same key")
-    more = _repeat(state, count)
-    return _copy_per_stack_fields(
-        map_arms(lambda old, new: jnp.concatenate([old, new]), states, more)
-    )
+    joined = map_arms(lambda *parts: jnp.concatenate(parts), states, _repeat(state, count))
+    return _copy_per_stack_fields(joined)
 
 
 def take(states: S, arm_ids: ArrayLike) -> S:

@@ -30,9 +30,8 @@ class Diagonal(PerCoordinate):
         return self._replace(design=self.design + x * x, moment=self.moment + reward * x)
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        return self._replace(
-            design=self.design + jnp.sum(xs * xs, axis=0), moment=self.moment + matmul(rewards, xs)
-        )
+        design = self.design + jnp.sum(xs * xs, axis=0)
+        return self._replace(design=design, moment=self.moment + matmul(rewards, xs))
 
     def _forget(self, factor: Array) -> Self:
         return self._decay(factor)._replace(moment=factor * self.moment)

@@ -27,10 +27,8 @@ class InverseModel(State):
 
     @staticmethod
     def _prior(size: int, ridge: Array) -> dict[str, Any]:
-        return {
-            "inverse": jnp.eye(size, dtype=ridge.dtype) / ridge,
-            "theta": jnp.zeros(size, ridge.dtype),
-        }
+        inverse = jnp.eye(size, dtype=ridge.dtype) / ridge
+        return {"inverse": inverse, "theta": jnp.zeros(size, ridge.dtype)}
 
     def _projected_dim(self) -> int:
         return self.theta.shape[-1]
@@ -78,9 +76,8 @@ class InverseModel(State):
         root = invert_lower(safe_cholesky(jnp.maximum(gram, jnp.where(eye > 0, 0, gram)) + eye))
         gains = self._clip_gains(matmul(root, solved))
         step = matmul(matmul(root, rewards - matmul(xs, self.theta)), gains)
-        return self._replace(
-            inverse=self.inverse - matmul(gains.T, gains), theta=clip_theta(self, self.theta + step)
-        )
+        inverse = self.inverse - matmul(gains.T, gains)
+        return self._replace(inverse=inverse, theta=clip_theta(self, self.theta + step))
 
 
 class ShermanMorrison(InverseModel):
@@ -156,14 +153,11 @@ class LinUCB(State):
         # One row moves the root by a rank-1 factor, in O(dim²) where factorising is O(dim³).
         z = matmul(self.root, x)
         root, step = linalg.rank1_root_update(self.root, z, reward - matmul(x, self.theta))
-        return self._replace(
-            design=self.design + x[:, None] * x[None, :],
-            moment=self.moment + reward * x,
-            root=linalg.retriangularise(
-                root, self.mass / self.ridge, linalg.squared_norms(x) / self.ridge
-            ),
-            theta=clip_theta(self, self.theta + step),
-        )
+        added = linalg.squared_norms(x) / self.ridge
+        root = linalg.retriangularise(root, self.mass / self.ridge, added)
+        design, moment = self.design + x[:, None] * x[None, :], self.moment + reward * x
+        theta = clip_theta(self, self.theta + step)
+        return self._replace(design=design, moment=moment, root=root, theta=theta)
 
     def _forget(self, factor: Array) -> Self:
         scale, prior = jnp.sqrt(self.ridge), self.ridge * identity_like(self.design)
@@ -178,9 +172,8 @@ class LinUCB(State):
         return 128
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        return self._replace(
-            design=self.design + matmul(xs.T, xs), moment=self.moment + matmul(rewards, xs)
-        )
+        design = self.design + matmul(xs.T, xs)
+        return self._replace(design=design, moment=self.moment + matmul(rewards, xs))
 
     def _learn_batch(self, rows: TrainingRows) -> Self:
         size = min(self._window_size(), rows.limit)

@@ -104,9 +104,8 @@ class Sketch(State):
         # Zᵀξ₁ + √μ ξ₂ has covariance Â, so Â⁻¹ times it has covariance Â⁻¹.
         rows = self.sketch.shape[0]
         normal = jax.random.normal(key, (rows + self.dim,), self.dtype)
-        return self._solve(
-            matmul(normal[:rows], self.sketch) + jnp.sqrt(self.floor) * normal[rows:]
-        )
+        drawn = matmul(normal[:rows], self.sketch) + jnp.sqrt(self.floor) * normal[rows:]
+        return self._solve(drawn)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         size, total = squared_norms(x), self.sketch.shape[0]
@@ -126,14 +125,9 @@ class Sketch(State):
         # In exact arithmetic the pivot is at least μ. Below rounding level it would blow up C.
         pivot = jnp.maximum(size - explained, 0) + jnp.maximum(self.floor, self._noise_level(size))
         row = jnp.where(size > 0, jnp.where(slot, 1, -back) * lax.rsqrt(pivot), 0)
-        state = self._replace(
-            sketch=sketch,
-            root=write_rows(self.root, row[None], self.count),
-            moment=moment,
-            sketched_moment=jnp.where(
-                slot, matmul(x, moment), self.sketched_moment + reward * overlaps
-            ),
-        )
+        root = write_rows(self.root, row[None], self.count)
+        sketched = jnp.where(slot, matmul(x, moment), self.sketched_moment + reward * overlaps)
+        state = self._replace(sketch=sketch, root=root, moment=moment, sketched_moment=sketched)
         return state._grow((size > 0).astype(jnp.int32), size)
 
     def _noise_level(self, size: Array) -> Array:
@@ -146,9 +140,8 @@ class Sketch(State):
         return learn_in_windows(self, rows, room=lambda state: state._stop() - state.count)
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
-        state = self._replace(
-            sketch=write_rows(self.sketch, xs, self.count), moment=self.moment + matmul(rewards, xs)
-        )
+        sketch = write_rows(self.sketch, xs, self.count)
+        state = self._replace(sketch=sketch, moment=self.moment + matmul(rewards, xs))
         return state._grow(count, jnp.sum(xs * xs))
 
     def _finish_batch(self) -> Self:
@@ -170,11 +163,9 @@ class Sketch(State):
         cut = energies[block.keep] if block.keep < self.dim else jnp.zeros_like(self.floor)
         kept = energies[: block.keep]
         scales = jnp.sqrt(jnp.where(kept > cut, 1 - cut / kept, 0))
-        shrunk = matmul(vectors.T[: block.keep] * scales[:, None], rows)
+        shrunk = linalg.pad_rows(matmul(vectors.T[: block.keep] * scales[:, None], rows), len(rows))
         state = self._replace(
-            sketch=self.sketch.at[block.start : block.stop].set(
-                linalg.pad_rows(shrunk, rows.shape[0])
-            ),
+            sketch=self.sketch.at[block.start : block.stop].set(shrunk),
             floor=self.floor + cut if self._compensates else self.floor,
             count=jnp.full_like(self.count, block.start + block.keep),
         )

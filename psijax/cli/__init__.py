@@ -10,13 +10,10 @@ from psijax import __version__
 from psijax._host import compilation_cache
 from psijax._host.console import plain_errors
 from psijax.cli import agent
-from psijax.cli.recommender.delete import Delete
+from psijax.cli.recommender.change import Delete, Items, Refit, Update
 from psijax.cli.recommender.evaluate import EvaluateRecommender
 from psijax.cli.recommender.fit import Fit
-from psijax.cli.recommender.items import Items
 from psijax.cli.recommender.recommend import Recommend
-from psijax.cli.recommender.refit import Refit
-from psijax.cli.recommender.update import Update
 
 
 @dataclass(frozen=True)

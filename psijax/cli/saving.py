@@ -38,16 +38,6 @@ def holding(model: Path) -> contextlib.AbstractContextManager[Callable[[], None]
     )
 
 
-def change(path: Path, how: Callable[[Recommender], Recommender]) -> None:
-    """Replace a saved recommender, taking turns with other commands. A failure leaves it whole."""
-    with holding(path) as require_unchanged:
-        recommender = Recommender.load(path)
-        require_writable(path)
-        if (changed := how(recommender)) is not recommender:
-            require_unchanged()
-            save(changed, path)
-
-
 def save(model: Recommender | Agent, path: Path) -> None:
     """Save, and say so."""
     model.save(path)

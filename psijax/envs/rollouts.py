@@ -113,9 +113,8 @@ def _rollout(
 
         def deal(t: Array, env_key: Array, tie_bits: Array, draw_key: Array) -> DealtRound:
             leaves = eval_jaxpr(traced.jaxpr, data, env_key, t)
-            return DealtRound(
-                jax.tree.unflatten(jax.tree.structure(shapes), leaves), tie_bits, draw_key
-            )
+            dealt = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+            return DealtRound(dealt, tie_bits, draw_key)
 
         def step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
             deals = jax.vmap(deal)(*draws)
@@ -134,7 +133,5 @@ def _record(deal: DealtRound, choice: Array) -> Record:
     _, rewards, means, mask = deal.round
     means = rewards if means is None else means
     best = jnp.max(means if mask is None else jnp.where(mask, means, -jnp.inf))
-    played = choice >= 0
-    return Record(
-        choice, jnp.where(played, rewards[choice], 0), jnp.where(played, best - means[choice], 0)
-    )
+    reward, regret = rewards[choice], best - means[choice]
+    return Record(choice, jnp.where(choice >= 0, reward, 0), jnp.where(choice >= 0, regret, 0))

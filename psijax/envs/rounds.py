@@ -35,10 +35,9 @@ def check_round(state: State, dealt: Any) -> Round:
     if not isinstance(dealt, tuple) or not 2 <= len(dealt) <= len(Round._fields):
         raise ValueError(f"env must return a psijax.envs.Round, got {type(dealt).__name__}")
     contexts, rewards, means, mask = Round(*dealt)
-    shapes = [(*state.ridge.shape, state.dim), (state.dim,)]
-    contexts = check_contexts(
-        "env's contexts", contexts, state.dtype, *shapes if state.ridge.ndim else [("n", state.dim)]
-    )
+    shapes: list[Any] = [(*state.ridge.shape, state.dim), (state.dim,)]
+    shapes = shapes if state.ridge.ndim else [("n", state.dim)]
+    contexts = check_contexts("env's contexts", contexts, state.dtype, *shapes)
     each = state.ridge.shape or contexts.shape[:1]
     return Round(
         contexts,

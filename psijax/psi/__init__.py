@@ -17,6 +17,8 @@ from psijax.psi.rank_zero import RankZeroPSI
 from psijax.psi.stable import StablePSI
 from psijax.state import State
 
+_VARIANTS: dict[str, type[PSI]] = {"stable": StablePSI, "adaptive": AdaptivePSI, "paper": PaperPSI}
+
 
 def init(
     dim: int,
@@ -54,12 +56,9 @@ def init(
         for Recommenders with Large Action Spaces". The stable and adaptive variants are our own
         additions. The ridge for each coordinate is that of LoFi: Chang and others, 2023.
     """
-    variants: dict[str, type[PSI]] = {
-        each.variant: each for each in (StablePSI, AdaptivePSI, PaperPSI)
-    }
-    if not isinstance(variant, str) or variant not in variants:
+    if not isinstance(variant, str) or variant not in _VARIANTS:
         raise ValueError(f"variant must be 'stable', 'adaptive' or 'paper', got {variant!r}")
     if variant == "adaptive" and checks.integer("rank", rank, minimum=0) == 0:
         checks.integer("buffer", 0 if buffer is None else buffer, minimum=0)
         return RankZeroPSI._blank(ridge, dtype, dim=dim)
-    return variants[variant]._blank(ridge, dtype, dim=dim, rank=rank, buffer=buffer)
+    return _VARIANTS[variant]._blank(ridge, dtype, dim=dim, rank=rank, buffer=buffer)

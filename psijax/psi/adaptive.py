@@ -68,9 +68,8 @@ class AdaptivePSI(StablePSI):
 
     def _score_bounds(self) -> ScoreBounds:
         variances = 1 / (self.floor * (1 + self.load)), 1 / self.floor
-        return ScoreBounds(
-            self.theta, jnp.sqrt(linalg.squared_norms(self.shift)), *variances, self.scales
-        )
+        mean_error = jnp.sqrt(linalg.squared_norms(self.shift))
+        return ScoreBounds(self.theta, mean_error, *variances, self.scales)
 
     def _resize(self, rows: int) -> Self:
         return super()._resize(rows)._replace(steps=pad_rows(self.steps[:rows], rows))
@@ -118,9 +117,7 @@ class AdaptivePSI(StablePSI):
         new = _orthonormalise(kept, linalg.qr_triangle(rotated[:, :rank]), scales, count)
         # A row 10⁹ times the size of D can leave a root that makes no sense. D has risen
         # all the same, and the next rows bring the directions back.
-        blank = _Orthonormalised(*map(jnp.zeros_like, new))._replace(
-            root=linalg.identity_like(new.root)
-        )
+        blank = jax.tree.map(jnp.zeros_like, new)._replace(root=linalg.identity_like(new.root))
         new, count = tree_where(jnp.all(jnp.abs(new.root) < 2), (new, count), (blank, 0 * count))
 
         # log det A rises by `gained`, which no row accounts for. The longer steps made up for some.
@@ -198,9 +195,8 @@ def _orthonormalise(rows: Array, root: Array, scales: Array, count: Array) -> _O
     def by_qr(_: Any, rows: Array, scales: Array, used: Array) -> tuple[Array, Array]:
         columns, triangle = linalg.qr(bases.scale(rows, lax.rsqrt(scales)).T)
         basis = jnp.where(used[:, None], bases.scale(columns.T, jnp.sqrt(scales)), 0)
-        return basis, linalg.invert_lower(
-            jnp.where(used[None, :], triangle, linalg.identity_like(triangle)).T
-        )
+        triangle = jnp.where(used[None, :], triangle, linalg.identity_like(triangle))
+        return basis, linalg.invert_lower(triangle.T)
 
     unsound = ~(linalg.amplification(diagonal_of(gram), inverse) < _BASIS_AMPLIFICATION)
     basis, inverse = when(unsound, by_qr, (matmul(inverse, rows), inverse), rows, scales, used)
@@ -209,6 +205,5 @@ def _orthonormalise(rows: Array, root: Array, scales: Array, count: Array) -> _O
     carried = core_product(root, inverse.T)
     mixed = linalg.cholesky(eye + (core_product(carried, carried.T) - core_product(root, root.T)))
     log_gain = 2 * jnp.sum(jnp.log(jnp.abs(diagonal_of(mixed) / diagonal_of(inverse))))
-    return _Orthonormalised(
-        basis, core_product(linalg.invert_lower(mixed), carried), lengths, log_gain
-    )
+    root = core_product(linalg.invert_lower(mixed), carried)
+    return _Orthonormalised(basis, root, lengths, log_gain)

@@ -94,9 +94,8 @@ def extend_by_rows(
     new = jnp.where(sound, matmul(inverse, rest), 0)
     basis = write_rows(pad_rows(basis, rows), new, count)
     factor = jnp.where(sound & (positions < live)[:, None], factor, 0)
-    coordinates = pad_rows(inside.T, rows) + write_rows(
-        jnp.zeros((rows, xs.shape[0]), xs.dtype), factor.T, count
-    )
+    added = write_rows(jnp.zeros((rows, xs.shape[0]), xs.dtype), factor.T, count)
+    coordinates = pad_rows(inside.T, rows) + added
 
     def one(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, count, own = extend_by_row(carry[0], carry[1], take_row(xs, row), scales)
@@ -162,12 +161,9 @@ def outside_norms(
     # The two forms have the same derivative, so the cheap one supplies it.
     fixed, *parts = lax.stop_gradient((outside, basis, scales, xs, inside))
     cheap = _CHEAP_PRODUCTS // max(basis.size * len(xs), 1)
-    if isinstance(xs, SparseRows):
-        precise = when(
-            jnp.any(coarse), _explicit_outside_sparse, fixed, coarse, *parts, cheap=cheap
-        )
-    else:
-        precise = when(jnp.any(coarse), _explicit_outside, fixed, *parts, cheap=cheap)
+    refine = _explicit_outside_sparse if isinstance(xs, SparseRows) else _explicit_outside
+    parts = [coarse, *parts] if isinstance(xs, SparseRows) else parts
+    precise = when(jnp.any(coarse), refine, fixed, *parts, cheap=cheap)
     return jnp.where(coarse, precise + (outside - fixed), outside)
 
 
@@ -182,8 +178,7 @@ def _explicit_outside_sparse(
 
     def refine(place: Array, norms: Array) -> Array:
         row = take_row(order, place)
-        return norms.at[row].set(
-            _explicit_outside(row, basis, scales, dense(xs[row]), inside[:, row])
-        )
+        norm = _explicit_outside(row, basis, scales, dense(xs[row]), inside[:, row])
+        return norms.at[row].set(norm)
 
     return repeat(count, len(xs), refine, norms)

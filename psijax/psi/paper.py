@@ -71,9 +71,8 @@ class PaperPSI(BufferedPSI):
         size = jnp.sum(z * z)
         q = jnp.sqrt(1 + size)  # β = 1/(q(1 + q))
         state = self._replace(moment=self.moment + reward * x)  # b ← b + reward · x
-        return state._append_increment(
-            z, z / (q * (1 + q)), (size > 0).astype(jnp.int32)
-        )._finish_batch()
+        count = (size > 0).astype(jnp.int32)
+        return state._append_increment(z, z / (q * (1 + q)), count)._finish_batch()
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
         left, right = integrator.batch_increment(self._forward(xs) * lax.rsqrt(self.ridge))
@@ -91,15 +90,12 @@ class PaperPSI(BufferedPSI):
         rows = self._workspace(left.shape[0])
         # New rows of `u` do nothing while theirs in `v` are zero. Reading `u` only after writing
         # it lets XLA write in place, where it would otherwise copy.
-        state = self._replace(
-            u=write_rows(pad_rows(self.u, rows), left, self.count), v=pad_rows(self.v, rows)
-        )
-        state = state._replace(
-            v=write_rows(state.v, state._backward(right), self.count), count=self.count + count
-        )
+        u = write_rows(pad_rows(self.u, rows), left, self.count)
+        state = self._replace(u=u, v=pad_rows(self.v, rows))
+        v = write_rows(state.v, state._backward(right), self.count)
         # Without b, so that scores stay differentiable in the rewards.
-        factors = state.u, state.v, state.count, state.full_rank
-        u, v, count, full_rank = when(state.count > self._max_count, self._compress, factors)
+        factors = u, v, self.count + count, self.full_rank
+        u, v, count, full_rank = when(factors[2] > self._max_count, self._compress, factors)
         rows = self._capacity
         return state._replace(u=u[:rows], v=v[:rows], count=count, full_rank=full_rank)
 

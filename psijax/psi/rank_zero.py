@@ -32,9 +32,8 @@ class RankZeroPSI(PerCoordinate):
     def _learn_row(self, x: Array, reward: Array) -> Self:
         solved = x / self.design
         step = (reward - jnp.sum(x * self.theta)) / (1 + jnp.sum(x * solved))
-        return self._replace(
-            design=self.design + x * x, theta=clip_theta(self, self.theta + step * solved)
-        )
+        theta = clip_theta(self, self.theta + step * solved)
+        return self._replace(design=self.design + x * x, theta=theta)
 
     def _learn_window(self, xs: Array, rewards: Array, count: Array) -> Self:
         def learn(row: Array, state: Self) -> Self:

@@ -138,10 +138,8 @@ class StablePSI(BufferedPSI):
 
     def _add_rows(self, xs: Array, rewards: Array, count: Array) -> Self:
         """Do `_add_row` for a window at once, making room for it."""
-        rows = self._workspace(len(xs))
-        basis, used, cs = bases.extend_by_rows(
-            self.basis, self.count, xs, count, rows, self._scales
-        )
+        rows, scales = self._workspace(len(xs)), self._scales
+        basis, used, cs = bases.extend_by_rows(self.basis, self.count, xs, count, rows, scales)
         root = pad_identity(self.root, rows)
         zs = matmul(cs, root.T) * lax.rsqrt(self.floor)
         root, step = linalg.batch_root_update(root, zs, rewards - self._mean(xs, cs))

@@ -17,8 +17,8 @@ from psijax.datasets.interactions.reading import LogFormat
 from psijax.recommend.data import ordering
 from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.data.history import History
-from psijax.recommend.model import blend_training, fitting, memory_check
-from psijax.recommend.model.item_arms import RecommenderModel, padded_arm_count
+from psijax.recommend.model import blend_training, fitting
+from psijax.recommend.model.item_arms import RecommenderModel, padded_arm_count, require_memory
 from psijax.recommend.model.tuning import Report
 from psijax.recommend.settings import Settings
 
@@ -41,7 +41,7 @@ class RecommenderParts:
         fitting.require_likes(history, settings)
         if arranged := _arranged(rows, history, settings, report):
             history = arranged.renumbered(spared=np.zeros(0, int))
-        model = fitting.fit_model(history, settings, padded_arm_count(history.shape[1]), report)
+        model = fitting.fit_model(history, settings, report)
         log_format = LogFormat(rows._choice, rows._worth)
         return cls(model, _time(rows, -1), log_format, pl.Series([], dtype=pl.String))
 
@@ -90,10 +90,8 @@ class RecommenderParts:
     def _warn_of_lacking_roles(self, rows: Log) -> None:
         names = self.log_format.columns.wanted if self.log_format.columns else {}
         # A file that does not name its columns still shows which it had.
-        had = {
-            "reward": (self.model.history.rewards != 1).any(),
-            "time": self.last_time is not None,
-        }
+        rewards = self.model.history.rewards
+        had = {"reward": (rewards != 1).any(), "time": self.last_time is not None}
         for role, shown in had.items():
             named = names.get(role, "_") != "_"
             if role not in rows.frame and (named or (shown and role not in names)):
@@ -108,16 +106,14 @@ class RecommenderParts:
         history = self.model.history.merged()[0]
         history = fitting.interpret(history, settings, self.log_format.worth, report)
         fitting.require_likes(history, settings)
-        model = fitting.fit_model(history, settings, padded_arm_count(history.shape[1]), report)
+        model = fitting.fit_model(history, settings, report)
         return dataclasses.replace(self, model=model)
 
     def without_users(self, ids: pl.Series, report: Report) -> Self:
         """Learn the rows of the other users afresh, since the SVD and the arms mix them all."""
         settings = self.model.settings
         history = self.model.history.merged(count_once=not settings.paper)[0]
-        gone = np.isin(
-            history.users, known_among(ids, history.user_index, "user", "are left alone")
-        )
+        gone = np.isin(history.users, known_among(ids, history.user_index, "user"))
         if not gone.any():
             return self
         if gone.all():
@@ -126,10 +122,9 @@ class RecommenderParts:
         spared[history.item_index.positions(self.retired)] = True
         history = history.take(~gone).renumbered(np.flatnonzero(spared))
         report(f"Learning the other users afresh, without {gone.sum():,} rows")
-        model = fitting.fit_model(history, settings, padded_arm_count(history.shape[1]), report)
-        return dataclasses.replace(
-            self, model=model, last_time=None if gone[-1] else self.last_time
-        )
+        model = fitting.fit_model(history, settings, report)
+        last_time = None if gone[-1] else self.last_time
+        return dataclasses.replace(self, model=model, last_time=last_time)
 
     def with_items(self, ids: pl.Series) -> Self:
         """Add these items, or bring them back."""
@@ -148,9 +143,7 @@ class RecommenderParts:
     def with_retired(self, ids: pl.Series) -> Self:
         """Stop offering these items."""
         history = self.model.history
-        retired = history.item_ids.gather(
-            known_among(ids, history.item_index, "item", "are left alone")
-        )
+        retired = history.item_ids.gather(known_among(ids, history.item_index, "item"))
         return dataclasses.replace(self, retired=id_matching.extended(self.retired, retired))
 
     @cached_property
@@ -159,7 +152,9 @@ class RecommenderParts:
         return ~id_matching.is_among(self.model.history.item_ids, self.retired)
 
 
-def known_among(ids: pl.Series, known: id_matching.IdIndex, noun: str, fate: str) -> np.ndarray:
+def known_among(
+    ids: pl.Series, known: id_matching.IdIndex, noun: str, fate: str = "are left alone"
+) -> np.ndarray:
     """Return the numbers of the ids that are known, and warn of the others."""
     ids = ids.unique(maintain_order=True)
     numbers = known.positions(ids)
@@ -172,10 +167,8 @@ def known_among(ids: pl.Series, known: id_matching.IdIndex, noun: str, fate: str
 
 
 def _advanced(model: RecommenderModel, history: History) -> RecommenderModel:
-    count = len(model.features.strengths)
-    memory_check.require(
-        history, model.settings, count, padded_arm_count(history.shape[1]), copies=1
-    )
+    arm_count = padded_arm_count(history.shape[1])
+    require_memory(history, model.settings, len(model.features.strengths), arm_count, copies=1)
     return blend_training.advance(model, history)
 
 

@@ -1,6 +1,8 @@
 """Lists in which some places go to little-known items, with the probability of each choice."""
 
+import collections
 import zlib
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -17,10 +19,13 @@ def odds(users: np.ndarray, offered: np.ndarray) -> np.ndarray:
     return shares
 
 
-def generator(seed: int, user: str, repeat: int) -> np.random.Generator:
+def generators(seed: int | None, users: Iterable[str]) -> Iterator[np.random.Generator]:
     """Users' draws are independent, even if each is served in a call of its own with one seed."""
-    name = user.encode()
-    return np.random.default_rng([seed, zlib.crc32(name), zlib.adler32(name), repeat])
+    seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+    repeats: collections.Counter[bytes] = collections.Counter()
+    for name in map(str.encode, users):
+        repeats[name] += 1
+        yield np.random.default_rng([seed, zlib.crc32(name), zlib.adler32(name), repeats[name]])
 
 
 def fill(
@@ -34,11 +39,11 @@ def fill(
     """
     items, probabilities, waiting = np.zeros_like(best), np.zeros(len(best)), best.tolist()
     displaced, total = np.zeros(len(best), bool), shares.sum()
-    for place, (toss, lot) in enumerate(rng.random((len(best), 2))):
+    for place, (toss, uniform) in enumerate(rng.random((len(best), 2))):
         item = waiting[0]
         if toss < explore:
             sums = np.cumsum(shares)
-            item, total = np.searchsorted(sums, lot * sums[-1], side="right"), sums[-1]
+            item, total = np.searchsorted(sums, uniform * sums[-1], side="right"), sums[-1]
         items[place], displaced[place] = item, item != waiting[0]
         probabilities[place] = explore * min(shares[item] / total, 1)
         probabilities[place] += (1 - explore) * (item == waiting[0])

@@ -82,10 +82,6 @@ def intervals(values: np.ndarray, users: np.ndarray, seed: int, draws: int = 100
     totals = np.zeros((len(distinct), values.shape[1] + 1))
     np.add.at(totals, owner, np.column_stack([values, np.ones(len(values))]))
     rng = np.random.default_rng(seed)
-    sums = np.array(
-        [
-            np.bincount(rng.integers(len(totals), size=len(totals)), minlength=len(totals)) @ totals
-            for _ in range(draws)
-        ]
-    )
+    picks = (rng.integers(len(totals), size=len(totals)) for _ in range(draws))
+    sums = np.array([np.bincount(each, minlength=len(totals)) @ totals for each in picks])
     return np.percentile(sums[:, :-1] / sums[:, -1:], [2.5, 97.5], axis=0).T

@@ -16,6 +16,7 @@ from psijax.recommend import storage
 from psijax.recommend.changes import RecommenderParts, known_among
 from psijax.recommend.model.fitting import quiet
 from psijax.recommend.model.item_arms import RecommenderModel
+from psijax.recommend.model.tuning import Report
 from psijax.recommend.serving import Server
 from psijax.recommend.settings import Settings
 
@@ -71,8 +72,7 @@ class Recommender:
             >>> import polars as pl
             >>> import psijax as pj
             >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
-            >>> recommender = pj.recommend.Recommender.fit(log)
-            >>> recommender
+            >>> pj.recommend.Recommender.fit(log)
             Recommender(psi, 3 users, 2 items, 4 rows)
         """
         rows = read_log(log, columns, worth=worth)
@@ -106,13 +106,9 @@ class Recommender:
             >>> recommender.update(pl.DataFrame({"user": [4], "item": ["c"]}))
             Recommender(psi, 4 users, 3 items, 5 rows)
         """
-        return self._update(
-            lambda log_format: read_like(log_format, log, columns, worth=worth), quiet
-        )
+        return self._update(lambda earlier: read_like(earlier, log, columns, worth=worth), quiet)
 
-    def _update(
-        self, read: Callable[[LogFormat], Log], report: Callable[[str], None]
-    ) -> "Recommender":
+    def _update(self, read: Callable[[LogFormat], Log], report: Report) -> "Recommender":
         return self._with_parts(self._parts.updated(read, report))
 
     def _with_parts(self, parts: RecommenderParts) -> "Recommender":
@@ -131,12 +127,10 @@ class Recommender:
             A new recommender, with the same users, items and worth.
 
         Examples:
-            >>> import polars as pl
             >>> import psijax as pj
-            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
-            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender = pj.recommend.Recommender.fit(pj.datasets.synthetic_log(40, 14, 200))
             >>> recommender.refit(pj.recommend.Settings(algorithm="diagonal"))
-            Recommender(diagonal, 3 users, 2 items, 4 rows)
+            Recommender(diagonal, 40 users, 14 items, 200 rows)
         """
         return self._with_parts(self._parts.refitted(settings or Settings(), progress))
 
@@ -243,10 +237,8 @@ class Recommender:
     def _offered(self, allowed: Iterable[Any] | None) -> np.ndarray:
         if allowed is None:
             return self._parts.active
-        ids, fate = (
-            self._ids("allowed", allowed, "item"),
-            "cannot be recommended until they are added",
-        )
+        ids = self._ids("allowed", allowed, "item")
+        fate = "cannot be recommended until they are added"
         offered = np.zeros_like(self._parts.active)
         offered[known_among(ids, self._model.history.item_index, "allowed item", fate)] = True
         return offered & self._parts.active
@@ -291,10 +283,8 @@ class Recommender:
         Examples:
             >>> import os
             >>> import tempfile
-            >>> import polars as pl
             >>> import psijax as pj
-            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
-            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender = pj.recommend.Recommender.fit(pj.datasets.synthetic_log(40, 14, 200))
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     recommender.save(f"{folder}/model.npz")
             ...     os.listdir(folder)
@@ -317,14 +307,12 @@ class Recommender:
 
         Examples:
             >>> import tempfile
-            >>> import polars as pl
             >>> import psijax as pj
-            >>> log = pl.DataFrame({"user": [1, 1, 2, 3], "item": ["a", "b", "a", "b"]})
-            >>> recommender = pj.recommend.Recommender.fit(log)
+            >>> recommender = pj.recommend.Recommender.fit(pj.datasets.synthetic_log(40, 14, 200))
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     recommender.save(f"{folder}/model.npz")
             ...     pj.recommend.Recommender.load(f"{folder}/model.npz")
-            Recommender(psi, 3 users, 2 items, 4 rows)
+            Recommender(psi, 40 users, 14 items, 200 rows)
         """
         return cls(storage.read(path))
 

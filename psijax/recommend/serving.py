@@ -1,7 +1,5 @@
 """From a model's scores to the table that `recommend` returns."""
 
-import collections
-from collections.abc import Iterator
 from functools import cached_property
 from numbers import Real
 
@@ -64,8 +62,12 @@ class Server:
         probabilities = np.ones(items.shape)
 
         if explore:
-            draws = self._explored(names, users, items, exclude_seen, offered, explore, seed)
-            for at, (chosen, chances, drawn) in enumerate(draws):
+            odds = exploring.odds(self._history.item_counts, offered)
+            for at, rng in enumerate(exploring.generators(seed, names)):
+                shares, best = odds.copy(), items[at][items[at] >= 0]
+                if exclude_seen and known[at]:
+                    shares[self._history.seen_by(users[at])] = 0
+                chosen, chances, drawn = exploring.fill(best, shares, explore, rng)
                 probabilities[at, : len(chosen)] = chances
                 if drawn.any():
                     own = self._scores(users[at], chosen)
@@ -80,31 +82,9 @@ class Server:
             "score": scores[rows, ranks],
             "source": _gathered(_SOURCES, sources[rows, ranks]),
         }
-        return pl.DataFrame(
-            columns | ({} if explore is None else {"probability": probabilities[rows, ranks]})
-        )
-
-    def _explored(
-        self,
-        names: pl.Series,
-        users: np.ndarray,
-        lists: np.ndarray,
-        exclude_seen: bool,
-        offered: np.ndarray,
-        explore: float,
-        seed: int | None,
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield `exploring.fill` of each user's best items."""
-        odds = exploring.odds(self._history.item_counts, offered)
-        seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
-        repeats: collections.Counter[str] = collections.Counter()
-        for name, user, best in zip(names, users, lists, strict=True):
-            own = odds.copy()
-            if exclude_seen and user >= 0:
-                own[self._history.seen_by(user)] = 0
-            repeats[name] += 1
-            rng = exploring.generator(seed, name, repeats[name])
-            yield exploring.fill(best[best >= 0], own, explore, rng)
+        if explore is not None:
+            columns["probability"] = probabilities[rows, ranks]
+        return pl.DataFrame(columns)
 
     def _scores(self, user: int, items: np.ndarray) -> np.ndarray:
         return self._for_unknown_users[0][items] if user < 0 else self._ranker.scores(user, items)

@@ -92,8 +92,7 @@ class Settings:
             checked |= {"impressions": None, "shared": None}
         if checked["impressions"] and checked["shared"]:
             raise ValueError("shared is for likes, so it cannot be set together with impressions")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
 
     @property
     def _complete(self) -> bool:
@@ -103,6 +102,9 @@ class Settings:
     def _shaping(self) -> tuple[float | None, ...]:
         """The settings whose meaning is in the ranking by the arms alone."""
         return self.ridge, self.alpha, self.half_life, self.intercept
+
+    def _for_json(self, infinity: str | None) -> dict[str, object]:
+        return {name: infinity if each == math.inf else each for name, each in vars(self).items()}
 
     def _number(self, name: str) -> float:
         """Return a setting that has been chosen."""

@@ -1,6 +1,5 @@
 """A recommender in a model file."""
 
-import dataclasses
 import math
 import os
 from typing import Any
@@ -29,13 +28,9 @@ _NOT_IN_VERSION_1: dict[str, Any] = {"feedback": Feedback.ROWS, "origin": 0.0, "
 def write(path: str | os.PathLike[str], parts: RecommenderParts) -> None:
     """Write everything that recommending and updating need."""
     model, history, (columns, worth) = parts.model, parts.model.history, parts.log_format
-    settings = dataclasses.asdict(model.settings)
     meta = {
         "kind": "recommender",
-        # JSON has no infinity.
-        "settings": {
-            name: None if value == math.inf else value for name, value in settings.items()
-        },
+        "settings": model.settings._for_json(infinity=None),
         "anchor": model.anchor,
         "feedback": history.feedback,
         "origin": model.origin,
@@ -105,9 +100,8 @@ def read(path: str | os.PathLike[str]) -> RecommenderParts:
         ):
             raise reader.damaged("its rows, ids and arms do not fit together")
         model = RecommenderModel(settings, history, features, states, anchor, origin, blend)
-        return RecommenderParts(
-            model, last_time, LogFormat(columns, worth), history.item_ids.filter(retired)
-        )
+        retired_ids = history.item_ids.filter(retired)
+        return RecommenderParts(model, last_time, LogFormat(columns, worth), retired_ids)
 
 
 def _blend(reader: model_file.Reader) -> Logit:

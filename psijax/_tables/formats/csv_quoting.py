@@ -66,12 +66,10 @@ def split_line(line: str, delimiter: str, **options: str) -> list[str]:
 
 def usual_delimiter(lines: Sequence[str]) -> str:
     """Return the first delimiter that splits most of these lines, or else a comma."""
-    usual = (
-        each
-        for each in DELIMITERS
-        if 2 * sum(len(split_line(line, each)) > 1 for line in lines) > len(lines)
-    )
-    return next(usual, ",")
+    for delimiter in DELIMITERS:
+        if 2 * sum(len(split_line(line, delimiter)) > 1 for line in lines) > len(lines):
+            return delimiter
+    return ","
 
 
 def is_spaced(lines: Sequence[str], width: int) -> bool:

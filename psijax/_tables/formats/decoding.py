@@ -156,9 +156,8 @@ def _guess_code_page(sample: bytes) -> str:
     if sum(len(run) for run in runs if len(run) > 2) > sum(map(len, runs)) / 2:
         import charset_normalizer
 
-        words = b" ".join(
-            dict.fromkeys(re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", sample))
-        )
+        found = re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", sample)
+        words = b" ".join(dict.fromkeys(found))
         if match := charset_normalizer.from_bytes(words, cp_isolation=_OTHER_CODE_PAGES).best():
             return match.encoding
     return "cp1252"

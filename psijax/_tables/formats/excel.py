@@ -45,9 +45,8 @@ def _as_table(source: str, grid: list[list[Any]], rules: HeaderRules) -> RawTabl
     rows = list(raw_table.data_rows(below, start.header, start.width, rules.keeps_gaps))
 
     def load(positions: Sequence[int], _required: Collection[int]) -> LoadedColumns:
-        return raw_table.collect(
-            raw_table.without_totals(rows, source), positions, source, "row", labels
-        )
+        data = raw_table.without_totals(rows, source)
+        return raw_table.collect(data, positions, source, "row", labels)
 
     sample = raw_table.first_rows(raw_table.without_totals(rows, None), start.width)
     return RawTable(source, names, labels, sample, load, order=start.order)

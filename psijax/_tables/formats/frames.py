@@ -81,11 +81,8 @@ def read_parquet(source: InputFile) -> RawTable:
         try:
             yield read_frame(pl.scan_parquet(data), str(source))
         except (*_POLARS_ERRORS, OSError) as error:
-            cause = (
-                "needs a newer Polars"
-                if "not supported" in str(error)
-                else "is damaged or cut short"
-            )
+            is_new = "not supported" in str(error)
+            cause = "needs a newer Polars" if is_new else "is damaged or cut short"
             raise ValueError(f"{source} {cause}: {error}") from None
 
     def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
@@ -113,6 +110,5 @@ def _from_pandas(column: Any) -> pl.Series:
         with contextlib.suppress(UnicodeError):
             return pl.Series(cells, dtype=pl.String)
     pairs = zip(column.astype(object), column.isna(), strict=True)
-    return pl.Series(
-        [None if missing else spell(value) for value, missing in pairs], dtype=pl.String
-    )
+    texts = [None if missing else spell(value) for value, missing in pairs]
+    return pl.Series(texts, dtype=pl.String)

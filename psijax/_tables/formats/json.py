@@ -100,9 +100,8 @@ def _in_document(source: str, rules: HeaderRules, text: str) -> list[dict[str, A
 def _unwrapped(document: dict[str, Any], rules: HeaderRules) -> Any:
     """Take the rows out of {"data": [...]}, or out of an object of columns, as pandas writes."""
     values = list(document.values())
-    if all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values) and all(
-        key.isdigit() for key in values[0]
-    ):
+    alike = all(isinstance(each, dict) and each.keys() == values[0].keys() for each in values)
+    if alike and all(key.isdigit() for key in values[0]):
         return [{name: column[key] for name, column in document.items()} for key in values[0]]
     if len(values) > 1 and all(isinstance(v, list) and len(v) == len(values[0]) for v in values):
         return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
@@ -158,6 +157,4 @@ def _as_table(
 
 
 def _cell(value: Any) -> str | None:
-    if value is None or isinstance(value, dict | list):
-        return None
-    return ids.spell(value)
+    return None if value is None or isinstance(value, dict | list) else ids.spell(value)

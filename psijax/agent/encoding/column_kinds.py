@@ -80,10 +80,8 @@ class Number(Column):
     def __post_init__(self) -> None:
         numbers = self.centre, self.scale, self.weight, self.knot_weight, *self.knots
         rising = all(low < high for low, high in itertools.pairwise(self.knots))
-        if (
-            not (all(map(math.isfinite, numbers)) and self.scale > 0 and rising)
-            or len(self.knots) == 1
-        ):
+        has_scale = all(map(math.isfinite, numbers)) and self.scale > 0
+        if not (has_scale and rising) or len(self.knots) == 1:
             raise ValueError(f"the column {self.name!r} has no usable scale")
 
     @property

@@ -1,4 +1,4 @@
-"""From named columns to the contexts of a linear model."""
+"""Laying out the columns in a context, and encoding one row or many."""
 
 import dataclasses
 import operator
@@ -91,9 +91,8 @@ class Encoder:
         encoding: str | None = None,
     ) -> Table:
         """Open a table without the columns that are ignored. A log also has these `roles`."""
-        ignored = [
-            name for name in (*self.ignored, *ignore) if find(name, list(map(str, roles))) is None
-        ]
+        names = list(map(str, roles))
+        ignored = [name for name in (*self.ignored, *ignore) if find(name, names) is None]
         argument, expected = "the log" if roles else "the table", [*roles, *self.kinds]
         return read_table(
             source, argument, expected, ignore=ignored, encoding=encoding, keeps_gaps=not roles
@@ -104,9 +103,8 @@ class Encoder:
         known = list(self.kinds)
         owners = {name: name if name in self.kinds else find(name, known) for name in table.cells}
         names = {own: name for name, own in owners.items() if own == name or own not in owners}
-        if unknown := [
-            name for name, own in owners.items() if own is None or names.get(own) != name
-        ]:
+        unknown = [name for name, own in owners.items() if own is None or names.get(own) != name]
+        if unknown:
             raise ValueError(
                 f"{table.source} has {self._unknown(unknown)}. To leave a column out, name it in "
                 "--ignore (`ignore=` in Python)"

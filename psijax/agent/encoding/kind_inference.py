@@ -10,16 +10,8 @@ import numpy as np
 import polars as pl
 
 from psijax._tables import Table, cells, find, listed
-from psijax.agent.encoding import values
-from psijax.agent.encoding.column_kinds import (
-    IGNORE,
-    KINDS,
-    Boolean,
-    Category,
-    Column,
-    Number,
-    Text,
-)
+from psijax.agent.encoding import column_kinds, values
+from psijax.agent.encoding.column_kinds import IGNORE, KINDS, Boolean, Category, Number, Text
 from psijax.agent.encoding.encoder import Encoder
 
 _MOST_ROWS = 50_000
@@ -65,7 +57,7 @@ def infer(sample: Table, given: Mapping[str, str], has_rows: bool) -> Encoder:
     }
     numbers = {name: found[~np.isnan(found)] for name, found in numbers.items()}
     graded = sum(len(np.unique(found)) > 2 for found in numbers.values())
-    columns: list[Column] = []
+    columns: list[column_kinds.Column] = []
     unlisted = 0
     for name, kind in kinds.items():
         if kind == Number.kind:
@@ -133,11 +125,7 @@ def _kind(sample: Table, name: str) -> str:
 
 def _count_words(text: str) -> int:
     """A code such as "Self-emp-inc" is one word."""
-    return (
-        len(text.split())
-        if text.isascii()
-        else max(len(text.split()), len(values.words(text)) // 2)
-    )
+    return max(len(text.split()), 0 if text.isascii() else len(values.words(text)) // 2)
 
 
 def _number(name: str, found: np.ndarray, graded: int) -> Number:

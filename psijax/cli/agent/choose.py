@@ -40,8 +40,6 @@ class Choose(TableOptions):
         if self.json:
             print_json([{"row": at + 1} | each._asdict() for at, each in enumerate(decisions)])
             return
-        arms = pl.Series("arm", [ids.spell(each.arm) for each in decisions], pl.String)
-        probabilities = pl.Series(
-            "probability", [each.probability for each in decisions], pl.Float32
-        )
-        print_csv(pl.DataFrame([arms, probabilities]).with_row_index("row", 1), self.raw_ids)
+        rows = [(ids.spell(arm), probability) for arm, probability in decisions]
+        table = pl.DataFrame(rows, {"arm": pl.String, "probability": pl.Float32}, orient="row")
+        print_csv(table.with_row_index("row", 1), self.raw_ids)

@@ -32,9 +32,8 @@ class EvaluateAgent(DecisionLogOptions):
         """Run the command."""
         if self.policy == "current" and not self.model:
             raise ValueError("--policy current needs a --model")
-        agent, log = self.open(
-            self.load(self.model) if self.model else None, needs_probability=True
-        )
+        trained = self.load(self.model) if self.model else None
+        agent, log = self.open(trained, needs_probability=True)
         names = (log.roles[role] for role in ("arm", "reward", "probability"))
         report("Evaluating")
         found = agent.evaluate(log.table, *names, policy=self.policy, clip=self.clip)

@@ -85,10 +85,8 @@ class AgentOptions(TableOptions):
 
     def ignored(self) -> list[str]:
         """Return the columns to leave out."""
-        return [
-            *super().ignored(),
-            *(name for name, kind in self._kinds().items() if kind == IGNORE),
-        ]
+        by_kind = [name for name, kind in self._kinds().items() if kind == IGNORE]
+        return super().ignored() + by_kind
 
     def create(self, arms: list[str], sample: Table, ignore: Sequence[str] = ()) -> Agent:
         """Make an agent, and show what it inferred."""
@@ -138,9 +136,8 @@ class DecisionLogOptions(AgentOptions):
             del asked["probability"]
         taken = parts_of(agent).encoder.used if agent else []
         log = DecisionLog.split(table, asked, remembered, taken)
-        report(
-            ", ".join(f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
-        )
+        labels = (f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
+        report(", ".join(labels))
         if agent:
             return agent, log
         # A probability that has a name of its own must not pass for a context in the next log.

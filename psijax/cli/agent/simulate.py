@@ -55,37 +55,27 @@ class Simulate(AgentOptions):
                 f"the log needs the column {taken[0]!r} for itself: rename or --ignore it"
             )
         game = game.take(rounds, None if self.keep_order else self.seed or 0)
-        with progress(
-            f"Playing {len(game):,} rows with {len(agent.arms):,} arms", len(game)
-        ) as advance:
+        title = f"Playing {len(game):,} rows with {len(agent.arms):,} arms"
+        with progress(title, len(game)) as advance:
             played = simulation.play(agent, game, advance)
 
         mistakes = np.cumsum(1 - played["reward"].to_numpy())
         ends = np.unique(np.ceil(np.linspace(0, len(game), _POINTS + 1)[1:]).astype(int))
-        rates = np.diff(mistakes[ends - 1], prepend=0) / np.diff(ends, prepend=0)
-        curve = pl.DataFrame(
-            {"round": ends, "mistakes": mistakes[ends - 1], "mistake_rate": rates.round(4)}
-        )
+        totals, total = mistakes[ends - 1], int(mistakes[-1])
+        rates = np.diff(totals, prepend=0) / np.diff(ends, prepend=0)
+        curve = pl.DataFrame({"round": ends, "mistakes": totals, "mistake_rate": rates.round(4)})
         commonest = len(game) - int(np.bincount(game.labels).max())
-        report(
-            f"{mistakes[-1]:,} mistakes. Always choosing the commonest label makes {commonest:,}"
-        )
+        report(f"{total:,} mistakes. Always choosing the commonest label makes {commonest:,}")
         if self.log:
             self._check_log()
             with atomic_write.atomically(self.log) as file:
-                file.write(
-                    as_inert_text(pl.DataFrame([*game.contexts, *played])).write_csv().encode()
-                )
+                log = as_inert_text(pl.DataFrame([*game.contexts, *played]))
+                file.write(log.write_csv().encode())
             report(f"Wrote {self.log}")
         if self.json:
-            totals = {
-                "rounds": len(game),
-                "mistakes": int(mistakes[-1]),
-                "mistakes_of_commonest": commonest,
-            }
-            print_json(
-                totals | {"arms": agent.arms, "kinds": agent.kinds, "curve": curve.to_dicts()}
-            )
+            counts = {"rounds": len(game), "mistakes": total, "mistakes_of_commonest": commonest}
+            inferred = {"arms": agent.arms, "kinds": agent.kinds}
+            print_json(counts | inferred | {"curve": curve.to_dicts()})
         else:
             print_csv(curve)
 

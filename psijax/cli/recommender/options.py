@@ -1,11 +1,11 @@
 """The options that the recommender's commands share."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
-from tyro.conf import Positional, arg
+from tyro.conf import Positional, UseAppendAction, arg
 
 from psijax._tables.formats.decoding import InputFile, choose_encoding
 from psijax.cli.output import report
@@ -51,6 +51,16 @@ class ModelOption:
 
     model: Annotated[Positional[Path], arg(metavar="MODEL")]
     """A file from `psijax fit`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserOptions(ModelOption):
+    """Some users of a saved recommender."""
+
+    user: UseAppendAction[list[list[str]]] = field(default_factory=list)
+    """One or more user ids."""
+    users_file: Path | None = None
+    """A file with one user id a line."""
 
 
 def listed_ids(groups: list[list[str]], path: Path | None) -> list[str]:

@@ -1,26 +1,22 @@
 """`psijax recommend`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from tyro.conf import UseAppendAction, arg
+from tyro.conf import arg
 
 from psijax.cli.output import print_csv, report
-from psijax.cli.recommender.options import ModelOption, listed_ids
+from psijax.cli.recommender.options import UserOptions, listed_ids
 from psijax.recommend import Recommender
 
 _USERS_A_CHUNK = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recommend(ModelOption):
-    """Print CSV with the columns user,rank,item,score,source."""
+class Recommend(UserOptions):
+    """Print CSV with the columns user,rank,item,score,source. Unknown users get popular items."""
 
-    user: UseAppendAction[list[list[str]]] = field(default_factory=list)
-    """One or more user ids. An unknown user gets popular items."""
-    users_file: Path | None = None
-    """A file with one user id a line."""
     all: bool = False
     """Every known user."""
     k: Annotated[int, arg(aliases=["-k"])] = 10

@@ -4,16 +4,10 @@ from functools import cached_property
 
 import polars as pl
 
-from psijax._tables import dates
+from psijax._tables import dates, times
 from psijax._tables.cells import PLACEHOLDERS, TRUTHS
 from psijax._tables.ids import to_text
 from psijax._tables.raw_table import SAMPLE_ROWS
-from psijax._tables.times import (
-    COMPACT_DATE,
-    SPREADSHEET_DAYS,
-    is_past_midnight,
-    is_plausible_epoch,
-)
 
 _ENOUGH_GROUPS = 10
 _MOST_KINDS = 8
@@ -40,8 +34,9 @@ class ColumnProfile:
     def _mostly(self, matches: pl.Series) -> bool:
         return len(matches) > 0 and matches.fill_null(False).sum() >= 0.9 * len(matches)
 
-    def _match(self, pattern: str) -> bool:
-        return self._mostly(self._filled.str.contains(f"^(?:{pattern})$"))
+    @property
+    def _is_epoch(self) -> bool:
+        return self._mostly(times.is_plausible_epoch(self._numbers))
 
     @property
     def is_empty(self) -> bool:
@@ -93,17 +88,16 @@ class ColumnProfile:
     @property
     def has_time_of_day(self) -> bool:
         """Times that say more than their date."""
-        clocks = is_past_midnight(self._filled)
-        return bool(clocks.any()) or self._mostly(is_plausible_epoch(self._numbers))
+        clocks = times.is_past_midnight(self._filled)
+        return bool(clocks.any()) or self._is_epoch
 
     @cached_property
     def is_moment(self) -> bool:
         """Dates, or numbers that would be likely ones."""
-        days = "date" in self.name.lower() and self._mostly(
-            self._numbers.is_between(*SPREADSHEET_DAYS)
-        )
-        epochs = self._mostly(is_plausible_epoch(self._numbers))
-        return self.is_date or days or epochs or self._match(COMPACT_DATE)
+        is_days = self._mostly(self._numbers.is_between(*times.SPREADSHEET_DAYS))
+        is_serial = is_days and "date" in self.name.lower()
+        is_compact = self._mostly(self._filled.str.contains(f"^{times.COMPACT_DATE}$"))
+        return self.is_date or is_serial or is_compact or self._is_epoch
 
     @property
     def is_few_words(self) -> bool:

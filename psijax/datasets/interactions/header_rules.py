@@ -11,7 +11,7 @@ import polars as pl
 from psijax._tables.cells import PLACEHOLDERS, TRUTHS
 from psijax._tables.header import Head, Start
 from psijax._tables.names import fold
-from psijax._tables.raw_table import RawTable, numbered
+from psijax._tables.raw_table import RawTable
 from psijax.datasets.interactions import column_names, roles
 from psijax.datasets.interactions.column_choice import ColumnChoice, option
 from psijax.datasets.interactions.column_profiles import ColumnProfile
@@ -69,11 +69,8 @@ def _find_start(source: str, head: Head, rules: InteractionHeader) -> Start:
     first = next((at for at, count in enumerate(filled) if count > 1), 0)
     for at, (number, cells) in enumerate(head[:12]):
         full = len(cells) >= width - 1 and filled[at] > 1 and _are_words(cells)
-        if (
-            full
-            and any(map(column_names.is_surely_heading, cells))
-            and (at == first or _is_header(head[at:]))
-        ):
+        named = full and any(map(column_names.is_surely_heading, cells))
+        if named and (at == first or _is_header(head[at:])):
             return Start(number, len(cells), cells)
     order = rules.in_order(width)
     if not order:
@@ -150,19 +147,14 @@ def _is_header(head: Head, order: ColumnChoice | None = None) -> bool:
 def _might_be_header(head: Head) -> bool:
     """Whether the first row is all words, none of which comes again where others do."""
     cells, later = head[0][1], [cell for _, row in head[1:] for cell in row]
-    return (
-        all(map(_is_word, cells)) and not set(cells) & set(later) and len(set(later)) < len(later)
-    )
+    others_recur = len(set(later)) < len(later)
+    return others_recur and all(map(_is_word, cells)) and set(cells).isdisjoint(later)
 
 
 def _no_header(source: str, head: Head, could_be: bool = False) -> str:
     cells = head[0][1]
-    columns = [
-        ColumnProfile(
-            name, pl.Series([row[at] for _, row in head if at < len(row)], dtype=pl.String)
-        )
-        for at, name in enumerate(numbered(len(cells)))
-    ]
+    values = ([row[at] for _, row in head if at < len(row)] for at in range(len(cells)))
+    columns = [ColumnProfile("", pl.Series(each, dtype=pl.String)) for each in values]
     rest = ["_"] * len(columns[2:])
     for role, fits in (
         ("time", [each.is_moment for each in columns[2:]]),

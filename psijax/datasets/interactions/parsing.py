@@ -27,9 +27,8 @@ def parse(
     """Return the rows in order of time, and the label of each column that was used."""
     optional = plan.optional - ({"time"} if time_format else set())
     table = _load(raw, plan._replace(optional=optional), time_format)
-    table = _without_gaps(
-        table, [role for role in table.cells if role not in optional], skip_missing
-    )
+    needed = [role for role in table.cells if role not in optional]
+    table = _without_gaps(table, needed, skip_missing)
     parsed = {role: _read_ids(table, role) for role in ("user", "item")}
     readers = {
         "reward": lambda: read_rewards(table, plan.worth),

@@ -52,12 +52,9 @@ class Log:
     frame: pl.DataFrame
     source: str
     columns: dict[str, str]
-    _choice: ColumnChoice | None = dataclasses.field(
-        default=None, repr=False
-    )  # finds them in a like log
-    _worth: Worth | None = dataclasses.field(
-        default=None, repr=False
-    )  # that the rewards were given
+    # How it was read, so that a later log can be read alike.
+    _choice: ColumnChoice | None = dataclasses.field(default=None, repr=False)
+    _worth: Worth | None = dataclasses.field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -163,10 +160,8 @@ def _read(
 ) -> Log:
     rules = InteractionHeader(None if columns is None else ColumnChoice.parse(columns), remembered)
     if isinstance(source, str) and source == "synthetic":
-        table, rules = (
-            read_frame(synthetic_log(), "a synthetic log (made-up data)"),
-            InteractionHeader(None),
-        )
+        table = read_frame(synthetic_log(), "a synthetic log (made-up data)")
+        rules = InteractionHeader(None)
     else:
         table = _open(source, rules, encoding)
     if table.is_empty:

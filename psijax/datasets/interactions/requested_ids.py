@@ -24,9 +24,8 @@ def as_ids(argument: str, given: Any, role: str, remembered: ColumnChoice | None
     elif isinstance(given, np.ndarray) and given.shape[1:] in ((), (1,)):
         given = given.ravel()
     many = isinstance(given, Iterable) and not isinstance(given, _WHOLE)
-    return pl.Series(
-        [_text(argument, each) for each in (given if many else [given])], dtype=pl.String
-    )
+    texts = [_text(argument, each) for each in (given if many else [given])]
+    return pl.Series(texts, dtype=pl.String)
 
 
 def _text(argument: str, value: Any) -> str:

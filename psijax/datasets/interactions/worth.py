@@ -124,9 +124,8 @@ def _text(table: Table) -> pl.Series:
 def _of_words(table: Table, worth: Worth) -> pl.Series:
     # A column of codes that has had gaps holds 2 as 2.0.
     words = _text(table).str.replace(ids.WHOLE_FLOAT.pattern, "${1}")
-    found = words.replace_strict(
-        worth.table, default=worth.table.get(_OTHERS), return_dtype=pl.Float64
-    )
+    default = worth.table.get(_OTHERS)
+    found = words.replace_strict(worth.table, default=default, return_dtype=pl.Float64)
     lacking = assumed(words.filter(found.is_null()).unique(maintain_order=True).head(_MOST_EVENTS))
     advice = f". Add it, or {_OTHERS} for all others, as in "
     advice += option(Worth(None, worth.table | lacking.table))

@@ -1,4 +1,4 @@
-"""Who liked what and when, laid out so that one user's surroundings take a bounded time to read."""
+"""Who liked what and when, laid out so that one user's neighbours take a bounded time to read."""
 
 import math
 
@@ -23,7 +23,7 @@ class NeighbourGraph:
 
     Attributes:
         popularity: (items, half-lives), the total worth with rows weighted by recency.
-        prominent: All items, by their best rank at any half-life.
+        by_popularity: All items, by their best rank at any half-life.
     """
 
     def __init__(self, history: History) -> None:
@@ -51,7 +51,7 @@ class NeighbourGraph:
         self._link_ends = np.cumsum(self._link_counts)
 
     def around(self, user: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the items near a user, and their scores, (SURROUNDINGS, items).
+        """Return the items near a user, and their scores, (NEIGHBOUR_SIGNALS, items).
 
         Six rows add up what like-minded users liked, by overlap and by its cube, at three
         half-lives. Two add up what others took just after, or before, this user's last items.
@@ -78,9 +78,8 @@ class NeighbourGraph:
         taken = np.minimum(counts, most)
         pairs = self._links[_tails(self._link_ends[items], taken)]
         weights = self._values[own] * self._damping[items] * decay ** np.arange(len(own))
-        return pairs, np.repeat(weights * counts / np.maximum(taken, 1), taken) * self._values[
-            pairs
-        ]
+        weights = np.repeat(weights * counts / np.maximum(taken, 1), taken)
+        return pairs, weights * self._values[pairs]
 
     def _of_neighbours(self, user: int, own: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         pairs, weights = self._others_with(own, _FIRST_HOP // max(len(own), 1), 1.0)

@@ -65,10 +65,8 @@ class Signals:
         tastes = self._features.users(history, users)
         for user, context, taste in zip(users, contexts, tastes, strict=True):
             seen = history.seen_by(user)
-            popular = np.append(
-                _first_allowed(order, allowed, max(_POPULAR, k) + len(seen)), newest
-            )
-            items, signals, unseen = self._describe(user, context, taste, popular, allowed)
+            wanted = np.append(_first_allowed(order, allowed, max(_POPULAR, k) + len(seen)), newest)
+            items, signals, unseen = self._describe(user, context, taste, wanted, allowed)
             kept = allowed[items] & (unseen | (not exclude_seen))
             yield Shortlist(items[kept], signals[:, kept], context)
 
@@ -109,9 +107,8 @@ class Signals:
         signals = np.zeros((len(PRIOR), len(items)), np.float32)
         signals[:spans], signals[spans + NEIGHBOUR_SIGNALS :] = own[:spans], own[spans:]
         listed = np.flatnonzero(marks[near])
-        signals[spans : spans + NEIGHBOUR_SIGNALS, np.searchsorted(items, near[listed])] = sums[
-            :, listed
-        ]
+        places = np.searchsorted(items, near[listed])
+        signals[spans : spans + NEIGHBOUR_SIGNALS, places] = sums[:, listed]
         return items, np.copysign(np.sqrt(np.abs(signals)), signals), unseen
 
 

@@ -39,14 +39,9 @@ class History:
         user_ids, users = _number(self.user_ids, log.frame["user"])
         item_ids, items = _number(self.item_ids, log.frame["item"])
         rewards = log.frame["reward"].to_numpy() if "reward" in log.frame else np.ones(len(log))
-        return History(
-            user_ids,
-            item_ids,
-            np.append(self.users, users),
-            np.append(self.items, items),
-            np.append(self.rewards, rewards.astype(np.float32)),
-            self.feedback,
-        )
+        rows = np.append(self.users, users), np.append(self.items, items)
+        rewards = np.append(self.rewards, rewards.astype(np.float32))
+        return History(user_ids, item_ids, *rows, rewards, self.feedback)
 
     def taken_as(self, feedback: Feedback) -> "History":
         """Return the same rows with another meaning."""
@@ -83,14 +78,9 @@ class History:
     def prefix(self, rows: int) -> "History":
         """Return the history as it was after this many rows."""
         users, items = self.users[:rows], self.items[:rows]
-        return History(
-            self.user_ids[: int(users.max(initial=-1)) + 1],
-            self.item_ids[: int(items.max(initial=-1)) + 1],
-            users,
-            items,
-            self.rewards[:rows],
-            self.feedback,
-        )
+        user_ids = self.user_ids[: int(users.max(initial=-1)) + 1]
+        item_ids = self.item_ids[: int(items.max(initial=-1)) + 1]
+        return History(user_ids, item_ids, users, items, self.rewards[:rows], self.feedback)
 
     def __len__(self) -> int:
         return len(self.users)

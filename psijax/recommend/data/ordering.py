@@ -72,7 +72,6 @@ def _interleaved(
     kept = (counts - np.minimum(np.maximum(np.rint(hold * counts), hold > 0), counts - 1))[owners]
     late = places >= kept
     places += np.where(late, -kept, 0).astype(int)
-    shares = (places + rng.random(len(counts))[owners]) / np.where(
-        late, counts[owners] - kept, kept
-    )
+    lengths = np.where(late, counts[owners] - kept, kept)
+    shares = (places + rng.random(len(counts))[owners]) / lengths
     return order[np.lexsort((shares, late))], int(late.sum())

@@ -45,11 +45,8 @@ class SvdFeatures:
         order = np.argsort(-strengths)
         order = order[strengths[order] > 1e-6 * strengths.max(initial=0)]
         missing = (0, count - len(order))
-        return cls(
-            np.pad(items[:, order], ((0, 0), missing)).astype(np.float32),
-            np.pad(strengths[order], missing).astype(np.float32),
-            raw,
-        )
+        items = np.pad(items[:, order], ((0, 0), missing)).astype(np.float32)
+        return cls(items, np.pad(strengths[order], missing).astype(np.float32), raw)
 
     def first(self, count: int) -> "SvdFeatures":
         """Keep the strongest features."""

@@ -9,7 +9,8 @@ from typing import Any
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.evaluation import item_baselines, simple_baselines
-from psijax.recommend.evaluation.simple_baselines import Scorer
+from psijax.recommend.evaluation.item_baselines import EASE_ITEMS
+from psijax.recommend.evaluation.simple_baselines import RECENT_HALF_LIFE, Scorer, popular, pure_svd
 from psijax.recommend.model.tuning import FEATURES, HALF_LIVES, TOP_K, Report, Validation
 from psijax.recommend.settings import Settings
 
@@ -25,29 +26,23 @@ def _best_setting(on: Validation, candidates: Sequence[Any], make: Callable[[Any
     return max(candidates, key=quality) if on.steps else candidates[0]
 
 
-def _pure_svd(validation: Validation) -> Scorer:
-    count = _best_setting(
-        validation, FEATURES, lambda n: simple_baselines.pure_svd(validation.features.first(n))
-    )
-    return simple_baselines.pure_svd(
-        SvdFeatures.fit(validation.history, count, False, validation.settings.seed)
-    )
+def _pure_svd(on: Validation) -> Scorer:
+    count = _best_setting(on, FEATURES, lambda each: pure_svd(on.features.first(each)))
+    return pure_svd(SvdFeatures.fit(on.history, count, False, on.settings.seed))
 
 
 def _tune_two(
-    validation: Validation, make: Callable[[float, float], Scorer], others: Sequence[float]
+    on: Validation, make: Callable[[float, float], Scorer], others: Sequence[float]
 ) -> Scorer:
     """Choose the half-life, and then the other setting."""
-    half_life = _best_setting(validation, HALF_LIVES, lambda each: make(each, others[0]))
-    return make(half_life, _best_setting(validation, others, lambda each: make(half_life, each)))
+    half_life = _best_setting(on, HALF_LIVES, lambda each: make(each, others[0]))
+    return make(half_life, _best_setting(on, others, lambda each: make(half_life, each)))
 
 
 _MAKERS: dict[str, Callable[[Validation], Scorer]] = {
-    "popular": lambda _: simple_baselines.popular(math.inf),
-    "recent": lambda _: simple_baselines.popular(simple_baselines.RECENT_HALF_LIFE),
-    "recent-tuned": lambda on: simple_baselines.popular(
-        _best_setting(on, HALF_LIVES, simple_baselines.popular)
-    ),
+    "popular": lambda _: popular(math.inf),
+    "recent": lambda _: popular(RECENT_HALF_LIFE),
+    "recent-tuned": lambda on: popular(_best_setting(on, HALF_LIVES, popular)),
     "itemknn": lambda on: _tune_two(on, item_baselines.item_knn, _DAMPINGS),
     "ease": lambda on: _tune_two(on, item_baselines.ease, _EASE_RIDGES),
     "puresvd": _pure_svd,
@@ -65,10 +60,8 @@ def tuned(
         try:
             if name == "ease":
                 item_baselines.require_room_for_ease(whole)
-                if min(whole.shape) > item_baselines.EASE_ITEMS:
-                    message = (
-                        f"ease ranks only the {item_baselines.EASE_ITEMS:,} items of most weight"
-                    )
+                if min(whole.shape) > EASE_ITEMS:
+                    message = f"ease ranks only the {EASE_ITEMS:,} items of most weight"
                     warnings.warn(message, stacklevel=3)
             report(f"Setting up {name}")
             scorers[name] = _MAKERS[name](validation)

@@ -1,8 +1,6 @@
 """One replay of a log: warm up, then score each period before training on it."""
 
-import dataclasses
 import itertools
-import math
 import time
 import warnings
 from collections.abc import Sequence
@@ -19,7 +17,6 @@ from psijax.recommend.data.history import History
 from psijax.recommend.evaluation import simple_baselines, summary
 from psijax.recommend.evaluation.baseline_tuning import NAMES, tuned
 from psijax.recommend.model import blend_training, fitting
-from psijax.recommend.model.item_arms import padded_arm_count
 from psijax.recommend.model.ranking import ranker
 from psijax.recommend.model.tuning import Report
 from psijax.recommend.settings import Settings
@@ -75,9 +72,7 @@ class OfflineRun:
         notes = self._notes(sum(len(each.users) for each in cases), by_rate)
 
         began = time.perf_counter()
-        model = fitting.fit_model(
-            warm_up, settings, padded_arm_count(history.shape[1]), report, copies=2
-        )
+        model = fitting.fit_model(warm_up, settings, report, history.shape[1], copies=2)
         fit_seconds, score_seconds = time.perf_counter() - began, 0.0
         scorers = tuned(baselines, history, history.prefix(cuts[0]), settings.seed, report)
         if by_rate and baselines:
@@ -91,17 +86,13 @@ class OfflineRun:
             shown = metrics.Impressions.of(meant, start, stop) if by_rate else None
             users, past = shown.users if shown else each.users, history.prefix(start)
             report(f"Period {number} of {len(cases)}: scoring {len(users):,} users")
-            model = (
-                model
-                if start == len(model.history)
-                else blend_training.advance(model, meant.prefix(start))
-            )
+            if start > len(model.history):
+                model = blend_training.advance(model, meant.prefix(start))
             began = time.perf_counter()
             found = {own: ranker(model).top(users, width)[1]}
             score_seconds += time.perf_counter() - began
-            found |= {
-                name: simple_baselines.top(how, past, users, width) for name, how in scorers.items()
-            }
+            for name, scorer in scorers.items():
+                found[name] = simple_baselines.top(scorer, past, users, width)
             for name, items in found.items():
                 lists[name].append(items[np.searchsorted(users, each.users)])
                 rewards[name] += [shown.matched(items)] if shown else []
@@ -115,18 +106,11 @@ class OfflineRun:
             }
             for (start, stop), each in zip(spans, cases, strict=True)
         ]
-        chosen = dataclasses.asdict(model.settings)
+        sizes = {"rows": len(history), "users": history.shape[0], "items": history.shape[1]}
         return {
-            "log": {
-                "source": self.rows.source,
-                "rows": len(history),
-                "users": history.shape[0],
-                "items": history.shape[1],
-            },
+            "log": {"source": self.rows.source, **sizes},
             "k": k,
-            "settings": {
-                name: "inf" if each == math.inf else each for name, each in chosen.items()
-            },
+            "settings": model.settings._for_json(infinity="inf"),
             "notes": notes,
             **{name: sum(each[name] for each in counts) for name in counts[0] if name != "rows"},
             "periods": counts,

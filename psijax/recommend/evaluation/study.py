@@ -115,9 +115,8 @@ class Study:
         history = self._offline.history
         found = SvdFeatures.fit(history, checks.integer("features", features), True, seed)
         users = found.users(history, np.arange(history.shape[0]))
-        return self.Rows(
-            history.users.copy(), history.items.copy(), history.rewards.copy(), users, found.items
-        )
+        copies = history.users.copy(), history.items.copy(), history.rewards.copy()
+        return self.Rows(*copies, users, found.items)
 
 
 def evaluate(

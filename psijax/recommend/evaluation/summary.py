@@ -16,19 +16,16 @@ def compare(
 ) -> dict[str, Any]:
     """Return `models` and `difference`. The first model is ours. `rewards` are of impressions."""
     users = np.concatenate([each.users for each in cases])
-    values = {
-        name: [
-            metrics.measure(items, each.targets) for items, each in zip(found, cases, strict=True)
-        ]
-        for name, found in lists.items()
-    }
-    return {
-        "models": {
-            name: _figures(lists[name], values[name], users, catalogue, seed) | _rate(rewards[name])
-            for name in lists
-        },
-        "difference": _difference({name: np.vstack(values[name]) for name in lists}, users, seed),
-    }
+    targets, models, values = [each.targets for each in cases], {}, {}
+    for name, found in lists.items():
+        by_period = list(map(metrics.measure, found, targets))
+        values[name] = np.vstack(by_period)
+        models[name] = _figures(values[name], np.vstack(found), catalogue) | {
+            "ci95": _by_metric(metrics.intervals(values[name], users, seed)),
+            "periods": [_figures(*each, catalogue) for each in zip(by_period, found, strict=True)],
+            **_rate(rewards[name]),
+        }
+    return {"models": models, "difference": _difference(values, users, seed)}
 
 
 def _rate(rewards: list[np.ndarray]) -> dict[str, Any]:
@@ -47,30 +44,15 @@ def _difference(
         return None
     best = max(others, key=lambda name: values[name][:, 0].sum())
     gaps = values[own] - values[best]
-    return {
-        "baseline": best,
-        **dict(zip(metrics.NAMES, gaps.mean(axis=0).tolist(), strict=True)),
-        "ci95": dict(
-            zip(metrics.NAMES, metrics.intervals(gaps, users, seed).tolist(), strict=True)
-        ),
-    }
+    intervals = _by_metric(metrics.intervals(gaps, users, seed))
+    return {"baseline": best, **_by_metric(gaps.mean(axis=0)), "ci95": intervals}
 
 
-def _figures(
-    lists: list[np.ndarray], values: list[np.ndarray], users: np.ndarray, catalogue: int, seed: int
-) -> dict[str, Any]:
-    def summary(values: np.ndarray, items: np.ndarray) -> dict[str, Any]:
-        means = values.mean(axis=0).tolist() if len(values) else [None] * len(metrics.NAMES)
-        coverage = len(np.unique(items[items >= 0])) / catalogue
-        return {
-            **dict(zip(metrics.NAMES, means, strict=True)),
-            "coverage": coverage,
-            "users_scored": len(values),
-        }
+def _figures(values: np.ndarray, items: np.ndarray, catalogue: int) -> dict[str, Any]:
+    means = _by_metric(values.mean(axis=0)) if len(values) else dict.fromkeys(metrics.NAMES)
+    coverage = len(np.unique(items[items >= 0])) / catalogue
+    return means | {"coverage": coverage, "users_scored": len(values)}
 
-    bounds = metrics.intervals(np.vstack(values), users, seed)
-    return {
-        **summary(np.vstack(values), np.vstack(lists)),
-        "ci95": dict(zip(metrics.NAMES, bounds.tolist(), strict=True)),
-        "periods": [summary(*pair) for pair in zip(values, lists, strict=True)],
-    }
+
+def _by_metric(values: np.ndarray) -> dict[str, Any]:
+    return dict(zip(metrics.NAMES, values.tolist(), strict=True))

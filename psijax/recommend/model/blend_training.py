@@ -13,7 +13,7 @@ from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.model.item_arms import RecommenderModel
 from psijax.recommend.model.ranking import BlendRanker
-from psijax.recommend.model.tuning import CUTS, Report
+from psijax.recommend.model.tuning import CUTS, Report, rows_at
 from psijax.recommend.settings import Settings
 
 # A short log has few returning users, so the fifth before its last is replayed too.
@@ -30,8 +30,7 @@ def learn_blend(history: History, settings: Settings, arm_count: int, report: Re
     samples: list[_Sample] = []
     for cuts in [_EARLIER_CUTS] * (len(history) <= _SHORT_ROWS) + [CUTS]:
         report(f"Replaying the rows from {cuts[0]:.0%} to {cuts[-1]:.0%}, to learn the blend")
-        rows = sorted({max(int(cut * len(history)), 1) for cut in cuts})
-        samples += _replayed(history, rows, settings, arm_count)
+        samples += _replayed(history, rows_at(cuts, history), settings, arm_count)
     if not samples:
         report("No user came back for a new item, so the blend keeps its default weights")
     return _fit_blend(Logit.around(PRIOR), samples)
@@ -44,9 +43,8 @@ def advance(model: RecommenderModel, history: History) -> RecommenderModel:
         users = _returning(history, len(model.history), model.settings)
         if len(users):
             faded = model.blend.forget(0.5 ** (age / _HALF_LIFE))
-            model = dataclasses.replace(
-                model, blend=_fit_blend(faded, [*_samples(model, history, users)])
-            )
+            blend = _fit_blend(faded, [*_samples(model, history, users)])
+            model = dataclasses.replace(model, blend=blend)
     return model.advance(history)
 
 
@@ -61,15 +59,13 @@ def _returning(history: History, start: int, settings: Settings) -> np.ndarray:
 def _replayed(
     history: History, cuts: list[int], settings: Settings, arm_count: int
 ) -> Iterator[_Sample]:
-    model, future = None, history.prefix(cuts[0])
+    model, future, count = None, history.prefix(cuts[0]), int(settings._number("features"))
     for start, stop in itertools.pairwise(cuts):
         past, future = future, history.prefix(stop)
         if not len(users := _returning(future, start, settings)):
             continue
         if model is None:
-            features = SvdFeatures.fit(
-                past, int(settings._number("features")), False, settings.seed
-            )
+            features = SvdFeatures.fit(past, count, False, settings.seed)
             model = RecommenderModel.fit(past, features, settings, arm_count)
         else:
             model = model.advance(past)
@@ -89,7 +85,5 @@ def _samples(model: RecommenderModel, future: History, users: np.ndarray) -> Ite
             # A user with n new items counts as √n, so that a few busy ones cannot decide.
             gains *= np.sqrt(np.count_nonzero(gains)) / gains.sum()
             missing = (0, _STRONGEST + _OTHERS - len(order))
-            yield (
-                np.pad(signals.T[order], (missing, (0, 0))),
-                np.pad(gains, missing, constant_values=np.nan),
-            )
+            signals = np.pad(signals.T[order], (missing, (0, 0)))
+            yield signals, np.pad(gains, missing, constant_values=np.nan)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -10,19 +9,14 @@ from psijax.datasets.interactions.worth import Worth
 from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
-from psijax.recommend.model import blend_training, memory_check, rate_tuning
-from psijax.recommend.model.item_arms import RecommenderModel
+from psijax.recommend.model import rate_tuning
+from psijax.recommend.model.blend_training import learn_blend
+from psijax.recommend.model.item_arms import RecommenderModel, padded_arm_count, require_memory
 from psijax.recommend.model.tuning import FEATURES, Report, Validation, relative_ridge
 from psijax.recommend.settings import Settings
 
 # Beside the blend, popularity is not the arms' job, and they need no tuning.
-_WITH_BLEND: dict[str, Any] = {
-    "features": 64,
-    "alpha": 0.0,
-    "half_life": 0.3,
-    "intercept": 0.0,
-    "whitening": 1.0,
-}
+_WITH_BLEND = Settings(features=64, alpha=0, half_life=0.3, intercept=0, whitening=1)
 _RIDGE_WITH_BLEND = 1.0
 
 
@@ -59,35 +53,26 @@ def choose(history: History, settings: Settings, arm_count: int, report: Report)
     if not (settings.shared or (settings.shared is None and not by_hand)):
         if settings.shared is None and not settings.paper:
             report("The ranking is shaped by hand, so the arms rank alone. See --shared")
-        return (
-            settings
-            if settings._complete
-            else Validation(history, settings).choose(arm_count, report)
-        )
-    given = {
-        name: value for name, value in dataclasses.asdict(settings).items() if value is not None
-    }
-    settings = dataclasses.replace(Settings(**_WITH_BLEND | given), shared=True)
+        if settings._complete:
+            return settings
+        return Validation(history, settings).choose(arm_count, report)
+    given = {name: value for name, value in vars(settings).items() if value is not None}
+    settings = dataclasses.replace(_WITH_BLEND, **given)
     ridge = settings.ridge or relative_ridge(history, settings, _RIDGE_WITH_BLEND)
-    return dataclasses.replace(settings, ridge=ridge)
+    return dataclasses.replace(settings, ridge=ridge, shared=True)
 
 
 def fit_model(
-    history: History, settings: Settings, arm_count: int, report: Report, copies: int = 1
+    history: History, settings: Settings, report: Report, items: int = 0, copies: int = 1
 ) -> RecommenderModel:
-    """Fit a model, of which the caller will hold `copies` at a time."""
+    """Fit a model with room for this many `items`. The caller will hold `copies` at a time."""
+    arm_count = padded_arm_count(items or history.shape[1])
     copies = copies if settings._complete and not settings.shared else 2
-    memory_check.require(history, settings, settings.features or max(FEATURES), arm_count, copies)
+    require_memory(history, settings, settings.features or max(FEATURES), arm_count, copies)
     settings = choose(history, settings, arm_count, report)
-    blend = (
-        blend_training.learn_blend(history, settings, arm_count, report)
-        if settings.shared
-        else None
-    )
-    count = int(settings._number("features"))
-    report(
-        f"Taking {count} SVD features of {history.shape[0]:,} users and {history.shape[1]:,} items"
-    )
+    blend = learn_blend(history, settings, arm_count, report) if settings.shared else None
+    count, (users, items) = int(settings._number("features")), history.shape
+    report(f"Taking {count} SVD features of {users:,} users and {items:,} items")
     features = SvdFeatures.fit(history, count, settings.paper, settings.seed)
     report(
         f"Training {settings.algorithm} on {len(history):,} rows: rank {settings.rank}, ridge "

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from psijax import registry
+from psijax._host.console import format_bytes
+from psijax._host.memory import available
 from psijax._inputs.padding import padded
 from psijax.arms.stack import arm_axes, count_arms, map_arms
 from psijax.arms.training import update_in_place
@@ -26,6 +28,7 @@ from psijax.state import State
 
 # A fixed shape, so that logs of all sizes share one compilation.
 _TRAINING_ROWS = 16_384
+_WORKSPACE = 400e6  # bytes for compilation, and for chunks of rows and of scores
 
 # New rows weigh ever more. Past this many half-lives the ridge would lose its meaning.
 _HALF_LIVES_BEFORE_RETRAINING = 3
@@ -71,9 +74,8 @@ class RecommenderModel:
         tried = self.history.item_counts > 0
         features = self.features.fold_in(history, np.flatnonzero(~tried))
         arm_count = count_arms(self.states)
-        arm_count = (
-            arm_count if history.shape[1] <= arm_count else padded_arm_count(history.shape[1])
-        )
+        if history.shape[1] > arm_count:
+            arm_count = padded_arm_count(history.shape[1])
         share = min(_HALF_LIVES_BEFORE_RETRAINING * settings._number("half_life"), 1)
         if not settings.paper and history.clock[-1] > history.clock[self.anchor - 1] * (1 + share):
             return RecommenderModel.fit(history, features, settings, arm_count, self.blend)
@@ -91,9 +93,7 @@ class RecommenderModel:
         if (history.shape, history.feedback) == (self.history.shape, self.history.feedback):
             return self
         features = dataclasses.replace(self.features, items=self.features.items[kept])
-        return RecommenderModel.fit(
-            history, features, self.settings, count_arms(self.states), self.blend
-        )
+        return self.fit(history, features, self.settings, count_arms(self.states), self.blend)
 
     def _trained_on(self, chosen: np.ndarray) -> "RecommenderModel":
         """Learn these examples. The stack is used up, so it must be this model's alone."""
@@ -152,3 +152,21 @@ def _reset_arms(states: State, kept: Array, ridges: Array, *layout: str | int) -
         return jnp.where(jnp.expand_dims(kept, range(1, new.ndim)), old, new)
 
     return map_arms(merge, states, _untrained(ridges, *layout))
+
+
+def require_memory(
+    history: History, settings: Settings, features: int, arm_count: int, copies: int
+) -> None:
+    """Raise `MemoryError` unless this many copies of the stack, and the features, would fit."""
+    algorithm = str(settings.algorithm)
+    stack = registry.stack_bytes(algorithm, features + 1, settings.rank, settings.buffer, arm_count)
+    svd = 8 * features * (3 * sum(history.shape) + 2 * min(history.shape))
+    needed = max(copies * stack + 24 * features * arm_count, svd) + 200 * len(history) + _WORKSPACE
+    if needed > (free := available()):
+        sized = algorithm in registry.SIZED
+        advice = f"or --rank ({settings.rank})" if sized else "or use --algorithm psi"
+        raise MemoryError(
+            f"this job needs about {format_bytes(needed)} of memory and {format_bytes(free)} is "
+            f"available. The {algorithm} models of {history.shape[1]:,} items take "
+            f"{format_bytes(stack)}. Lower --features ({features}) {advice}, or drop rare items"
+        )

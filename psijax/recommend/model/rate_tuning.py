@@ -1,20 +1,17 @@
 """Choosing the settings for impressions, by how well the last fifth of the rows is predicted."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
-from psijax.recommend.model.tuning import CUTS, Report, best, options
+from psijax.recommend.model.tuning import CUTS, Grids, Qualities, Report, search
 from psijax.recommend.settings import Settings
 
 # The first of each is used when there are too few rows to choose with.
-_GRIDS: dict[str, Sequence[Any]] = {
+_GRIDS: Grids = {
     "features": (4, 2, 8, 16),
     "half_life": (math.inf, 0.3, 0.1),
     "ridge": (10.0, 1.0, 3.0, 30.0, 100.0, 1000.0),
@@ -26,16 +23,12 @@ _ITEMS = 500  # the most shown
 
 def choose(history: History, settings: Settings, report: Report) -> Settings:
     """Fill in every setting that is None."""
-    settings = dataclasses.replace(
-        settings, alpha=settings.alpha or 0.0, whitening=settings.whitening or 0.0
-    )
-    grids = {name: options(getattr(settings, name), grid) for name, grid in _GRIDS.items()}
-    chosen = best(
-        list(itertools.product(*grids.values())), _qualities(history, settings, grids, report)
-    )
-    settings = dataclasses.replace(settings, **dict(zip(grids, chosen, strict=True)))
+    alpha, whitening = settings.alpha or 0.0, settings.whitening or 0.0
+    settings = dataclasses.replace(settings, alpha=alpha, whitening=whitening)
+    settings = search(settings, _GRIDS, lambda grids: _qualities(history, settings, grids, report))
     prior = history.rates(settings._number("half_life")).prior
-    return dataclasses.replace(settings, intercept=_intercept(settings, chosen[-1], prior))
+    intercept = _intercept(settings, settings._number("ridge"), prior)
+    return dataclasses.replace(settings, intercept=intercept)
 
 
 def _intercept(settings: Settings, ridge: float, prior: float) -> float:
@@ -44,9 +37,7 @@ def _intercept(settings: Settings, ridge: float, prior: float) -> float:
     return min(own, 1e6) if settings.intercept is None else settings.intercept
 
 
-def _qualities(
-    history: History, settings: Settings, grids: dict[str, Sequence[Any]], report: Report
-) -> Iterator[tuple[Any, float]]:
+def _qualities(history: History, settings: Settings, grids: Grids, report: Report) -> Qualities:
     """Yield minus the squared error of each item's exact ridge regression."""
     start = int(CUTS[0] * len(history))
     if len(history) - start < _FEWEST_ROWS:
@@ -63,10 +54,9 @@ def _qualities(
     for item in np.argsort(-shown, kind="stable")[: min(np.count_nonzero(shown), _ITEMS)]:
         old, new = np.flatnonzero(known.items == item), later[whole.items[later] == item]
         users = np.append(known.users[old], whole.users[new])
+        without = np.full(len(users), item)
         for count in grids["features"]:
-            xs = features.first(count).contexts(
-                past, users, 1, whitening, np.full(len(users), item)
-            )
+            xs = features.first(count).contexts(past, users, 1, whitening, without)
             xs, queries = np.split(xs.astype(np.float64), [len(old)])
             for half_life, rate in rates.items():
                 weighted = xs.T * weights[half_life][old]
@@ -76,7 +66,5 @@ def _qualities(
                     system = design * np.outer(scales, scales) + ridge * np.eye(count + 1)
                     theta = scales * np.linalg.solve(system, scales * moment)
                     errors = rate.overall + queries @ theta - whole.values[new]
-                    yield (
-                        (count, half_life, ridge),
-                        -(errors @ errors) * (1 + _LEAST_GAIN * (half_life < math.inf)),
-                    )
+                    handicap = 1 + _LEAST_GAIN * (half_life < math.inf)
+                    yield (count, half_life, ridge), -(errors @ errors) * handicap

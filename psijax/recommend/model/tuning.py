@@ -8,8 +8,8 @@ Ridge and alpha are then chosen with the real algorithm.
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,11 +24,13 @@ from psijax.recommend.settings import Settings
 from psijax.recommend.top_k import best_columns
 
 Report = Callable[[str], None]
+Grids = dict[str, Sequence[Any]]  # the values to try for each setting
+Qualities = Iterator[tuple[Any, float]]  # a value of each setting, and a part of their quality
 
 # The first of each is used when there are too few users to choose with.
 FEATURES = (64, 32, 16, 8)
 HALF_LIVES = (0.1, 0.01, 0.03, 0.3, math.inf)
-_SHAPES: dict[str, Sequence[Any]] = {
+_SHAPES: Grids = {
     "features": FEATURES,
     "whitening": (0.0, 1.0),
     "half_life": HALF_LIVES,
@@ -36,8 +38,7 @@ _SHAPES: dict[str, Sequence[Any]] = {
 }
 _RIDGES = (10.0, 1.0, 0.1, 100.0)  # times the weight of the most popular item
 _ALPHAS = (0.0, -0.3)
-_PAPER_RIDGES = (1.0, 0.01, 100.0)
-_PAPER_ALPHAS = (0.0, -1.0, -0.1, 0.1)
+_PAPER_GRIDS: Grids = {"ridge": (1.0, 0.01, 100.0), "alpha": (0.0, -1.0, -0.1, 0.1)}
 
 CUTS = (0.8, 0.85, 0.9, 0.95, 1.0)
 _FEWEST_CASES = 20
@@ -61,14 +62,10 @@ class Validation:
 
     def __init__(self, history: History, settings: Settings) -> None:
         self.history, self.settings = history, settings
-        cuts = sorted({max(int(cut * len(history)), 1) for cut in CUTS})
-        steps = [
-            _Step(
-                history.prefix(start),
-                metrics.Cases.of(history, start, stop).sample(_USERS_A_STEP, settings.seed),
-            )
-            for start, stop in itertools.pairwise(cuts)
-        ]
+        steps = []
+        for start, stop in itertools.pairwise(rows_at(CUTS, history)):
+            cases = metrics.Cases.of(history, start, stop).sample(_USERS_A_STEP, settings.seed)
+            steps.append(_Step(history.prefix(start), cases))
         enough = sum(len(step.cases.users) for step in steps) >= _FEWEST_CASES
         self.steps = steps if enough else []
 
@@ -85,54 +82,35 @@ class Validation:
             settings = dataclasses.replace(settings, features=settings.features or FEATURES[0])
         if not self.steps:
             report("Too few returning users to choose settings with: using the defaults")
-        grids = {name: options(getattr(settings, name), grid) for name, grid in _SHAPES.items()}
-        shape = best(list(itertools.product(*grids.values())), self._shape_qualities(grids, report))
-        settings = dataclasses.replace(settings, **dict(zip(grids, shape, strict=True)))
+        settings = search(settings, _SHAPES, lambda grids: self._shape_qualities(grids, report))
+        ridges = [relative_ridge(self.history, settings, ridge) for ridge in _RIDGES]
+        grids = _PAPER_GRIDS if settings.paper else {"ridge": ridges, "alpha": _ALPHAS}
+        return search(settings, grids, partial(self._bandit_qualities, settings, arm_count, report))
 
-        relative = [relative_ridge(self.history, settings, ridge) for ridge in _RIDGES]
-        ridges = options(settings.ridge, _PAPER_RIDGES if settings.paper else relative)
-        alphas = options(settings.alpha, _PAPER_ALPHAS if settings.paper else _ALPHAS)
-        qualities = self._bandit_qualities(settings, ridges, alphas, arm_count, report)
-        ridge, alpha = best(list(itertools.product(ridges, alphas)), qualities)
-        return dataclasses.replace(settings, ridge=ridge, alpha=alpha)
-
-    def _shape_qualities(
-        self, grids: dict[str, Sequence[Any]], report: Report
-    ) -> Iterator[tuple[Any, float]]:
+    def _shape_qualities(self, grids: Grids, report: Report) -> Qualities:
         for count in grids["features"] if self.steps else ():
             report(f"Trying {count} features")
             features = self.features.first(count)
             for step, whitening in itertools.product(self.steps, grids["whitening"]):
                 features = features.fold_in(step.past)
-                qualities = _linear_qualities(
-                    step, features, whitening, grids["half_life"], grids["intercept"]
-                )
+                qualities = _linear_qualities(step, features, whitening, grids)
                 yield from (((count, whitening, *rest), quality) for rest, quality in qualities)
 
     def _bandit_qualities(
-        self,
-        settings: Settings,
-        ridges: Sequence[float],
-        alphas: Sequence[float],
-        arm_count: int,
-        report: Report,
-    ) -> Iterator[tuple[Any, float]]:
-        for ridge in ridges if self.steps else ():
+        self, settings: Settings, arm_count: int, report: Report, grids: Grids
+    ) -> Qualities:
+        for ridge in grids["ridge"] if self.steps else ():
             report(f"Trying ridge {ridge:g}")
             features = self.features.first(int(settings._number("features")))
-            model = RecommenderModel.fit(
-                self.steps[0].past, features, dataclasses.replace(settings, ridge=ridge), arm_count
-            )
+            tried = dataclasses.replace(settings, ridge=ridge)
+            model = RecommenderModel.fit(self.steps[0].past, features, tried, arm_count)
             for step in self.steps:
                 model = model if model.history is step.past else model.advance(step.past)
-                for alpha in alphas:
-                    model = dataclasses.replace(
-                        model, settings=dataclasses.replace(model.settings, alpha=alpha)
-                    )
-                    yield (
-                        (ridge, alpha),
-                        step.quality(ArmRanker(model).top(step.cases.users, TOP_K)[1]),
-                    )
+                for alpha in grids["alpha"]:
+                    tried = dataclasses.replace(tried, alpha=alpha)
+                    model = dataclasses.replace(model, settings=tried)
+                    found = ArmRanker(model).top(step.cases.users, TOP_K)[1]
+                    yield (ridge, alpha), step.quality(found)
             del model
 
 
@@ -143,28 +121,27 @@ def relative_ridge(history: History, settings: Settings, times: float) -> float:
     return float(f"{times * max(np.bincount(examples.items, weights).max(), 1):.2g}")
 
 
-def options(given: Any, grid: Sequence[Any]) -> Sequence[Any]:
-    """Return what a setting may be."""
-    return grid if given is None else [given]
+def rows_at(shares: Sequence[float], history: History) -> list[int]:
+    """Return the distinct numbers of rows that these shares of a history come to."""
+    return sorted({max(int(share * len(history)), 1) for share in shares})
 
 
-def best(candidates: list[Any], qualities: Iterable[tuple[Any, float]]) -> Any:
-    """Return the first candidate with the largest total. A lone one is not measured."""
-    totals = dict.fromkeys(candidates, 0.0)
-    for candidate, quality in qualities if len(candidates) > 1 else ():
-        totals[candidate] += quality
-    return max(candidates, key=totals.__getitem__)
+def search(settings: Settings, grids: Grids, measure: Callable[[Grids], Qualities]) -> Settings:
+    """Fill in the open settings with the first values of the largest total quality."""
+    given = vars(settings)
+    grids = {name: grid if given[name] is None else [given[name]] for name, grid in grids.items()}
+    totals = dict.fromkeys(itertools.product(*grids.values()), 0.0)
+    for values, quality in measure(grids) if len(totals) > 1 else ():
+        totals[values] += quality
+    best = max(totals, key=totals.__getitem__)
+    return dataclasses.replace(settings, **dict(zip(grids, best, strict=True)))
 
 
 def _linear_qualities(
-    step: _Step,
-    features: SvdFeatures,
-    whitening: float,
-    half_lives: Sequence[float],
-    intercepts: Sequence[float],
-) -> Iterator[tuple[tuple[float, float], float]]:
+    step: _Step, features: SvdFeatures, whitening: float, grids: Grids
+) -> Qualities:
     """Score by xᵀb for each half-life and intercept."""
-    past, users = step.past, step.cases.users
+    past, users, half_lives = step.past, step.cases.users, grids["half_life"]
     owners, liked, _, last, values = past.examples
     weights = [(past.recency(each)[last] * values).astype(np.float32) for each in half_lives]
     totals = [np.bincount(liked, each, past.shape[1]).astype(np.float32) for each in weights]
@@ -183,6 +160,6 @@ def _linear_qualities(
     ):
         personal = queries @ moment.T
         personal[past.signal[users][:, items].nonzero()] = -np.inf
-        for intercept in intercepts:
+        for intercept in grids["intercept"]:
             top = best_columns(personal + intercept**2 * total[items], TOP_K)
             yield (half_life, intercept), step.quality(np.append(items, -1)[top])

@@ -37,9 +37,8 @@ def assign(
     find_reward(assignment, worth)
     warn_of_unused_rewards(assignment)
     warn_of_unused_times(assignment)
-    return ColumnPlan(
-        assignment.picks, assignment.optional - ({"reward"} if worth else set()), worth
-    )
+    optional = assignment.optional - ({"reward"} if worth else set())
+    return ColumnPlan(assignment.picks, optional, worth)
 
 
 def require_ids(

@@ -5,14 +5,8 @@ from collections.abc import Callable, Iterable
 
 from psijax._tables.names import fold
 from psijax._tables.raw_table import RawTable
-from psijax.datasets.interactions import column_names
-from psijax.datasets.interactions.column_choice import (
-    IN_PYTHON,
-    WITHOUT,
-    ColumnChoice,
-    Picks,
-    option,
-)
+from psijax.datasets.interactions import column_choice, column_names
+from psijax.datasets.interactions.column_choice import IN_PYTHON, WITHOUT, ColumnChoice, Picks
 from psijax.datasets.interactions.column_profiles import ColumnProfile
 
 Rank = Callable[[str], int | None]
@@ -27,9 +21,7 @@ class RoleAssignment:
         if table.order and not (choice and choice.has_ids):
             choice = ColumnChoice(table.order.wanted | (choice.wanted if choice else {}))
         self.table, self.asked = table, choice is not None
-        self.columns = [
-            ColumnProfile(*each) for each in zip(table.names, table.sample, strict=True)
-        ]
+        self.columns = list(map(ColumnProfile, table.names, table.sample))
         self.ignored = set(choice.ignored if choice else ())
         self.picks: Picks = choice.locate(table.names) if choice else {}
         self.optional: set[str] = set()
@@ -42,9 +34,8 @@ class RoleAssignment:
                 )
             if len(self.picks[role]) > 1 and role != "time":
                 raise ValueError(f"columns: only the time can be joined from several, not {role}")
-        for role, positions in (
-            remembered.locate_by_name(table.names) if remembered else {}
-        ).items():
+        earlier = remembered.locate_by_name(table.names) if remembered else {}
+        for role, positions in earlier.items():
             if role not in self.picks and set(positions) <= set(self.free()):
                 self.picks[role] = positions
 
@@ -80,7 +71,7 @@ class RoleAssignment:
 
     def option(self, **more: tuple[int, ...]) -> str:
         """Return the option for the roles so far, and these."""
-        return option(self.picks | more, self.table.names)
+        return column_choice.option(self.picks | more, self.table.names)
 
     def listed(self, positions: Iterable[int]) -> str:
         """Name columns in a message."""

@@ -20,9 +20,8 @@ def find_reward(assignment: RoleAssignment, given: worth.Worth | None) -> None:
 
 def _find_events(assignment: RoleAssignment, words: list[str]) -> None:
     counts = {at: assignment.columns[at].text.is_in(words).sum() for at in assignment.free()}
-    assignment.take_one(
-        "reward", [at for at, own in counts.items() if 0 < own == max(counts.values())]
-    )
+    found = [at for at, own in counts.items() if 0 < own == max(counts.values())]
+    assignment.take_one("reward", found)
 
 
 def _has_negatives(assignment: RoleAssignment, column: ColumnProfile) -> bool:
@@ -55,9 +54,8 @@ def _find_number(assignment: RoleAssignment) -> None:
 
 def warn_of_unused_rewards(assignment: RoleAssignment) -> None:
     """Warn if there is no reward, and some column could be it."""
-    if not assignment.is_open("reward") or not (
-        found := assignment.free(partial(_could_be_reward, assignment))
-    ):
+    could_be = partial(_could_be_reward, assignment)
+    if not assignment.is_open("reward") or not (found := assignment.free(could_be)):
         return
     columns = assignment.columns
     found.sort(key=lambda at: (not columns[at].is_flag, assignment.describes_an_id(columns[at])))
@@ -72,10 +70,8 @@ def _could_be_reward(assignment: RoleAssignment, column: ColumnProfile) -> bool:
     name = column.name
     if column_names.is_reward(name) or column.is_flag:
         return column.may_have_values
-    is_id = column_names.is_id(name) or (
-        column_names.user_rank(name),
-        column_names.item_rank(name),
-    ) != (None, None)
+    ranks = column_names.user_rank(name), column_names.item_rank(name)
+    is_id = column_names.is_id(name) or ranks != (None, None)
     if is_id or column.is_moment or column.is_clock:
         return False
     if column.is_number:

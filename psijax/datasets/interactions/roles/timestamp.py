@@ -57,9 +57,8 @@ def _is_clock_of(date: ColumnProfile, column: ColumnProfile) -> bool:
 def warn_of_unused_times(assignment: RoleAssignment) -> None:
     """Warn if there is no time, and some column could be it."""
     if assignment.is_open("time") and (found := assignment.free(_could_be_time)):
-        assignment.warn_of_unused(
-            "time", sorted(found, key=lambda at: not assignment.columns[at].is_moment)
-        )
+        found.sort(key=lambda at: not assignment.columns[at].is_moment)
+        assignment.warn_of_unused("time", found)
 
 
 def _could_be_time(column: ColumnProfile) -> bool:

@@ -21,9 +21,8 @@ def find_ids(assignment: RoleAssignment, guessing: bool = True) -> None:
     # A shop or an author can stand beside an item too, so a user is never guessed unasked.
     if lacking == ["item"] or (lacking == ["user"] and assignment.asked):
         found = _beside(assignment, assignment.column("user" if lacking == ["item"] else "item"))
-        clear = assignment.asked or any(
-            column_names.is_id(assignment.columns[at].name) for at in found
-        )
+        names = (assignment.columns[at].name for at in found)
+        clear = assignment.asked or any(map(column_names.is_id, names))
         assignment.take_one(lacking[0], found if clear or guessing else [])
         if found and guessing and not clear:
             taken = f"{assignment.listed(found)} is taken as the item"
@@ -37,9 +36,8 @@ def _settle_session(assignment: RoleAssignment) -> None:
     usual = assignment.usual(column_names.user_rank)
     if [fold(assignment.columns[at].name) for at in usual] != ["sessionid"]:
         return
-    people = assignment.best(
-        column_names.user_rank, lambda each: each is not assignment.columns[usual[0]]
-    )
+    session = assignment.columns[usual[0]]
+    people = assignment.best(column_names.user_rank, lambda each: each is not session)
     if people and assignment.usual(column_names.item_rank):
         assignment.warn(
             f"the user is {assignment.listed(usual)}, but could be {assignment.listed(people)}. "
@@ -89,12 +87,8 @@ def _beside(assignment: RoleAssignment, other: ColumnProfile) -> list[int]:
 def _not_found(assignment: RoleAssignment, lacking: list[str]) -> str:
     source, header = assignment.table.source, assignment.table.names
     spare = assignment.free(lambda each: not column_names.is_index(each.name))
-    spare.sort(
-        key=lambda at: (
-            not _could_be_id(assignment.columns[at]),
-            not column_names.is_id(header[at]),
-        )
-    )
+    columns = assignment.columns
+    spare.sort(key=lambda at: (not _could_be_id(columns[at]), not column_names.is_id(header[at])))
     if len(spare) < len(lacking):
         return f"{source} has no user and item columns: it has only {header[:20]}"
     guess = {role: (at,) for role, at in zip(lacking, spare, strict=False)}

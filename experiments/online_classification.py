@@ -11,7 +11,7 @@ from experiments._psijax.paired import EXACT, Reference
 from experiments._psijax.plots import Panel, save_plot
 from psijax._host.console import format_bytes, print_table
 
-# For pixels divided by the largest image norm. Methods that never raise their floor need more.
+# For pixels divided by the largest image norm. Methods that never raise their ridge need more.
 DEFAULT_RIDGE = 0.2
 OWN_RIDGES = {"psi-paper": 2.0, "soful": 20.0, "cbrap": 0.02, "diagonal": 20.0}
 

@@ -26,7 +26,7 @@ class Options(sweeps.ImageSweepOptions):
     resume: bool = False
     """Go on from the sizes that earlier runs with the same options and --out have tuned."""
     out: Path = Path("results/online_comparison")
-    """The folder for the plot and results.json."""
+    """The folder for the plots and results.json."""
 
 
 def main(options: Options) -> None:
@@ -78,6 +78,11 @@ def main(options: Options) -> None:
         lines = {name: Line(ranks, np.broadcast_to(totals[name], len(ranks))) for name in names}
         panels.append(Panel("Tuned at each size", "rank or size", "mean mistakes", lines, log="xy"))
     save_plot(options.out / "comparison.png", panels, columns=2 if len(panels) == 4 else 3)
+    if len(ranks) > 1:
+        kilobytes = {name: [each.state_bytes / 1e3 for each in outcomes[name]] for name in names}
+        lines = {name: Line(kilobytes[name], totals[name]) for name in names}
+        panel = Panel(title, "memory of the model, kB", "mean mistakes", lines, log="xy")
+        save_plot(options.out / "memory.png", [panel])
 
 
 def _row(outcome: online.Outcome, base: online.Outcome, chosen: bool) -> list[str]:

@@ -2,7 +2,7 @@
 
 All methods share the features, and each chooses its own ridge and alpha on the warm-up. Each then
 runs in a fresh process, so that times include compilation and peak memory is its own. The row
-"default" is the recommender with its default settings, which include the shared part.
+"default" is the recommender with its default settings, which include the blend.
 """
 
 from dataclasses import dataclass

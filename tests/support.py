@@ -1,5 +1,6 @@
 """Independent truth, and the algorithms that the shared suites run over."""
 
+import ast
 import csv
 import io
 import json
@@ -22,6 +23,8 @@ enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x6
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests/fixtures"
 PAGES = {path.name: path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+# Examples of earlier releases, from the pages that have changed since.
+RELEASED = {path.name: path for path in (FIXTURES / "examples").iterdir()}
 
 DIM = 11
 RANK = 4
@@ -117,7 +120,8 @@ def run_python(*arguments, cwd=None, **environment):
 
 
 def blocks(name, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text("utf-8"), re.M | re.S)
+    text = (PAGES | RELEASED)[name].read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
 def rewrite(path, meta=None, **changes):
@@ -131,3 +135,11 @@ def rewrite(path, meta=None, **changes):
 
 def printed_rows(output):
     return list(csv.DictReader(io.StringIO(output.out)))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)

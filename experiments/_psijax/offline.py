@@ -57,7 +57,7 @@ class QualityOptions(LogOptions):
     periods: int = 5
     """Test periods."""
     shared: bool = False
-    """Add the shared part. Without it the arms rank alone, and their differences show."""
+    """Add the blend. Without it the arms rank alone, and their differences show."""
 
     def setup(self) -> "Setup":
         """Read the log, and choose the features once for all methods."""

@@ -81,6 +81,8 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
                 marker="o" if len(mean) <= 16 else None,
                 markersize=4,
             )
+            if len(mean) == 1:
+                axes.axhline(mean[0], color=colours[name], linewidth=0.8, linestyle="--")
             if len(runs) > 1:
                 band = mean - standard_error(runs), mean + standard_error(runs)
                 axes.fill_between(line.x, *band, color=colours[name], alpha=0.2, lw=0)

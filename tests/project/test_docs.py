@@ -7,14 +7,17 @@ import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import PAGES, ROOT, blocks
+from support import PAGES, RELEASED, ROOT, blocks
 
 from psijax import cli
 
+TOPS = ("psijax", "experiments", "tests")
 
-@pytest.mark.parametrize("name", sorted(name for name in PAGES if blocks(name, "python")))
+
+@pytest.mark.parametrize("name", sorted(n for n in PAGES | RELEASED if blocks(n, "python")))
 def test_python_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     scope = {"__name__": __name__}
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -26,10 +29,27 @@ def test_python_examples_run(name, tmp_path, monkeypatch):
             cli.main()
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("name", sorted(PAGES))
 def test_links_lead_somewhere(name):
-    links = re.findall(r"\]\(([^)#]+)", PAGES[name].read_text("utf-8"))
-    assert [link for link in links if not (PAGES[name].parent / link).exists()] == []
+    page = PAGES[name]
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("name", sorted(PAGES))
+def test_the_source_files_that_a_page_names_exist(name):
+    sources = [f"/{path.relative_to(ROOT)}" for top in TOPS for path in (ROOT / top).rglob("*")]
+    named = re.findall(r"`([\w/]+\.py|[\w/]+(?=/`))", PAGES[name].read_text("utf-8"))
+    missing = [each for each in named if not any(path.endswith(f"/{each}") for path in sources)]
+    assert set(missing) <= set(TOPS)
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb")))

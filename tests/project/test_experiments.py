@@ -109,7 +109,8 @@ def test_without_the_extra_the_message_says_what_to_install(experiment, monkeypa
 def test_tuning_picks_the_best_setting_on_seeds_of_its_own(experiment):
     results = experiment(
         "online_comparison --dataset set.npz --algorithms cbrap --ranks 1 9 --ridges 0.1 "
-        "--alphas 1000 0.01 --rounds 60 --runs 2 --validation-runs 2"
+        "--alphas 1000 0.01 --rounds 60 --runs 2 --validation-runs 2",
+        plots=2,
     )
     assert (results["algorithms"]["cbrap"]["alpha"], results["algorithms"]["cbrap"]["rank"]) == (
         0.01,

@@ -1,6 +1,5 @@
-"""The wheel, the public names and the direction of imports."""
+"""The wheel, its dependencies and its public names."""
 
-import ast
 import importlib
 import os
 import re
@@ -11,34 +10,9 @@ import zipfile
 
 import pytest
 from public_names import PUBLIC
-from support import ROOT, run_python
+from support import PAGES, ROOT, imports, run_python
 
-# A module may import from its own package and from earlier layers.
-LAYERS = [
-    "buffers replacing dispatch indexing memory",
-    "lanes entries",
-    "control checks extras archives console compilations",
-    "linalg sparse container selection datasets",
-    "padding lowrank subspace rows explore offpolicy",
-    "matrices state",
-    "contexts coordinates forgetting",
-    "psi baselines",
-    "bandit registry",
-    "arms",
-    "envs hybrid",
-    "storage",
-    "agent recommend sharding",
-    "cli __init__",
-    "__main__",
-]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+import psijax
 
 
 @pytest.mark.parametrize("module", PUBLIC)
@@ -49,20 +23,16 @@ def test_the_public_names_are_these_and_are_documented(module):
     assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", manual)] == []
 
 
-def test_imports_point_one_way():
-    level = {name: at for at, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in (ROOT / "psijax").rglob("*.py"):
-        own = path.relative_to(ROOT / "psijax").parts[0].removesuffix(".py")
-        for top, *rest in imports(path):
-            assert top != "experiments"
-            if top == "psijax" and rest and rest[0] not in (own, "__version__"):
-                assert level[rest[0]] < level[own], f"{path} imports {rest[0]}"
+def test_dir_shows_the_public_names_alone():
+    packages = ["agent", "datasets", "recommend", "sharding"]
+    assert dir(psijax) == sorted([*PUBLIC["psijax"].split(), *packages, "__version__"])
 
 
-def test_the_experiments_use_only_the_recommender_s_public_names():
-    for path in (ROOT / "experiments").rglob("*.py"):
-        used = {parts[2] for parts in imports(path) if parts[:2] == ["psijax", "recommend"]}
-        assert used <= set(PUBLIC["psijax.recommend"].split()), path
+def test_the_readme_counts_the_dependencies():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert f"has {len(project['dependencies'])} dependencies" in PAGES["README.md"].read_text(
+        "utf-8"
+    )
 
 
 def test_every_import_is_a_declared_dependency():

@@ -9,7 +9,6 @@ from typing import Any
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
 from psijax.recommend.evaluation import item_baselines, simple_baselines
-from psijax.recommend.evaluation.item_baselines import EASE_ITEMS
 from psijax.recommend.evaluation.simple_baselines import RECENT_HALF_LIFE, Scorer, popular, pure_svd
 from psijax.recommend.model.tuning import FEATURES, HALF_LIVES, TOP_K, Report, Validation
 from psijax.recommend.settings import Settings
@@ -60,8 +59,8 @@ def tuned(
         try:
             if name == "ease":
                 item_baselines.require_room_for_ease(whole)
-                if min(whole.shape) > EASE_ITEMS:
-                    message = f"ease ranks only the {EASE_ITEMS:,} items of most weight"
+                if min(whole.shape) > (most := item_baselines.EASE_ITEMS):
+                    message = f"ease ranks only the {most:,} items of most weight"
                     warnings.warn(message, stacklevel=3)
             report(f"Setting up {name}")
             scorers[name] = _MAKERS[name](validation)

@@ -11,7 +11,7 @@ from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings, Study, evaluate, metrics
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
-from psijax.recommend.evaluation import item_baselines, protocol
+from psijax.recommend.evaluation import baseline_tuning, item_baselines, protocol
 from psijax.recommend.model.ranking import BlendRanker
 
 FIXED = Settings(
@@ -52,7 +52,7 @@ def test_a_protocol_worked_out_by_hand():
     assert [period["hit"] for period in popular["periods"]] == [1, 0.5]
     expected = [2 / 3, (1 / math.log2(3) + 1) / 3, (1 / 2 + 1) / 3, 3 / 4]
     assert_close([popular[name] for name in ("hit", "ndcg", "mrr", "coverage")], expected, 1e-12)
-    assert list(result["models"]) == ["psi", *protocol.BASELINES]
+    assert list(result["models"]) == ["psi", *baseline_tuning.NAMES]
     hits, gap = {name: each["hit"] for name, each in result["models"].items()}, result["difference"]
     assert gap["hit"] == pytest.approx(hits.pop("psi") - max(hits.values()))
     assert gap["ci95"]["hit"][0] <= gap["hit"] <= gap["ci95"]["hit"][1]

@@ -265,7 +265,7 @@ def test_a_log_with_no_rows_changes_nothing():
 
 def test_texts_of_any_length_compile_nothing_and_lose_no_word(compilations):
     agent = Agent(range(9), [{"note": "a short note"}], gamma=1)
-    assert fused_round.programs(4097, 8, 9, 9).width
+    assert fused_round.Programs(4097, 8, 9, 9).nnz
     texts = [" ".join(f"w{word}" for word in range(count)) for count in (0, 1, 8, 9, 70, 6000)]
     log = [{"note": text, "arm": at % 9, "reward": at % 2} for at, text in enumerate(texts * 3)]
 

@@ -26,6 +26,7 @@ _COLOURS = {
     "sherman-morrison": "#000000",
 }
 _SPARE_COLOURS = ("#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100", "#88CCEE")
+_EXACT = ("linucb", "sherman-morrison")
 _LINEAR_UP_TO = 10
 
 
@@ -55,6 +56,7 @@ def standard_error(runs: np.ndarray) -> np.ndarray:
 
 def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
     """Draw the panels in a grid, with one legend below."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
     from matplotlib.ticker import NullFormatter
 
@@ -77,7 +79,7 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
                 mean,
                 color=colours[name],
                 linewidth=2.4 if name == "psi" else 1.4,
-                linestyle="--" if name in ("linucb", "sherman-morrison") else "-",
+                linestyle="--" if name in _EXACT else "-",
                 marker="o" if len(mean) <= 16 else None,
                 markersize=4,
             )
@@ -102,12 +104,13 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(
         handles.values(),
-        handles.keys(),
+        [f"{name} (exact)" if name in _EXACT else name for name in handles],
         loc="outside lower center",
         ncols=min(len(handles), 2 + 2 * columns),
         frameon=False,
     )
-    figure.savefig(path, dpi=100)
+    with rc_context({"axes.formatter.min_exponent": 5}):  # 400 on a logarithmic axis, not 4 × 10²
+        figure.savefig(path, dpi=100)
     note(f"Wrote {path}")
 
 

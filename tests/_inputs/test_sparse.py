@@ -25,7 +25,7 @@ KEY = jax.random.key(0)
 def small_gathers():
     """Let small stacks gather too, and in both forms."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scoring, "_GATHER_COST", 8)
+        patch.setattr(scoring, "GATHER_COST", 8)
         patch.setattr(scoring, "_MOST_GATHER_COST", 128)
         patch.setattr("psijax._xla.sparse_rows.FEW_GATHERS", 200)
         yield

@@ -165,10 +165,10 @@ def write_table(path, rows=300):
 
 def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
     (tmp_path / "t.csv").write_text("city,age,label\nOslo,10,no\nRome,?,yes\nOslo,30,no\n")
-    table = labelled_tables.read_table(tmp_path / "t.csv", standardise=False)
+    table = labelled_tables.read_encoded(tmp_path / "t.csv", standardise=False)
     assert table.dense(np.arange(3)).tolist() == [[1, 1, 0, 10], [1, 0, 1, 20], [1, 1, 0, 30]]
     assert table.labels.tolist() == [0, 1, 0]
-    ages = labelled_tables.read_table(tmp_path / "t.csv", standardise=True).dense(np.arange(3))[
+    ages = labelled_tables.read_encoded(tmp_path / "t.csv", standardise=True).dense(np.arange(3))[
         :, 3
     ]
     np.testing.assert_allclose(ages, [-(1.5**0.5), 0, 1.5**0.5])
@@ -178,7 +178,7 @@ def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
     with pytest.raises(
         ValueError, match=r"line 32, column 1 \(age\): expected a finite number, got 'ten'"
     ):
-        labelled_tables.read_table(tmp_path / "t.csv", standardise=False)
+        labelled_tables.read_encoded(tmp_path / "t.csv", standardise=False)
 
 
 def test_real_columns(experiment, tmp_path):

@@ -278,7 +278,7 @@ def test_one_long_row_does_not_pad_all_the_others(monkeypatch):
     monkeypatch.setattr(scipy_sparse, "_MOST_ENTRIES", 2000)
     shapes, convert = [], scipy_sparse.matrix_to_sparse_rows
     monkeypatch.setattr(
-        scipy_sparse, "as_entries", lambda *m: shapes.append(m[1].shape) or convert(*m)
+        scipy_sparse, "matrix_to_sparse_rows", lambda *m: shapes.append(m[1].shape) or convert(*m)
     )
     dense, rng = draw(15, 32)[1], np.random.default_rng(15)
     dense[20], ids, rewards = 0.1, rng.integers(3, size=32).tolist(), rng.normal(size=32)

@@ -147,6 +147,16 @@ def draw(uniform: Array, probs: Array) -> tuple[Array, Array]:
     return index, own / jnp.where((jnp.abs(total - 1) < 1e-5) | (total == 0), 1, total)
 
 
+def share_bonus(rows: Array, shares: Array) -> Array:
+    """Return √(log⁺(share · Σ rows / rows) / rows) for each arm, and 0 for one with no rows.
+
+    It is the bonus of MOSS (Audibert and Bubeck, 2009), in standard deviations of the rewards. It
+    grows while an arm is passed over, so bad luck in its first rows cannot starve an arm.
+    """
+    own = jnp.where(rows > 0, rows, jnp.inf)
+    return jnp.sqrt(jnp.log(jnp.maximum(shares * jnp.sum(rows) / own, 1)) / own)
+
+
 def _probabilities(probs: ArrayLike) -> Array:
     array = checks.numeric("probs", probs)
     if not isinstance(array, jax.core.Tracer):

@@ -4,7 +4,7 @@ With rare rewards and large weights, the rows that matter most are often not in 
 mean ± 1.96 standard errors is far too short. So each end of an interval is taken from the log and
 one imagined row: the one that would pull the estimate furthest that way. And weights average 1 in
 expectation. If they fall clearly short, the target goes where the log does not, and that share of
-it may earn anything.
+it may earn anything. If they clearly exceed 1, the log is wrong, or the target knows its outcome.
 """
 
 from collections.abc import Callable
@@ -26,11 +26,20 @@ _FEW_ROWS = 100
 _Z = 1.959964
 # The standard errors by which the mean weight must fall short of 1.
 _SHORTFALL_Z = 3.0
+# And those by which it must exceed 1, beyond what rounded probabilities could explain.
+_EXCESS_Z, _ROUNDING = 4.0, 0.02
 # Rounding of a probability that was computed as a sum.
 _ONE = 1 + 1e-6
 
 
-class Estimate(NamedTuple):
+class _EstimateFields(NamedTuple):
+    value: Array
+    low: Array
+    high: Array
+    effective_size: Array
+
+
+class Estimate(_EstimateFields):
     """A policy's mean reward, with a 95% interval.
 
     Attributes:
@@ -38,7 +47,8 @@ class Estimate(NamedTuple):
         low: The interval's lower end. It allows for the bias of `clip`.
         high: Its upper end.
         effective_size: (Σw)²/Σw², the number of rows of equal weight that would be worth as much.
-        reliable: Whether that is at least 100.
+        reliable: Whether that is at least 100, and the weights do not clearly average over 1.
+            Only the four fields pass out of your own `jit` or `vmap`, so read it inside them.
 
     Examples:
         >>> import psijax as pj
@@ -47,22 +57,20 @@ class Estimate(NamedTuple):
         (1.0, False)
     """
 
-    value: Array
-    low: Array
-    high: Array
-    effective_size: Array
+    _overweight: Any = False
 
     @property
     def reliable(self) -> Array:
-        """Whether it rests on enough effective rows."""
-        return self.effective_size >= _FEW_ROWS
+        """Whether it rests on enough effective rows, whose weights are possible."""
+        return (self.effective_size >= _FEW_ROWS) > self._overweight
 
     def __repr__(self) -> str:
         parts = ", ".join(f"{name}={part!s}" for name, part in zip(self._fields, self, strict=True))
         known = isinstance(self.effective_size, Array | float | np.generic)
         known = known and not isinstance(self.effective_size, jax.core.Tracer)
         few = known and not np.all(self.reliable)
-        return f"Estimate({parts}{', unreliable: few effective rows' * few})"
+        cause = "the weights average over 1" if few and self._overweight else "few effective rows"
+        return f"Estimate({parts}{f', unreliable: {cause}' * few})"
 
 
 def ips(
@@ -180,6 +188,9 @@ class _WeightedLog(NamedTuple):
     expected: Array
 
 
+_Estimator = Callable[[_WeightedLog], tuple[Array, Array]]
+
+
 def _mean(rows: _WeightedLog) -> tuple[Array, Array]:
     """Return an estimate and its standard error."""
     terms = rows.expected + rows.weights * (rows.rewards - rows.predicted)
@@ -214,13 +225,32 @@ def shortfall(weights: Array) -> Array:
     return jnp.where(jnp.mean(heavier) + _SHORTFALL_Z * error < 1, 1 - jnp.mean(weights), 0)
 
 
+def _is_overweight(weights: Array) -> Array:
+    lighter = jnp.append(weights, jnp.zeros_like(weights[0]))
+    error = _length(lighter - jnp.mean(lighter)) / len(lighter)
+    return jnp.mean(lighter) - _EXCESS_Z * error > 1 + _ROUNDING
+
+
+def in_floats(estimate: Estimate) -> Estimate:
+    """Return an estimate with Python's numbers in place of arrays."""
+    found = Estimate._make(map(float, estimate))
+    found._overweight = bool(estimate._overweight)
+    return found
+
+
+def _estimate(estimator: _Estimator, given: dict[str, Array], clip: Array) -> Estimate:
+    found, overweight = _with_interval(estimator, given, clip)
+    found._overweight = overweight
+    return found
+
+
 @partial(jax.jit, static_argnums=0)
-def _estimate(
-    estimator: Callable[[_WeightedLog], tuple[Array, Array]], given: dict[str, Array], clip: Array
-) -> Estimate:
-    wide = any(part.dtype == np.float64 for part in given.values())
+def _with_interval(
+    estimator: _Estimator, given: dict[str, Array], clip: Array
+) -> tuple[Estimate, Array]:
+    wide = any(jnp.result_type(part) == np.float64 for part in given.values())
     given = {
-        name: checks.floats(name, part, np.float64 if wide else np.float32, part.shape)
+        name: checks.floats(name, part, np.float64 if wide else np.float32, np.shape(part))
         for name, part in (given | {"clip": clip}).items()
     }
     valid = jnp.stack([jnp.all(_RULES.get(name, _FINITE)[1](given[name])) for name in given]).all()
@@ -229,6 +259,8 @@ def _estimate(
     rows, clipped = _WeightedLog(weights, rewards, *model), jnp.minimum(weights, given["clip"])
     value = estimator(rows._replace(weights=clipped))[0]
     bounds, missing = _reward_range(rewards), shortfall(weights)
+    # Where the log does not go, nothing checks the model. So the interval then does without it.
+    rows = _WeightedLog(weights, rewards, *(jnp.where(missing > 0, 0, part) for part in rows[2:]))
 
     def end(sign: int, bound: Array) -> Array:
         pull = weights if estimator is _ratio else sign * weights * (bound - rows.predicted)
@@ -237,7 +269,7 @@ def _estimate(
         centre, error = estimator(jax.tree.map(jnp.append, rows, imagined))
         seen = centre + sign * _Z * error
         # What the estimator has put in the place of the share that is missing.
-        assumed = seen if estimator is _ratio else jnp.mean(rows.expected)
+        assumed = seen if estimator is _ratio else 0
         return jnp.where(jnp.any(weights > 0), seen + missing * (bound - assumed), bound)
 
     ends = end(-1, bounds[0]), end(1, bounds[1])
@@ -247,4 +279,6 @@ def _estimate(
     high = jnp.minimum(ends[1], jnp.where(two, bounds[1], jnp.where(bounds[1] > 0, jnp.inf, 0)))
     size = jnp.where(jnp.any(clipped > 0), (jnp.sum(clipped) / _length(clipped)) ** 2, 0)
     found = Estimate(value, jnp.fmin(low, value), jnp.fmax(high, value), size)
-    return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), found)
+    return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), found), _is_overweight(
+        weights
+    )

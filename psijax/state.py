@@ -220,6 +220,13 @@ def decay_theta(state: S, theta: Array, factor: Array) -> S:
     return state._replace(theta=clip_theta(state, theta - step))
 
 
+def lower_rewards(state: S, by: Array) -> S:
+    """Return the model as if each past reward had been lower by xᵀ`by`: θ ← θ − (I − λA⁻¹)`by`."""
+    theta = state.theta - (by - state.ridge * state._solve(by))  # type: ignore[attr-defined]
+    bound = jnp.sqrt(state.reward_mass) + jnp.sqrt(state.mass) * jnp.linalg.norm(by)
+    return state._replace(theta=theta, reward_mass=bound**2)
+
+
 def error_factor(trace: Array, worst: int = 16) -> Array:
     """For `_conditioning`, from the trace of μA⁻¹. It is `worst` if a direction has little data."""
     return 1 + worst * jnp.minimum(trace, 1)

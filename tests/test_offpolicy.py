@@ -127,3 +127,19 @@ def test_bad_shapes_and_clips_are_named():
 def test_a_policy_can_be_trained_by_its_gradient(x64):
     found = jax.grad(lambda target: offpolicy.ips(REWARDS, LOGGED, target).value)(np.ones(4) / 2)
     np.testing.assert_allclose(found, np.divide(REWARDS, LOGGED) / 4, rtol=1e-12)
+
+
+def test_the_doubly_robust_interval_does_not_trust_the_model_where_the_log_never_goes():
+    seen = np.arange(4000) % 2
+    rewards = np.random.default_rng(0).random(4000) < 0.1
+    model = np.full(4000, 0.1), np.where(seen, 0.1, 0.9)
+    found = offpolicy.doubly_robust(rewards, np.ones(4000), seen, *model)
+    assert 0.03 < found.low < 0.05 < found.high < 0.6
+
+
+@pytest.mark.parametrize(("logged", "reliable"), [(0.5, True), (0.495, True), (0.4, False)])
+def test_weights_that_clearly_average_over_1_are_not_reliable(logged, reliable):
+    log = np.arange(2000) % 3, np.full(2000, logged), np.arange(2000) % 2
+    assert offpolicy.ips(*log).reliable == reliable
+    assert jax.jit(lambda: offpolicy.snips(*log).reliable)() == reliable
+    assert ("average over 1" in repr(offpolicy.ips(*log))) != reliable

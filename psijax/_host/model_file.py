@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from psijax._host.archives import array_header, read_array, reading
 from psijax._host.atomic_write import atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # What using a description that is not what it should be can raise.
 INVALID_DESCRIPTION = KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError

@@ -1,5 +1,8 @@
 """Reading a column as text, numbers or keys. A bad cell is an error, never a dropped row."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import numpy as np
 import polars as pl
 
@@ -9,6 +12,8 @@ from psijax._tables.table import Table
 # What R, pandas, SQL and spreadsheets write for a gap, in lower case.
 PLACEHOLDERS = tuple(r"na n/a #n/a <na> nan nat null (null) none \n - ?".split())  # noqa: SIM905
 TRUTHS = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
+
+T = TypeVar("T")
 
 
 def _text(table: Table, name: str) -> pl.Series:
@@ -68,7 +73,23 @@ def _ungrouped(text: pl.Series) -> pl.Series:
 def _single_values(table: Table, name: str) -> pl.Series:
     if (cells := table.cells[name]).dtype.is_nested():
         raise table.error(name, 0, f"expected one value, got {cells.dtype}")
+    if cells.dtype == pl.Object:
+        table.refuse(name, np.array([*map(ids.is_many, cells)]), "expected one value, got {}")
     return cells
+
+
+def parse_each(table: Table, name: str, parse: Callable[[Any], T]) -> list[T]:
+    """Read each cell as a Python value. An error names its place. Equal texts are read once."""
+    found: list[T] = []
+    known: dict[str, T] = {}
+    try:
+        for cell in table.cells[name].to_list():
+            if type(cell) is str and cell not in known:
+                known[cell] = parse(cell)
+            found.append(known[cell] if type(cell) is str else parse(cell))
+    except ValueError as error:
+        raise table.error(name, len(found), str(error)) from None
+    return found
 
 
 def try_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +120,13 @@ def distinct_keys(table: Table, name: str, noun: str = "") -> tuple[list[str], n
     """
     text, places = texts(table, name), dict[str, int]()
     spellings = text.unique(maintain_order=True)
-    merged = [places.setdefault(ids.cell_key(each), len(places)) for each in spellings]
+    distinct = table._replace(
+        cells={name: spellings},
+        place=lambda _, at: table.place(name, (text == spellings[at]).arg_true()[0]),
+    )
+    merged = [
+        places.setdefault(key, len(places)) for key in parse_each(distinct, name, ids.cell_key)
+    ]
     codes = text.replace_strict(spellings, pl.Series(merged, dtype=pl.Int32)).to_numpy()
     if noun:
         table.refuse(name, codes == places.get("", -1), f"the {noun} is missing")

@@ -12,14 +12,18 @@ Saved recommenders depend on `column_keys`, and saved agents on `cell_key`, so b
 
 import ast
 import contextlib
+import functools
 import itertools
 import re
 import unicodedata
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
+
+from psijax._tables.names import shown
 
 # pandas writes whole numbers this way as soon as their column has a gap.
 WHOLE_FLOAT = re.compile(r"^(-?(?:0|[1-9][0-9]*))\.0+$")
@@ -29,6 +33,10 @@ _FRACTION = r"^-?\d+\.\d*[1-9]\d*$"
 _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
 _RESPELT = re.compile("|".join([WHOLE_FLOAT.pattern, GROUPED, _BYTES_LITERAL]))
 _MANY = list, set, frozenset, dict, range, pl.Series
+_PLAIN = frozenset([str, int, float, bool, type(None)])
+
+# Normalising a run of accents takes time that grows with its square.
+_MOST_MARKS = 100
 
 
 def is_missing(value: Any) -> bool:
@@ -43,11 +51,25 @@ def is_many(value: Any) -> bool:
     return isinstance(value, _MANY) or getattr(value, "ndim", 0) > 0
 
 
+def as_objects(cells: Sequence[Any]) -> pl.Series | None:
+    """Return a column of these very objects if some are collections or tuples, and else None."""
+    if _PLAIN.issuperset(map(type, cells)):
+        return None
+    if not any(is_many(cell) or isinstance(cell, tuple) for cell in cells):
+        return None
+    # Polars would take a column that starts with a list for a column of lists.
+    kept = (None if is_missing(cell) else cell for cell in cells)
+    return pl.Series([object(), *kept], dtype=pl.Object)[1:]
+
+
 def spell(value: Any) -> str:
     """Return one value as text. Bytes are the text that they hold, or else a UUID or hex digits."""
     if not isinstance(value, bytes | bytearray | memoryview):
+        try:
+            text = str(value)
+        except RecursionError:
+            raise ValueError(f"the value {shown(value)} is nested too deeply") from None
         # Python's text can hold half of a surrogate pair, and UTF-8 cannot.
-        text = str(value)
         return text if text.isascii() else text.encode(errors="backslashreplace").decode()
     data = bytes(value)
     with contextlib.suppress(UnicodeDecodeError):
@@ -72,10 +94,12 @@ def cell_key(value: Any) -> str:
     """Return what a value is matched by, whatever its column holds. A gap is ""."""
     if type(value) is not str:
         if is_many(value):
-            raise ValueError(f"expected one value, got {value!r:.60}")
+            raise ValueError(f"expected one value, got {shown(value)}")
         value = "" if is_missing(value) else spell(value)
     text = value.strip()
     if not text.isascii():
+        if len(text) > _MOST_MARKS and _too_many_marks().search(text):
+            raise ValueError(f"a value has more than {_MOST_MARKS} combining marks in a row")
         text = unicodedata.normalize("NFC", spell(text))
     if whole := WHOLE_FLOAT.fullmatch(text):
         return whole[1]
@@ -83,6 +107,15 @@ def cell_key(value: Any) -> str:
     if text.startswith(("'=", "'+", "'-", "'@")):
         return text[1:]
     return text.lower() if text.lower() in ("true", "false") else text
+
+
+@functools.cache
+def _too_many_marks() -> re.Pattern[str]:
+    letters = map(chr, range(0x300, 0x1F000))
+    marks = "".join(
+        c for c in letters if unicodedata.combining(unicodedata.normalize("NFKD", c)[0])
+    )
+    return re.compile(f"(?<![{marks}])[{marks}]{{{_MOST_MARKS + 1}}}")
 
 
 def column_keys(ids: pl.Series) -> pl.Series:

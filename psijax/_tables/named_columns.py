@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from psijax._inputs.host_arrays import is_pandas_frame
-from psijax._tables import ids
+from psijax._tables import ids, lists, nesting
 from psijax._tables.formats.frames import is_frame, read_frame
 from psijax._tables.formats.paths import read_path
 from psijax._tables.header import Head
-from psijax._tables.ids import is_many, is_missing
 from psijax._tables.names import find, listed
 from psijax._tables.raw_table import NoRowsError, RawTable
 from psijax._tables.table import Table
@@ -86,8 +85,6 @@ def _from_frame(frame: Any, argument: str, ignore: Collection[str]) -> Table:
     for name, cells in ((str(name).strip(), cells) for name, cells in frame.items()):
         if name in table.cells and cells.dtype.name == "category":
             table.cells[name] = ids.to_text(table.cells[name]).cast(pl.Categorical)
-        elif name in table.cells and cells.dtype.name == "object":
-            _require_single_values(argument, name, cells.tolist())
     return table
 
 
@@ -107,7 +104,7 @@ def _loaded(raw: RawTable, ignore: Collection[str]) -> Table:
     cells = raw.load(used or [0], used or [0])
     if not used:
         return _without_columns(raw.source, len(cells.columns[0]))._replace(labels=labels)
-    return Table(
+    table = Table(
         raw.source,
         dict(zip(slots, cells.columns, strict=True)),
         labels,
@@ -115,21 +112,23 @@ def _loaded(raw: RawTable, ignore: Collection[str]) -> Table:
         raw.decimal_comma,
         len(cells.columns[0]),
     )
+    table = nesting.flattened(table)
+    return table._replace(cells={name: table.cells[name] for name in _kept([*table.cells], ignore)})
 
 
 def _without_columns(source: str, rows: int) -> Table:
     return Table(source, {}, {}, lambda _, row: f"{source}, row {row + 1}", rows=rows)
 
 
-def _kept(header: Sequence[str], ignore: Iterable[str]) -> list[str]:
-    ignored = {find(name, header) for name in ignore}
-    return [name for name in header if name not in ignored]
+def _kept(header: Sequence[str], ignore: Collection[str]) -> list[str]:
+    ignored, outer = {find(name, header) for name in ignore}, tuple(f"{name}." for name in ignore)
+    return [name for name in header if name not in ignored and not name.startswith(outer)]
 
 
 def is_columns(source: Any) -> bool:
     """Whether this is a dict of columns, and not one row."""
     columns = source.values() if isinstance(source, Mapping) else ()
-    return bool(columns) and all(is_many(each) or isinstance(each, tuple) for each in columns)
+    return bool(columns) and all(map(lists.is_list, columns))
 
 
 def _as_columns(source: Any, argument: str) -> tuple[dict[str, list[Any]], int]:
@@ -154,26 +153,9 @@ def _from_python(source: Any, argument: str, ignore: Collection[str]) -> Table:
     columns, rows = _as_columns(source, argument)
     if rows and not columns:
         return _without_columns(argument, rows)
-    kept = _kept(list(columns), ignore)
+    kept = set(_kept(list(columns), ignore))
     series = {
-        name: _as_series(argument, name, cells if name in kept else [None] * rows)
+        name: nesting.as_series(cells if name in kept else [None] * rows)
         for name, cells in columns.items()
     }
     return _loaded(read_frame(pl.DataFrame(series), argument), ignore)
-
-
-def _require_single_values(argument: str, name: str, cells: Sequence[Any]) -> None:
-    if not set(map(type, cells)) <= {str, int, float, bool, type(None)}:
-        for row, cell in enumerate(cells):
-            if is_many(cell):
-                raise ValueError(f"{argument}, row {row + 1}, column {name!r}: expected one value")
-
-
-def _as_series(argument: str, name: str, cells: list[Any]) -> pl.Series:
-    _require_single_values(argument, name, cells)
-    cells = [None if is_missing(cell) else cell for cell in cells]
-    kinds = set(map(type, cells)) - {type(None)}
-    exact = kinds == {float, int} and all(abs(cell) < 2**53 for cell in cells if type(cell) is int)
-    if kinds == {float} or exact:
-        return pl.Series(cells, dtype=pl.Float64, strict=False)
-    return pl.Series([None if cell is None else ids.spell(cell) for cell in cells], dtype=pl.String)

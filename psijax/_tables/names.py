@@ -1,6 +1,7 @@
 """Matching and showing the names of columns."""
 
 import re
+import reprlib
 from collections.abc import Iterable, Sequence
 
 # As in "Rating (1-5)" and "price:float".
@@ -19,6 +20,11 @@ def find(name: object, header: Sequence[str]) -> str | None:
     alike = [each for each in header if each.strip().casefold() == text.casefold()]
     alike = alike or [each for each in header if fold(each) == fold(text) != ""]
     return alike[0] if len(alike) == 1 else None
+
+
+def shown(value: object) -> str:
+    """Show the start of any value, however long or deeply nested."""
+    return f"{value!r:.60}" if isinstance(value, str) else reprlib.repr(value)[:60]
 
 
 def listed(names: Iterable[object]) -> str:

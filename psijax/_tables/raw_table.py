@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from psijax._host.console import printable
-from psijax._tables.ids import to_text
+from psijax._tables.ids import as_objects, to_text
 
 SAMPLE_ROWS = 5000
 _BATCH = 50_000
@@ -74,15 +74,21 @@ def collect(
 ) -> LoadedColumns:
     """Gather these positions of rows of text. A short row gives nulls."""
     numbers, rows = array.array("q"), iter(rows)
-    columns = [pl.Series([], dtype=pl.String) for _ in positions]
+    pieces = [[as_column([])] for _ in positions]
     while batch := list(itertools.islice(rows, _BATCH)):
         numbers.extend(number for number, _ in batch)
-        for at, column in zip(positions, columns, strict=True):
-            cells = [row[at] if at < len(row) else None for _, row in batch]
-            column.append(pl.Series(cells, dtype=pl.String))
+        for at, own in zip(positions, pieces, strict=True):
+            own.append(as_column([row[at] if at < len(row) else None for _, row in batch]))
+    columns = [_end_to_end(own) for own in pieces]
     return LoadedColumns(
         columns, lambda row, at: f"{source}, {unit} {numbers[row]}, column {labels[positions[at]]}"
     )
+
+
+def as_column(cells: list[Any]) -> pl.Series:
+    """Return a column of text, or of objects if it has lists, as JSON may."""
+    objects = as_objects(cells)
+    return pl.Series(cells, dtype=pl.String) if objects is None else objects
 
 
 def is_blank(text: str) -> bool:
@@ -183,6 +189,13 @@ def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
 
 
 def _end_to_end(pieces: Sequence[pl.Series]) -> pl.Series:
-    if len({piece.dtype for piece in pieces}) > 1:
+    dtypes = {piece.dtype for piece in pieces}
+    if pl.Object in dtypes or (len(dtypes) > 1 and any(each.is_nested() for each in dtypes)):
+        if (
+            objects := as_objects([cell for each in pieces for cell in each.to_list()])
+        ) is not None:
+            return objects
+        dtypes.add(pl.String())
+    if len(dtypes) > 1:
         pieces = [to_text(piece) for piece in pieces]
     return pl.concat([piece.alias("") for piece in pieces])

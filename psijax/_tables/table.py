@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from psijax._tables.names import find, listed, shown
+
 Flags = pl.Series | np.ndarray  # one for each row
 
 
@@ -20,6 +22,12 @@ class Table(NamedTuple):
     decimal_comma: bool = False
     rows: int = 0  # for a table that may have no columns
     nouns: Mapping[str, str] = {}  # what messages call a column's cells, if not "value"
+
+    def column(self, name: str) -> str:
+        """Return a column's name as the table spells it."""
+        if (found := find(name, list(self.cells))) is None:
+            raise ValueError(f"{self.source} has no column {name!r}; it has {listed(self.cells)}")
+        return found
 
     def keep(self, rows: pl.Series) -> "Table":
         """Return the table of the rows marked true."""
@@ -44,7 +52,7 @@ class Table(NamedTuple):
         rows = pl.Series(bad).fill_null(True).arg_true()
         if rows.is_empty():
             return ""
-        text = problem.replace("{}", f"{self.cells[name][rows[0]]!r:.60}")
+        text = problem.replace("{}", shown(self.cells[name][rows[0]]))
         others = f" ({len(rows) - 1} more rows like it)" * (len(rows) > 1)
         return str(self.error(name, rows[0], text + others))
 

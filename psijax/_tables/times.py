@@ -1,6 +1,7 @@
 """Reading a column of times, as Unix seconds."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -76,6 +77,11 @@ def add_clock(table: Table, days: pl.Series) -> pl.Series:
 def _unit(numbers: pl.Series) -> pl.Series:
     # 10¹¹ is the year 5138 in seconds and 1973 in milliseconds, so sizes tell the unit.
     return 1000.0 ** ((numbers.abs().clip(lower_bound=1).log10() - 8) // 3).clip(0, 3)
+
+
+def from_epoch(number: float) -> float:
+    """Return one number as seconds, in the unit that its size tells."""
+    return number / 1000.0 ** min(max((math.log10(max(abs(number), 1)) - 8) // 3, 0), 3)
 
 
 def is_plausible_epoch(numbers: pl.Series) -> pl.Series:

@@ -52,6 +52,11 @@ def is_traced() -> bool:
     return bool(_trace_state() != _UNTRACED)
 
 
+def is_jit_disabled() -> bool:
+    """Whether the caller is inside `jax.disable_jit`."""
+    return bool(jax.config.values["jax_disable_jit"])
+
+
 def _wanted(name: str) -> bool:
     """The user's own settings win."""
     unoptimised = "level" in name and jax.config.read("jax_disable_most_optimizations")

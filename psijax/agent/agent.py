@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import hashlib
 import os
 import threading
 import warnings
@@ -12,18 +11,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from psijax._inputs import checks
-from psijax._tables import NoRowsError, cells, is_columns, listed, read_table
-from psijax.agent import decision_log, evaluation, storage
+from psijax._tables import NoRowsError, cells, listed, read_table, shown
+from psijax.agent import decision_log, draws, evaluation, storage
+from psijax.agent.allowed import AllowedArms, column_in, named_arms
 from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, in_order
 from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding import kind_inference
-from psijax.agent.encoding.column_kinds import IGNORE
-from psijax.agent.encoding.encoder import EncodedRows
-from psijax.agent.evaluation import EncodedLog, Evaluation
+from psijax.agent.encoding.encoder import IGNORE
+from psijax.agent.evaluation import Evaluation
+from psijax.agent.exposure import Exposure
+from psijax.agent.fingerprints import Fingerprints, rounder
 from psijax.agent.learner import Learner
 from psijax.agent.models.fused_round import FusedModel
-from psijax.agent.settings import AgentSettings
+from psijax.agent.settings import AgentSettings, refuse_fixed_setting
 from psijax.agent.storage import AgentParts
+
+# So many equal rewards, for at most half of the choices, look like clicks alone.
+_MANY_CLICKS = 50
 
 
 class Decision(NamedTuple):
@@ -43,6 +47,14 @@ class Decision(NamedTuple):
     probability: float
 
 
+def _changeable(name: str) -> Any:
+    return property(
+        lambda agent: getattr(agent._learner.settings, name),
+        lambda agent, value: agent._change_setting(name, value),
+        doc="The setting of that name, which can be changed.",
+    )
+
+
 class Agent:
     """Chooses an arm for a context, and learns from rewards of any scale, in any order.
 
@@ -54,10 +66,12 @@ class Agent:
         sample: A table of typical contexts, which fixes each column's kind and scale.
         seed: The same seed and calls give the same decisions.
         half_life: The rows learnt over which a row's weight halves. By default it never does.
-        kinds: "number", "category", "boolean", "text" or "ignore", for any of the columns.
+        kinds: "number", "category", "boolean", "text", "tags", "vector", "time" or "ignore", for
+            any of the columns.
         rank: The directions that each arm's model keeps.
         ridge: Regularisation. A larger one suits noisier rewards.
-        alpha: Weight of the confidence width, in standard deviations of the rewards.
+        alpha: Weight of the confidence width, in standard deviations of the rewards, and of the
+            bonus for arms that have had less than their share.
         gamma: How greedy it is: an arm that is g standard deviations behind the best has the
             probability 1/(arms + gamma · g · √(rows learnt)).
         floor: The least probability of an allowed arm. It makes the log better to evaluate with.
@@ -67,6 +81,10 @@ class Agent:
         kinds: The kind of each column.
         rows: The number of rows learnt.
         skipped: The number of rewards left out, since their arm had been removed.
+        floor: Can be read and changed at any time.
+        alpha: Likewise.
+        gamma: Likewise.
+        half_life: Likewise. No other setting can change.
 
     Examples:
         >>> from psijax.agent import Agent
@@ -74,6 +92,8 @@ class Agent:
         >>> Agent(["news", "sport"], sample)
         Agent(2 arms, 0 rows learnt; age: number, city: category)
     """
+
+    floor, alpha, gamma, half_life = map(_changeable, ("floor", "alpha", "gamma", "half_life"))
 
     def __init__(
         self,
@@ -92,7 +112,7 @@ class Agent:
         settings = AgentSettings(seed, half_life, rank, ridge, alpha, gamma, floor)
         is_list = isinstance(arms, Iterable) and not isinstance(arms, str | bytes)
         if not is_list or not (given := in_order(arms)):
-            raise ValueError(f"arms must be a list of at least one id, got {arms!r:.60}")
+            raise ValueError(f"arms must be a list of at least one id, got {shown(arms)}")
         if not isinstance(kinds := {} if kinds is None else kinds, Mapping):
             raise ValueError(f"kinds must be a dict from columns to kinds, got {kinds!r:.60}")
         ignored = [name for name, kind in kinds.items() if kind == IGNORE]
@@ -100,16 +120,33 @@ class Agent:
         table = read_table(source, "the sample", list(kinds), ignore=ignored)
         arm_ids = ArmIds(given)
         encoder = kind_inference.infer(table, kinds, has_rows=sample is not None)
-        learner = Learner(settings, FusedModel.blank(len(arm_ids), settings, encoder))
-        self.__setstate__(AgentParts(encoder, arm_ids, learner, 0, 0, {}))
+        model = FusedModel.blank(len(arm_ids), settings, encoder)
+        learner = Learner(settings, model, Exposure.of(np.zeros(len(arm_ids))))
+        self.__setstate__(AgentParts(encoder, arm_ids, learner, Fingerprints(), 0, 0, {}))
 
     def __getstate__(self) -> AgentParts:
         with self._lock:
-            return parts_of(self)._replace(learner=copy.copy(self._learner))
+            learner, fingerprints = copy.copy(self._learner), copy.copy(self._fingerprints)
+            return parts_of(self)._replace(learner=learner, fingerprints=fingerprints)
 
     def __setstate__(self, parts: AgentParts) -> None:
-        self._encoder, self._arm_ids, self._learner, self._draws, self._skipped, self._roles = parts
-        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._encoder, self._arm_ids, self._learner, self._fingerprints = parts[:4]
+        self._draws, self._skipped, self._roles = parts[4:]
+        self._rounder, self._has_warned_of_clicks = rounder(parts.encoder.nnz), False
+        # Requests wait only for the first. The others order saves, and changes that compile.
+        self._lock, self._saving, self._changing = (threading.Lock() for _ in range(3))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_" and type(self) is Agent and not callable(value):
+            refuse_fixed_setting(name)
+        super().__setattr__(name, value)
+
+    def _change_setting(self, name: str, value: Any) -> None:
+        with self._changing:
+            settings = dataclasses.replace(self._learner.settings, **{name: value})
+            self._learner.model.compile(0, settings, only_if_in_use=True)
+            with self._lock:
+                self._learner = dataclasses.replace(self._learner, settings=settings)
 
     @property
     def arms(self) -> list[Any]:
@@ -133,16 +170,20 @@ class Agent:
 
     def __repr__(self) -> str:
         kinds = [f"{name}: {kind}" for name, kind in self.kinds.items()]
-        shown = ", ".join(kinds[:30]) + f" and {len(kinds) - 30} more" * (len(kinds) > 30)
+        columns = ", ".join(kinds[:30]) + f" and {len(kinds) - 30} more" * (len(kinds) > 30)
         sizes = f"{len(self._arm_ids):,} arms, {self.rows:,} rows learnt"
-        return f"Agent({sizes}; {shown or 'no columns'})"
+        return f"Agent({sizes}; {columns or 'no columns'})"
 
-    def choose(self, context: Any, allowed: Iterable[Any] | None = None) -> Decision:
+    def choose(
+        self, context: Any, allowed: Iterable[Any] | None = None, *, id: Any = None
+    ) -> Decision:
         """Draw an arm.
 
         Args:
             context: A dict, or one row of a frame. A column that it lacks is a missing value.
             allowed: The ids of the arms that may be chosen. By default, all.
+            id: Text or a number that no other request has. Give it if copies of one agent serve
+                the requests, since they would otherwise draw alike for equal contexts.
 
         Returns:
             The arm, and the probability with which it was drawn.
@@ -153,30 +194,37 @@ class Agent:
             >>> agent.choose({"age": 40}, allowed=["news", "film"]).probability
             0.5
         """
-        x = self._encoder.one(context)
+        x, key = self._encoder.one(context), draws.request_key(id)
         with self._lock:
-            probs, choice = self._choose(x, allowed, self._uniform(self._draws))
+            mask, learner = self._mask(allowed), self._learner
+            uniform = draws.uniform(self._stream(), self._draws, key, x)
+            probs, choice = learner.model.choose(x, mask, uniform, learner.policy())
+            learner.exposure.add_requests(1, mask)
             self._draws += 1
             return Decision(self._arm_ids.arms[choice], probs[choice])
 
-    def _choose(self, x: Any, allowed: Any, uniform: float) -> tuple[list[float], int]:
-        mask = None if allowed is None and self._arm_ids.arms else self._arm_ids.mask(allowed)
-        return self._learner.model.choose(x, mask, uniform, self._learner.policy())
+    def _mask(self, allowed: Any) -> np.ndarray | None:
+        return None if allowed is None and self._arm_ids.arms else self._arm_ids.mask(allowed)
 
-    def _uniform(self, draw: int) -> float:
-        """A number from [0, 1). It depends on the rows too, so a retrained copy draws anew."""
-        counts = b"%d %d %d" % (self._learner.settings.seed, self._learner.rewards.rows, draw)
-        return int.from_bytes(hashlib.blake2s(counts, digest_size=3).digest()) / 2**24
+    def _stream(self) -> tuple[int, int, int]:
+        return self._learner.settings.seed, self._arm_ids.code, self._learner.rewards.rows
 
     def choose_many(
-        self, contexts: Any, allowed: Iterable[Any] | None = None, *, ignore: Iterable[str] = ()
+        self,
+        contexts: Any,
+        allowed: Iterable[Any] | None = None,
+        *,
+        ignore: Iterable[str] = (),
+        id: str | None = None,
     ) -> list[Decision]:
         """Do `choose` for each row of a table, far faster.
 
         Args:
             contexts: A table.
-            allowed: The ids of the arms that may be chosen. By default, all.
+            allowed: The ids of the arms that may be chosen, or the name of a column that has them
+                for each row. By default, all.
             ignore: Columns of the table that are no part of the context.
+            id: The column that has the id of each request.
 
         Returns:
             One decision for each row.
@@ -187,13 +235,20 @@ class Agent:
             >>> [each.probability for each in agent.choose_many({"age": [20, 70]})]
             [0.5, 0.5]
         """
-        xs, decisions = self._contexts(contexts, ignore), list[Decision]()
+        column, decisions = column_in(self._arm_ids, allowed), list[Decision]()
+        table, xs = self._encoder.requests(contexts, _names(ignore), [column, id])
+        keys = [""] * len(xs)
+        if id is not None and table.rows:
+            keys = cells.parse_each(table, table.column(id), draws.request_key)
         with self._lock:
-            mask, arms = self._arm_ids.mask(allowed), self._arm_ids.arms
-            uniforms = np.array([self._uniform(self._draws + row) for row in range(len(xs))])
-            for probs, _, choices in self._learner.forecasts(xs, mask, uniforms):
+            arms, stream = self._arm_ids.arms, self._stream()
+            masks = AllowedArms.of(self._arm_ids, allowed, table)
+            for probs, _, choices in self._learner.forecasts(
+                xs, masks, lambda row, x: draws.uniform(stream, self._draws + row, keys[row], x)
+            ):
                 own = probs[np.arange(len(probs)), choices].tolist()
                 decisions += map(Decision, (arms[at] for at in choices.tolist()), own)
+            self._learner.exposure.add_requests(len(xs), masks.counts())
             self._draws += len(xs)
         return decisions
 
@@ -204,7 +259,8 @@ class Agent:
 
         Args:
             contexts: A table, or one dict.
-            allowed: The ids of the arms that may be chosen. By default, all.
+            allowed: The ids of the arms that may be chosen, or the name of a column that has them
+                for each row. By default, all.
             ignore: Columns of the table that are no part of the context.
 
         Returns:
@@ -215,23 +271,27 @@ class Agent:
             >>> Agent(["news", "sport"], sample=[{"age": 31}]).probabilities([{"age": 20}]).tolist()
             [[0.5, 0.5]]
         """
-        if isinstance(contexts, Mapping) and not is_columns(contexts):
-            ignored = _names(ignore)
-            context = {name: contexts[name] for name in contexts if name not in ignored}
-            x = self._encoder.one(context)
-            with self._lock:
-                return np.array(self._choose(x, allowed, 0)[0][: len(self._arm_ids)])
-        xs = self._contexts(contexts, ignore)
+        column = column_in(self._arm_ids, allowed)
+        if isinstance(contexts, Mapping):
+            left_out = [*_names(ignore), *[column] * (column not in self._encoder.used)]
+            context = {name: contexts[name] for name in contexts if name not in left_out}
+            if self._encoder.is_one_context(context or contexts):
+                x = self._encoder.one(context)
+                with self._lock:
+                    own = (
+                        named_arms(self._arm_ids, contexts[column])
+                        if column in contexts
+                        else allowed
+                    )
+                    probs, _ = self._learner.model.choose(
+                        x, self._mask(own), 0, self._learner.policy()
+                    )
+                    return np.array(probs[: len(self._arm_ids)])
+        table, xs = self._encoder.requests(contexts, _names(ignore), [column])
         with self._lock:
-            mask = self._arm_ids.mask(allowed)
-            parts = [each.probabilities for each in self._learner.forecasts(xs, mask)]
-        return np.concatenate([np.zeros((0, len(mask))), *parts])
-
-    def _contexts(self, source: Any, ignore: Any) -> EncodedRows:
-        try:
-            return self._encoder.many(self._encoder.read(source, _names(ignore)))
-        except NoRowsError:
-            return EncodedRows(self._encoder, [], np.arange(0))
+            masks = AllowedArms.of(self._arm_ids, allowed, table)
+            parts = [each.probabilities for each in self._learner.forecasts(xs, masks)]
+        return np.concatenate([np.zeros((0, masks.arms)), *parts])
 
     def learn(self, context: Any, arm: Any, reward: float) -> None:
         """Learn what an arm earned. If it has since been removed, that is counted in `skipped`.
@@ -239,7 +299,8 @@ class Agent:
         Args:
             context: The context that the arm was chosen for.
             arm: Its id.
-            reward: What it earned: more is better, so give a cost as a negative number.
+            reward: What it earned: more is better, so give a cost as a negative number. Learn the
+                choices that earned nothing too, with 0.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -254,18 +315,42 @@ class Agent:
             if (place := self._arm_ids.place(arm)) == REMOVED:
                 self._skipped += 1
             else:
-                self._learner.learn(x, place, self._arm_ids.codes[place], reward)
+                self._learner.learn(x, place, reward)
+                self._fingerprints.add(np.add(x, self._rounder), self._arm_ids.codes[place], reward)
+        self._warn_of_clicks_alone()
+
+    def _warn_of_clicks_alone(self) -> None:
+        rewards = self._learner.rewards
+        if rewards.squares or not _MANY_CLICKS <= rewards.rows <= self._draws / 2:
+            return
+        if rewards.origin > 0 and not self._has_warned_of_clicks:
+            self._has_warned_of_clicks = True
+            warnings.warn(
+                f"all {rewards.rows:,} rewards so far are {rewards.origin:g}, after "
+                f"{self._draws:,} choices. If only clicks are learnt, the arms cannot be told "
+                "apart: learn each choice that got no click too, with a reward of 0",
+                stacklevel=3,
+            )
 
     def learn_log(
-        self, log: Any, arm: str = "arm", reward: str = "reward", *, ignore: Iterable[str] = ()
+        self,
+        log: Any,
+        arm: str = "arm",
+        reward: str = "reward",
+        *,
+        ignore: Iterable[str] = (),
+        allowed: str | None = None,
     ) -> None:
         """Do `learn` for each row of a table, far faster: all of them, or else none.
+
+        It warns if it has learnt some of these rows before, and learns them again.
 
         Args:
             log: A table of contexts, arms and rewards, oldest first. It may have a probability too.
             arm: The column of the arms.
             reward: The column of the rewards.
             ignore: Other columns that are no part of the context.
+            allowed: The column that has the ids of the arms that could be chosen, if there is one.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -275,21 +360,39 @@ class Agent:
             2
         """
         try:
-            read = self._log(log, {"arm": arm, "reward": reward}, ignore)
+            read = self._log(log, ignore, arm=arm, reward=reward, allowed=allowed)
         except NoRowsError as error:
             warnings.warn(f"{error}, so nothing has changed", stacklevel=2)
             return
-        xs, rewards = self._encoder.many(read.contexts), read.rewards()
+        xs = self._encoder.many(read.contexts)
         with self._lock:
-            places = self._arm_ids.places(read.table, name := read.roles["arm"])
-            read.table.refuse(name, places == UNKNOWN, self._arm_ids.unknown("{}"))
-            if len(own := np.flatnonzero(places >= 0)):
-                codes = np.array(self._arm_ids.codes, np.uint64)[places[own]]
-                self._learner = self._learner.learn_batch(xs[own], places[own], codes, rewards[own])
-            self._skipped += len(places) - len(own)
+            whole = read.encoded(xs, self._arm_ids, None)
+            read.table.refuse(
+                read.roles["arm"], whole.places == UNKNOWN, self._arm_ids.unknown("{}")
+            )
+            read.warn_of_misspelt_arms(self._arm_ids, self._learner.exposure.rows)
+            if len((own := whole.of_known_arms()).places):
+                hashed = own.hashed()
+                if self.rows and self._fingerprints.has_learnt(
+                    own.contexts, hashed, own.rewards, None
+                ):
+                    problem = f"the agent seems to have learnt rows of {read.table.source} already"
+                    warnings.warn(
+                        f"{problem}, and they now count twice. Give it only new rows", stacklevel=2
+                    )
+                masks = own.allowed if "allowed" in read.roles else None
+                self._learner = self._learner.learn_batch(
+                    own.contexts, own.places, own.rewards, masks
+                )
+                self._fingerprints.extend(hashed)
+            self._skipped += len(whole.places) - len(own.places)
             self._roles = self._roles | read.roles
+        self._warn_of_clicks_alone()
 
-    def _log(self, source: Any, asked: dict[str, str], ignore: Any) -> DecisionLog:
+    def _log(self, source: Any, ignore: Any, **roles: str | None) -> DecisionLog:
+        asked = {
+            role: name for role, name in roles.items() if name is not None or role != "allowed"
+        }
         table = self._encoder.read(source, _names(ignore), [*asked.values(), *self._roles.values()])
         return DecisionLog.split(table, asked, self._roles, self._encoder.used)
 
@@ -303,6 +406,7 @@ class Agent:
         policy: Any = None,
         clip: float | None = None,
         ignore: Iterable[str] = (),
+        allowed: Iterable[Any] | None = None,
     ) -> Evaluation:
         """Estimate what a policy would have earned on logged decisions. Nothing changes.
 
@@ -317,6 +421,8 @@ class Agent:
                 "learning". Or "uniform", or probabilities of shape (rows, arms) or (arms,).
             clip: The largest importance weight.
             ignore: Other columns that are no part of the context.
+            allowed: The column that has the ids of the arms that could be chosen in each row, or
+                ids for all rows. The policy, whichever it is, chooses only among those.
 
         Returns:
             Three estimates and the log's own mean. Too few effective rows also get a warning.
@@ -328,23 +434,30 @@ class Agent:
             >>> found.policy, round(found.logged.value, 1), round(found.snips.value, 1)
             ('learning', 0.5, 1.0)
         """
-        read = self._log(log, {"arm": arm, "reward": reward, "probability": probability}, ignore)
-        xs, rewards = self._encoder.many(read.contexts), read.rewards()
-        logged = read.probabilities()
-        _, arm_ids, learner, *_ = self.__getstate__()
-        places = arm_ids.places(read.table, name := read.roles["arm"])
+        column = column_in(self._arm_ids, allowed)
+        read = self._log(
+            log, ignore, arm=arm, reward=reward, probability=probability, allowed=column
+        )
+        _, arm_ids, learner, fingerprints, *_ = self.__getstate__()
+        decisions = read.encoded(self._encoder.many(read.contexts), arm_ids, read.probabilities())
+        places, name = decisions.places, read.roles["arm"]
+        if allowed is not None and column is None:
+            decisions = decisions._replace(
+                allowed=AllowedArms.in_all_rows(arm_ids, allowed, len(places))
+            )
         if (places < 0).all():
             raise ValueError(f"{read.table.source} has none of the arms {listed(arm_ids.arms)}")
         if unknown := int(np.sum(places == UNKNOWN)):
             first = cells.texts(read.table, name)[int(np.argmax(places == UNKNOWN))]
             problem = f"{unknown:,} rows have an arm that the agent would never choose"
             warnings.warn(f"{problem}: {first!r:.60}", stacklevel=2)
-        codes = np.array(arm_ids.codes, np.uint64)[np.maximum(places, 0)]
-        decisions = EncodedLog(xs, places, codes, rewards, logged)
-        return evaluation.evaluate(learner, len(arm_ids), decisions, policy, clip)
+        read.warn_of_misspelt_arms(arm_ids, learner.exposure.rows)
+        return evaluation.evaluate(learner, fingerprints, decisions, policy, clip)
 
     def add_arms(self, arms: Iterable[Any]) -> None:
         """Add untrained arms. Each ties with the best arm until it has a reward.
+
+        If the model has to grow, this call compiles, while other threads go on being served.
 
         Args:
             arms: Their ids. One that was removed starts afresh.
@@ -356,7 +469,7 @@ class Agent:
             >>> agent.arms
             ['news', 'sport']
         """
-        with self._lock:
+        with self._changing:
             old = self._arm_ids
             self._rearrange(ArmIds([*old.arms, *old.as_list(arms)], old.removed), range(len(old)))
 
@@ -374,14 +487,39 @@ class Agent:
             >>> agent.arms, agent.skipped
             (['sport'], 1)
         """
-        with self._lock:
+        with self._changing:
             old = self._arm_ids
             gone = set(map(old.place, old.as_list(arms)))
             self._rearrange(old.without(gone), [at for at in range(len(old)) if at not in gone])
 
-    def _rearrange(self, arm_ids: ArmIds, kept: Sequence[int]) -> None:
-        model = self._learner.model.with_arms(kept, len(arm_ids))
-        self._arm_ids, self._learner = arm_ids, dataclasses.replace(self._learner, model=model)
+    def _rearrange(self, arm_ids: ArmIds, kept: Sequence[int], room: int = 0) -> None:
+        count = len(arm_ids)
+        self._learner.model.compile(
+            max(count, room), self._learner.settings, only_if_in_use=not room
+        )
+        with self._lock:
+            old = self._learner
+            model = old.model.with_arms(kept, count, max(count, room))
+            exposure = old.exposure.with_arms(kept, count)
+            self._arm_ids, self._learner = (
+                arm_ids,
+                dataclasses.replace(old, model=model, exposure=exposure),
+            )
+
+    def warm_up(self, arms: int | None = None) -> None:
+        """Compile now, so that no later `choose`, `learn`, `add_arms` or `save` waits for that.
+
+        Args:
+            arms: The most arms that it will have. By default, a quarter more, and at least 4 more.
+
+        Examples:
+            >>> from psijax.agent import Agent
+            >>> Agent(["news", "sport"]).warm_up(arms=5)
+        """
+        with self._changing:
+            count = len(self._arm_ids)
+            room = count + max(count // 4, 4) if arms is None else checks.integer("arms", arms)
+            self._rearrange(self._arm_ids, range(count), room)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one file, atomically, as `psijax.save` does.
@@ -429,9 +567,8 @@ class Agent:
 
 def parts_of(agent: Agent) -> AgentParts:
     """Return what an agent is made of, for the commands to read."""
-    return AgentParts(
-        agent._encoder, agent._arm_ids, agent._learner, agent._draws, agent._skipped, agent._roles
-    )
+    parts = agent._encoder, agent._arm_ids, agent._learner, agent._fingerprints
+    return AgentParts(*parts, agent._draws, agent._skipped, agent._roles)
 
 
 def _names(given: Any) -> list[Any]:

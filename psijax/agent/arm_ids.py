@@ -2,14 +2,16 @@
 
 import contextlib
 import math
+import re
+import unicodedata
 import uuid
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from psijax._tables import Table, cells, ids, listed
+from psijax._tables import Table, cells, ids, listed, shown
 
 REMOVED, UNKNOWN = -1, -2
 
@@ -32,6 +34,7 @@ class ArmIds:
         self.removed = frozenset(removed).difference(keys)
         # These stand for the arms wherever their places might change.
         self.codes = [zlib.crc32(key.encode()) for key in keys]
+        self.code = zlib.crc32(np.array(self.codes, "<u4").tobytes())
 
     def __len__(self) -> int:
         return len(self.arms)
@@ -51,12 +54,12 @@ class ArmIds:
         if type(arm) in (str, int) and arm in self._by_id:
             return self._by_id[arm]
         if (place := self.find(arm)) == UNKNOWN:
-            raise ValueError(self.unknown(f"{arm!r:.60}"))
+            raise ValueError(self.unknown(shown(arm)))
         return place
 
-    def unknown(self, shown: str) -> str:
+    def unknown(self, text: str) -> str:
         """Say that an arm is unknown."""
-        return f"the arm {shown} is unknown. The arms are {listed(self.arms)}"
+        return f"the arm {text} is unknown. The arms are {listed(self.arms)}"
 
     def places(self, table: Table, name: str) -> np.ndarray:
         """Do `find` for a column."""
@@ -96,6 +99,17 @@ def could_be_arms(distinct: int, rows: int) -> bool:
     return distinct <= max(rows / 2, 200)
 
 
+def look_alikes(arms: Iterable[Any]) -> Iterator[tuple[int, int]]:
+    """Yield the places of texts that differ only in case, spacing or the marks around them."""
+    first: dict[str, int] = {}
+    for at, arm in enumerate(arms):
+        if isinstance(arm, str):
+            text = unicodedata.normalize("NFKC", arm).casefold()
+            text = re.sub(r"(?<=[^\W\d_])[\s_-]+|[\s\u200b]+", "", text).strip(".,;:!?'\"`")
+            if text and first.setdefault(text, at) != at:
+                yield first[text], at
+
+
 def in_order(arms: Iterable[Any]) -> list[Any]:
     """A set of texts has another order in each process, and so would give other decisions."""
     return sorted(arms, key=repr) if isinstance(arms, set | frozenset) else list(arms)
@@ -108,7 +122,7 @@ def _checked(arm: Any) -> Any:
     plain = isinstance(arm, str | bytes | int | uuid.UUID)
     if not (plain or (isinstance(arm, float) and math.isfinite(arm))) or not ids.cell_key(arm):
         raise ValueError(
-            f"an arm must be text, a number, a UUID or a tuple of those, got {arm!r:.60}"
+            f"an arm must be text, a number, a UUID or a tuple of those, got {shown(arm)}"
         )
     return arm
 

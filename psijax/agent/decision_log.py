@@ -1,17 +1,46 @@
 """Logged decisions: contexts, each with its arm, its reward and perhaps its probability."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psijax._tables import Table, cells, find, fold, listed
+from psijax._tables import Table, cells, find, fold, listed, shown
+from psijax.agent.allowed import AllowedArms
+from psijax.agent.arm_ids import ArmIds, look_alikes
 from psijax.agent.encoding import values
+from psijax.agent.encoding.encoder import EncodedRows
+from psijax.agent.fingerprints import HashedRows
 
 # The squares of rewards are summed in float32.
 _MOST_REWARD = 1e15
 _PROBABILITIES = ("probability", "propensity", "propensityscore", "pscore", "prob")
+
+
+class EncodedLog(NamedTuple):
+    """A checked log. An arm that the agent does not have has a negative place."""
+
+    contexts: EncodedRows
+    places: np.ndarray
+    codes: np.ndarray
+    rewards: np.ndarray
+    probabilities: np.ndarray | None
+    allowed: AllowedArms
+
+    def take(self, rows: slice | np.ndarray) -> "EncodedLog":
+        """Return some rows."""
+        parts: tuple[Any, ...] = self
+        return EncodedLog._make(None if part is None else part[rows] for part in parts)
+
+    def of_known_arms(self) -> "EncodedLog":
+        """Return the rows whose arm the agent has."""
+        return self.take(self.places >= 0)
+
+    def hashed(self) -> HashedRows:
+        """Return what the fingerprints take."""
+        return HashedRows.of(self.contexts, self.codes, self.rewards)
 
 
 class DecisionLog(NamedTuple):
@@ -19,12 +48,13 @@ class DecisionLog(NamedTuple):
 
     table: Table
     roles: dict[str, str]
+    taken: Collection[str]
 
     @classmethod
     def split(
         cls,
         table: Table,
-        asked: Mapping[str, str],
+        asked: Mapping[str, Any],
         remembered: Mapping[str, str],
         taken: Collection[str],
     ) -> "DecisionLog":
@@ -34,14 +64,15 @@ class DecisionLog(NamedTuple):
         `taken` holds the names of the contexts' columns.
         """
         header, roles = list(table.cells), dict[str, str]()
-        for role in dict.fromkeys([*asked, "probability"]):
+        for role in dict.fromkeys([*asked, "probability", *remembered.keys() & {"allowed"}]):
             names: list[Any] = [asked.get(role, role)]
             if names[0] == role:
                 usual = [name for name in header if fold(name) in _PROBABILITIES]
                 names += [remembered.get(role, role), *usual * (role == "probability")]
             found = [own for name in names if (own := find(name, header)) is not None]
             found = [own for own in found if role in asked or own not in taken]
-            if found and (found[0] in taken or found[0] in roles.values()):
+            clashes = [*roles.values(), *(() if role == "allowed" else taken)]
+            if found and found[0] in clashes:
                 other = "a part of the context" if found[0] in taken else "another role"
                 raise ValueError(f"the column {found[0]!r} cannot be both the {role} and {other}")
             if found:
@@ -51,12 +82,47 @@ class DecisionLog(NamedTuple):
                     f"{table.source} has no column {names[0]!r}; it has {listed(table.labels)}. "
                     f"Name the {role}'s with --{role} (`{role}=` in Python)"
                 )
-        return cls(table, roles)
+        return cls(table, roles, taken)
 
     @property
     def contexts(self) -> Table:
-        """The columns that have no role."""
-        return self.table.without(list(self.roles.values()))
+        """The columns that have no role. That of the allowed arms can be a context too."""
+        return self.table.without([name for name in self.roles.values() if name not in self.taken])
+
+    def encoded(
+        self, contexts: EncodedRows, arm_ids: ArmIds, probabilities: np.ndarray | None
+    ) -> EncodedLog:
+        """Find the arms, and those that were allowed."""
+        table, arm = self.table, self.roles["arm"]
+        places = arm_ids.places(table, arm)
+        codes = np.array([*arm_ids.codes, 0, 0], np.uint64)[places]
+        allowed = AllowedArms(len(arm_ids), [np.arange(len(arm_ids))], np.zeros_like(places))
+        if column := self.roles.get("allowed"):
+            allowed = AllowedArms.from_column(arm_ids, table, column, is_log=True)
+            table.refuse(
+                arm, allowed.bars(places), f"the arm {{}} is not among those in {column!r}"
+            )
+        return EncodedLog(contexts, places, codes, self.rewards(), probabilities, allowed)
+
+    def warn_of_misspelt_arms(self, arm_ids: ArmIds, rows_learnt: np.ndarray) -> None:
+        """Warn of an arm that has learnt nothing, is rare here, and is spelt much like another."""
+        keys, codes = cells.distinct_keys(self.table, self.roles["arm"])
+        names, learnt = list(arm_ids.arms), rows_learnt.tolist()
+        rows = [0] * len(names)
+        for key, count in zip(keys, np.bincount(codes).tolist(), strict=True):
+            if (place := arm_ids.find(key)) >= 0:
+                rows[place] += count
+            else:
+                names, learnt, rows = [*names, key], [*learnt, 0], [*rows, count]
+        for pair in look_alikes(names):
+            rare, usual = sorted(pair, key=lambda at: learnt[at] + rows[at])
+            if rows[rare] and not learnt[rare] and 2 * rows[rare] < learnt[usual] + rows[usual]:
+                warnings.warn(
+                    f"{self.table.source} has the arm {shown(names[rare])} in {rows[rare]:,} of "
+                    f"its rows, which is taken as another than {shown(names[usual])}. If they are "
+                    "one arm, spell them alike: an arm with few rows is explored a lot",
+                    stacklevel=3,
+                )
 
     def rewards(self) -> np.ndarray:
         """Return the rewards, refusing a gap."""
@@ -84,5 +150,5 @@ def one_reward(value: Any) -> float:
     except ValueError:
         found = math.nan
     if not abs(found) <= _MOST_REWARD:
-        raise ValueError(f"reward must be a number within ±{_MOST_REWARD:g}, got {value!r:.60}")
+        raise ValueError(f"reward must be a number within ±{_MOST_REWARD:g}, got {shown(value)}")
     return found

@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from psijax import offpolicy
 from psijax._inputs import checks
-from psijax.agent.encoding.encoder import EncodedRows
-from psijax.agent.fingerprints import row_hashes
+from psijax.agent.decision_log import EncodedLog
+from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner
 from psijax.agent.models.interface import Forecast
 from psijax.offpolicy import Estimate
@@ -57,64 +58,80 @@ class Evaluation(NamedTuple):
         lines = [f"The {self.policy} policy on {self.rows:,} logged decisions, with 95% intervals"]
         lines += [
             f"{name:14}{each.value:<12.4g}{each.low:.4g} to {each.high:.4g}, on "
-            f"{each.effective_size:,.0f} effective rows" + ": too few" * (not each.reliable)
+            f"{each.effective_size:,.0f} effective rows" + _doubt(each)
             for name, each in self.estimates.items()
         ]
         return "\n".join(lines)
 
 
-class EncodedLog(NamedTuple):
-    """A checked log. An arm that the agent does not have has a negative place."""
-
-    contexts: EncodedRows
-    places: np.ndarray
-    codes: np.ndarray
-    rewards: np.ndarray
-    probabilities: np.ndarray
+def _doubt(estimate: Estimate) -> str:
+    return ": not reliable" if estimate._overweight else ": too few" * (not estimate.reliable)
 
 
-def evaluate(learner: Learner, arms: int, log: EncodedLog, policy: Any, clip: Any) -> Evaluation:
+def evaluate(
+    learner: Learner, learnt: Fingerprints, log: EncodedLog, policy: Any, clip: Any
+) -> Evaluation:
     """Judge a policy, which is one of `POLICIES`, None to choose, or each row's probabilities."""
-    count = len(log.rewards)
-    name, given = _choose_policy(learner, arms, log, policy)
+    count, logged = len(log.rewards), np.asarray(log.probabilities)
+    name, given = _choose_policy(learner, learnt, log, policy)
     target, predicted, expected = np.zeros((3, count))
-    current = _forecasts(learner, arms, log, slice(0, count))
-    for rows, forecast in current if name == "current" else _replay(learner, arms, log):
-        probs = forecast.probabilities if given is None else given[rows]
+    current = _forecasts(learner, log, slice(0, count))
+    for rows, forecast in current if name == "current" else _replay(learner, log):
+        probs = forecast.probabilities if given is None else _among_allowed(given, log, rows)
         means = np.clip(forecast.means, log.rewards.min(), log.rewards.max())
         own = np.arange(len(means)), np.maximum(log.places[rows], 0)
         target[rows] = np.where(log.places[rows] < 0, 0, probs[own])
         predicted[rows], expected[rows] = means[own], np.sum(probs * means, axis=1)
-    weighted = log.rewards, log.probabilities, target
+    weighted = log.rewards, logged, target
     estimates = (
-        offpolicy.snips(log.rewards, log.probabilities, log.probabilities),
+        offpolicy.snips(log.rewards, logged, logged),
         offpolicy.ips(*weighted, clip),
         offpolicy.snips(*weighted, clip),
         offpolicy.doubly_robust(*weighted, predicted, expected, clip),
     )
-    found = Evaluation(name, count, *(Estimate._make(map(float, each)) for each in estimates))
-    for message in _warnings(found, log, target):
+    found = Evaluation(name, count, *map(offpolicy.in_floats, estimates))
+    for message in _warnings(found, log, target / logged):
         warnings.warn(message, stacklevel=3)
     return found
 
 
-def _warnings(found: Evaluation, log: EncodedLog, target: np.ndarray) -> Iterator[str]:
+def _among_allowed(given: np.ndarray, log: EncodedLog, rows: slice) -> np.ndarray:
+    """Share the probability of arms that are not allowed among the others, in proportion."""
+    masks = log.allowed[rows].masks()
+    if masks.all():
+        return given[rows]
+    own = given[rows] * masks
+    own = np.where(own.any(axis=1, keepdims=True), own, masks)
+    return own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _warnings(found: Evaluation, log: EncodedLog, weights: np.ndarray) -> Iterator[str]:
     size, rows = found.ips.effective_size, found.rows
     unusual = rows - np.unique(log.rewards, return_counts=True)[1].max()
     basis = f"the estimates rest on {size:,.0f} effective rows of {rows:,}"
-    if not found.ips.reliable:
+    if found.ips._overweight:
+        yield (
+            f"the weights average {weights.mean():.2f}, where a sound log gives 1, so the "
+            "estimates are not reliable. Either the logged probabilities are wrong, or there is a "
+            "leak: a column that was known only after the choice. Leave that out, with `ignore`"
+        )
+    elif not found.ips.reliable:
         yield f"{basis}, which is too few to rely on. Log more decisions, or explore more"
     elif size < rows / 2 and 0 < size * unusual / rows < _FEW_EVENTS:
         yield f"{basis}, which is too few for rewards that differ so seldom. Go by the intervals"
-    if missing := float(offpolicy.shortfall((target / log.probabilities).astype(np.float32))):
+    if missing := float(offpolicy.shortfall(jnp.asarray(weights, np.float32))):
         yield (
             f"about {missing:.0%} of the policy's choices are ones that the log does not make, so "
-            "their rewards are unknown. The intervals allow for that, and the estimates do not"
+            "their rewards are unknown. The intervals allow for that, and the estimates do not. If "
+            "some arms were not allowed in some rows, name the column that says so, with `allowed`"
         )
 
 
-def _choose_policy(learner: Learner, arms: int, log: EncodedLog, policy: Any) -> tuple[str, Any]:
+def _choose_policy(
+    learner: Learner, learnt: Fingerprints, log: EncodedLog, policy: Any
+) -> tuple[str, Any]:
     """Return its name, and its probabilities unless they are a model's."""
+    arms = log.allowed.arms
     if policy is not None and not isinstance(policy, str):
         given = np.asarray(checks.within("policy", policy, 0, 1 + 1e-6), float)
         checks.shape("policy", given, (arms,), (len(log.rewards), arms))
@@ -129,10 +146,8 @@ def _choose_policy(learner: Learner, arms: int, log: EncodedLog, policy: Any) ->
         return policy, np.broadcast_to(1 / arms, (len(log.rewards), arms))
     if policy == "learning" or not learner.rewards.rows:
         return policy or "learning", None
-    chunks = log.contexts.chunks(learner.model.chunk_rows)
-    hashes = np.concatenate([row_hashes(dense) for _, dense in chunks])
-    own = log.places >= 0
-    if not learner.fingerprints.overlaps(hashes[own], log.codes[own], log.probabilities[own]):
+    own = log.of_known_arms()
+    if not learnt.has_learnt(own.contexts, own.hashed(), own.rewards, own.probabilities):
         return "current", None
     problem = "the agent has learnt from rows of this log, which would flatter it"
     if policy:
@@ -142,25 +157,22 @@ def _choose_policy(learner: Learner, arms: int, log: EncodedLog, policy: Any) ->
     return "learning", None
 
 
-def _forecasts(
-    learner: Learner, arms: int, log: EncodedLog, rows: slice
-) -> Iterator[tuple[slice, Forecast]]:
+def _forecasts(learner: Learner, log: EncodedLog, rows: slice) -> Iterator[tuple[slice, Forecast]]:
     start = rows.start
-    for forecast in learner.forecasts(log.contexts[rows], np.ones(arms, bool)):
+    for forecast in learner.forecasts(log.contexts[rows], log.allowed[rows]):
         if not learner.rewards.rows:
             # It favours no arm, and does not yet know the level of the rewards.
             forecast = forecast._replace(means=np.full_like(forecast.means, log.rewards.mean()))
         yield slice(start, start := start + len(forecast.means)), forecast
 
 
-def _replay(learner: Learner, arms: int, log: EncodedLog) -> Iterator[tuple[slice, Forecast]]:
+def _replay(learner: Learner, log: EncodedLog) -> Iterator[tuple[slice, Forecast]]:
     """An untrained copy goes through the log in order, and learns each block after scoring it."""
     half_life = learner.settings.half_life or np.inf
-    learner, start = Learner(learner.settings, learner.model.untrained()), 0
+    learner, start = learner.untrained(), 0
     while start < len(log.rewards):
         size = int(np.clip(_BLOCK_SHARE * min(start, half_life), _LEAST_BLOCK, _MOST_BLOCK))
-        yield from _forecasts(learner, arms, log, rows := slice(start, start + size))
-        if len(own := start + np.flatnonzero(log.places[rows] >= 0)):
-            block = log.contexts[own], log.places[own], log.codes[own], log.rewards[own]
-            learner = learner.learn_batch(*block)
+        yield from _forecasts(learner, log, rows := slice(start, start + size))
+        if len((own := log.take(rows).of_known_arms()).rewards):
+            learner = learner.learn_batch(own.contexts, own.places, own.rewards, own.allowed)
         start += size

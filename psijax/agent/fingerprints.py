@@ -8,20 +8,26 @@ Ville's inequality, a product of bets on that ratio is hardly ever large by chan
 Where there are few contexts, that test is weak. So it is also run on each context together with the
 rows before it, which finds rows that come in the order in which they were learnt. Where p is
 nearly 1 it is blind, so long runs of rows that recur count as well.
+
+Contexts and rewards are rounded before they are hashed, since logs are often saved rounded.
 """
 
+import math
 import zlib
-from array import array
-from collections import Counter
-from typing import Any
+from collections import Counter, deque
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from psijax.agent.encoding.encoder import EncodedRows
 
 _MOST_ENTRIES = 2**13
 _STAKES = np.array([0.01, 0.1, 0.5, 0.95])
 # With four stakes and two tests, a false alarm has a chance of at most 8 in this many.
 _ODDS = 1e5
 _FEW_MATCHES = 10
+_MOST_LOGS = 1024
 
 _BITS = 2**64 - 1
 _MIX = 0x9E3779B97F4A7C15
@@ -63,11 +69,10 @@ class _HashSample:
         return any(each.max(initial=0) > np.log(_ODDS) for each in wealth)
 
     def recurs(self, hashes: np.ndarray, arms: np.ndarray) -> bool:
-        """Whether a log repeats its pairs far more often than they repeat each other."""
-        pairs = _pairs(hashes, arms)[hashes < self.limit].tolist()
-        repeated = sum(count for count in self.counts.values() if count > 1)
-        expected = len(pairs) * (repeated + 1) / (self.counts.total() + 1)
-        return sum(pair in self.counts for pair in pairs) > 3 * expected + _FEW_MATCHES
+        """Whether it has a log's pairs far more often than either side repeats its own."""
+        own = Counter(_pairs(hashes, arms)[hashes < self.limit].tolist())
+        chance = max(map(_share_repeated, (own, self.counts)))
+        return len(own.keys() & self.counts.keys()) > 3 * chance * len(own) + _FEW_MATCHES
 
     def holds(self, hashes: np.ndarray, arms: np.ndarray) -> bool:
         """Whether it has all of a log's pairs, most of them just as often."""
@@ -80,9 +85,67 @@ def _pairs(hashes: np.ndarray, arms: np.ndarray) -> np.ndarray:
     return hashes << np.uint64(32) | arms
 
 
-def row_hashes(dense: np.ndarray) -> np.ndarray:
-    """Return the hash of each row."""
-    return np.array([zlib.crc32(row) for row in dense], np.uint64)
+def _predicts_itself(hashes: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
+    """Whether the contexts give away the arms, as with a leak. The bets then prove nothing."""
+    first, half = _HashSample(), len(arms) // 2
+    first.extend(hashes[:half], arms[:half])
+    return first.predicts(hashes[half:], arms[half:], logged[half:])
+
+
+def _share_repeated(counts: Counter[int]) -> float:
+    return (sum(count for count in counts.values() if count > 1) + 1) / (counts.total() + 1)
+
+
+def rounder(nnz: int) -> np.ndarray:
+    """Return what rounds a context when it is added: to 1/32 if it has 4 non-zeros, at most to ½.
+
+    Longer contexts are told apart with fewer digits, and have more that a rounding could tip over.
+    """
+    return np.array(1.5 * 2.0 ** (16 + min(round(math.log2(nnz)), 6)), np.float32)
+
+
+def _reward_mark(reward: float) -> int:
+    """Its exponent and its first few bits."""
+    fraction, exponent = math.frexp(reward)
+    return (round(16 * fraction) + 64 * exponent) % 2**32
+
+
+class HashedRows(NamedTuple):
+    """The hashes of contexts, the codes of arms, and the marks of rewards."""
+
+    contexts: np.ndarray
+    arms: np.ndarray
+    rewards: np.ndarray
+
+    @classmethod
+    def of(
+        cls, xs: EncodedRows, arms: np.ndarray, rewards: np.ndarray, exact: bool = False
+    ) -> "HashedRows":
+        """Hash a log. Before format version 3, contexts were hashed `exact`."""
+        added = np.float32(0) if exact else rounder(xs.encoder.nnz)
+        chunks = xs.chunks(2**20 // xs.encoder.dim + 1)
+        contexts = [zlib.crc32(row.data) for _, dense in chunks for row in dense + added]
+        distinct, rows = np.unique(rewards, return_inverse=True)
+        marks = np.array([*map(_reward_mark, distinct.tolist())], np.uint64)[rows]
+        return cls(np.array(contexts, np.uint64), arms, marks)
+
+    @property
+    def changes(self) -> np.ndarray:
+        """Which rows follow a change of the reward. Other runs can recur by mere habit."""
+        return np.append([False, False], self.rewards[1:] != self.rewards[:-1])[: len(self.arms)]
+
+    def digests(self, lengths: Iterable[int]) -> set[tuple[int, int]]:
+        """Return each length with a checksum of so many rows from the start.
+
+        If many rows differ, the length 0 has one of all rows in any order.
+        """
+        rows, found, start, crc = np.column_stack(self).astype("<u4"), set(), 0, 0
+        for length in sorted(each for each in set(lengths) if 0 < each <= len(rows)):
+            crc, start = zlib.crc32(rows[start:length].data, crc), length
+            found.add((length, crc))
+        distinct = np.unique(self.contexts * np.uint64(_MIX) + self.arms * (self.rewards + 1))
+        found |= {(0, zlib.crc32(distinct.astype("<u8").data))} if len(distinct) > 100 else set()
+        return found
 
 
 def _in_sequence(rolling: int, hashes: np.ndarray, arms: np.ndarray) -> tuple[np.ndarray, int]:
@@ -95,37 +158,67 @@ def _in_sequence(rolling: int, hashes: np.ndarray, arms: np.ndarray) -> tuple[np
 
 
 class Fingerprints:
-    """The two samples, and a rolling hash of the latest rows. Arms go by their codes."""
+    """The two samples, a rolling hash of the latest rows, and the digests of the latest logs.
 
-    def __init__(self, rolling: int = 0, alone: Any = (), in_sequence: Any = ()) -> None:
-        self._rolling = rolling
+    With `has_exact`, some rows come from a file of an earlier format version.
+    """
+
+    def __init__(
+        self,
+        rolling: int = 0,
+        alone: Any = (),
+        in_sequence: Any = (),
+        logs: Iterable[Any] = (),
+        has_exact: bool = False,
+    ) -> None:
+        self._rolling, self.has_exact = rolling, has_exact
         self._alone, self._in_sequence = _HashSample(*alone), _HashSample(*in_sequence)
+        self.logs = deque(((int(length), int(crc)) for length, crc in logs), _MOST_LOGS)
 
     def __copy__(self) -> "Fingerprints":
-        samples = ((each.limit, each.counts) for each in (self._alone, self._in_sequence))
-        return Fingerprints(self._rolling, *samples)
+        alone, in_sequence = ((one.limit, one.counts) for one in (self._alone, self._in_sequence))
+        return Fingerprints(self._rolling, alone, in_sequence, self.logs, self.has_exact)
 
-    def add(self, x: array, arm: int) -> None:
-        """Note one row."""
-        row_hash, rolling = zlib.crc32(x), self._rolling
+    def add(self, rounded: np.ndarray, arm: int, reward: float) -> None:
+        """Note one row, whose context has had the `rounder` added."""
+        row_hash, rolling = zlib.crc32(rounded.data), self._rolling
         self._alone.add(row_hash, arm)
         self._in_sequence.add(((rolling + row_hash) * _MIX & _BITS) >> 32, arm)
-        self._rolling = ((rolling << _SHIFT) + (row_hash ^ arm) * _MIX) & _BITS
+        step = (row_hash ^ arm ^ _reward_mark(reward)) * _MIX
+        self._rolling = ((rolling << _SHIFT) + step) & _BITS
 
-    def extend(self, hashes: np.ndarray, arms: np.ndarray) -> None:
-        """Note many rows."""
-        mixed, self._rolling = _in_sequence(self._rolling, hashes, arms)
-        self._alone.extend(hashes, arms)
-        self._in_sequence.extend(mixed, arms)
+    def extend(self, rows: HashedRows) -> None:
+        """Note a log."""
+        mixed, self._rolling = _in_sequence(self._rolling, rows.contexts, rows.arms ^ rows.rewards)
+        self._alone.extend(rows.contexts, rows.arms)
+        self._in_sequence.extend(mixed, rows.arms)
+        # Two logs can be equal by chance, unless they have many rows that differ from the next.
+        if np.diff(rows.contexts ^ rows.arms ^ rows.rewards).astype(bool).sum() >= _FEW_MATCHES:
+            self.logs.extend(rows.digests([len(rows.arms)]))
 
-    def overlaps(self, hashes: np.ndarray, arms: np.ndarray, logged: np.ndarray) -> bool:
-        """Whether a log, with these probabilities, holds rows that were learnt."""
-        mixed = _in_sequence(0, hashes, arms)[0]
-        return (
-            self._alone.holds(hashes, arms)
-            or self._alone.predicts(hashes, arms, logged)
-            or self._in_sequence.predicts(mixed, arms, logged)
-            or self._in_sequence.recurs(mixed, arms)
+    def overlaps(self, rows: HashedRows, logged: np.ndarray | None, exact: bool = False) -> bool:
+        """Whether a log, with these probabilities if it has any, holds rows that were learnt."""
+        hashes, arms, changes = rows.contexts, rows.arms, rows.changes
+        mixed = _in_sequence(0, hashes, arms if exact else arms ^ rows.rewards)[0]
+        if not rows.digests(length for length, _ in self.logs).isdisjoint(self.logs):
+            return True
+        if self._in_sequence.recurs(mixed[changes], arms[changes]):
+            return True
+        if logged is None:
+            return False
+        samples = (self._alone, hashes), (self._in_sequence, mixed)
+        return self._alone.holds(hashes, arms) or (
+            any(sample.predicts(own, arms, logged) for sample, own in samples)
+            and not _predicts_itself(hashes, arms, logged)
+        )
+
+    def has_learnt(
+        self, xs: EncodedRows, rows: HashedRows, rewards: np.ndarray, logged: np.ndarray | None
+    ) -> bool:
+        """Do `overlaps` for both ways of hashing."""
+        return self.overlaps(rows, logged) or (
+            self.has_exact
+            and self.overlaps(HashedRows.of(xs, rows.arms, rewards, True), logged, True)
         )
 
     def to_array(self) -> np.ndarray:
@@ -136,9 +229,11 @@ class Fingerprints:
         return np.array(rows, np.uint64)
 
     @classmethod
-    def from_array(cls, stored: np.ndarray) -> "Fingerprints":
+    def from_array(cls, stored: np.ndarray, logs: Iterable[Any], has_exact: bool) -> "Fingerprints":
         """Undo `to_array`."""
         (rolling, _), (first_limit, first), (second_limit, second), *rows = stored.tolist()
         if first + second != len(rows) or not all(count for _, count in rows):
             raise ValueError("its sample of learnt rows does not add up")
-        return cls(rolling, (first_limit, rows[:first]), (second_limit, rows[first:]))
+        return cls(
+            rolling, (first_limit, rows[:first]), (second_limit, rows[first:]), logs, has_exact
+        )

@@ -1,6 +1,7 @@
 """The settings of an agent."""
 
 import dataclasses
+import difflib
 import math
 from numbers import Real
 from typing import Any
@@ -9,6 +10,17 @@ from psijax._inputs import checks
 
 # Forgetting takes a pass over all arms, so it is done this often in a half-life.
 _STEPS_A_HALF_LIFE = 16
+
+# The others shape the model, or its draws, from the start.
+CHANGEABLE = ("floor", "alpha", "gamma", "half_life")
+_OF_OTHER_LIBRARIES = (
+    "epsilon",
+    "temperature",
+    "learning_rate",
+    "exploration",
+    "settings",
+    "sample",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +54,15 @@ class AgentSettings:
             return 2**62, 1.0
         every = max(round(self.half_life / _STEPS_A_HALF_LIFE), 1)
         return every, 0.5 ** (every / self.half_life)
+
+
+def refuse_fixed_setting(name: str) -> None:
+    """Raise for an attribute that looks like a setting, but would be ignored."""
+    known = [*(each.name for each in dataclasses.fields(AgentSettings)), *_OF_OTHER_LIBRARIES]
+    if name not in CHANGEABLE and difflib.get_close_matches(name.lower(), known, 1, 0.8):
+        raise AttributeError(
+            f"{name!r} cannot be set on an agent: only {', '.join(CHANGEABLE)} can change"
+        )
 
 
 def _number(name: str, value: Any, low: float, high: float) -> float:

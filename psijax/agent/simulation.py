@@ -1,25 +1,19 @@
 """A labelled table as a bandit: each label is an arm, and the right one pays 1."""
 
 import dataclasses
+import json
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
-from psijax._tables import Table, cells, find, listed
+from psijax._tables import Table, cells, lists
 from psijax.agent.agent import Agent
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import Encoder
 
 ROLES = ("arm", "probability", "reward")
-
-
-def label_of(table: Table, name: str) -> str:
-    """Return the label's column as the table spells it."""
-    if (found := find(name, list(table.cells))) is None:
-        raise ValueError(f"{table.source} has no column {name!r}; it has {listed(table.cells)}")
-    return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +35,8 @@ class LabelledTable:
                 series = pl.Series(parsed).fill_nan(None)
                 whole = ((series == series.floor()) & (series.abs() < 2**53)).all()
                 series = series.cast(pl.Int64) if whole else series
+            elif (held := table.cells[column.name]).dtype == pl.Object or held.dtype.is_nested():
+                series = pl.Series([json.dumps(lists.items(cell)) for cell in held.to_list()])
             else:
                 series = cells.texts(table, column.name).replace("", None)
             contexts.append(series.alias(column.name))

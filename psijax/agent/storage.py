@@ -12,7 +12,8 @@ from psijax import storage
 from psijax._host import model_file
 from psijax._inputs import checks
 from psijax.agent.arm_ids import ArmIds, from_json, to_json
-from psijax.agent.encoding.encoder import Encoder
+from psijax.agent.encoding.encoder import INTERCEPT, Encoder
+from psijax.agent.exposure import Exposure
 from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner, RewardStats
 from psijax.agent.models.fused_round import FusedModel
@@ -25,6 +26,7 @@ class AgentParts(NamedTuple):
     encoder: Encoder
     arm_ids: ArmIds
     learner: Learner
+    fingerprints: Fingerprints
     draws: int
     skipped: int
     roles: dict[str, str]
@@ -43,10 +45,13 @@ def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
         "draws": parts.draws,
         "skipped": parts.skipped,
         "roles": parts.roles,
+        "logs": list(parts.fingerprints.logs),
+        "has_exact": parts.fingerprints.has_exact,
     }
     arrays = {
         "agent": np.frombuffer(json.dumps(document).encode(), np.uint8),
-        "footprint": learner.fingerprints.to_array(),
+        "footprint": parts.fingerprints.to_array(),
+        "exposure": learner.exposure.table,
     }
     meta = {"kind": "agent", "arms": storage.describe(states)}
     model_file.write(path, meta, arrays | storage.named_arrays(states, "arms."))
@@ -59,14 +64,30 @@ def read(path: str | os.PathLike[str], seed: int | None) -> AgentParts:
         text = reader.array("agent", (None,), np.uint8).tobytes()
         sample = reader.array("footprint", (None, 2), np.uint64)
         states = storage.read_state(reader, reader.meta.get("arms"), "arms.")
+        exposure = reader.array("exposure", (4, None), np.float64) if reader.version > 2 else None
         try:
-            return _assemble(json.loads(text), states, Fingerprints.from_array(sample), seed)
+            document = json.loads(text)
+            if exposure is None:
+                document, exposure = _upgraded(document, states)
+            return _assemble(document, states, sample, exposure, seed)
         except model_file.INVALID_DESCRIPTION as error:
             raise reader.damaged(f"its agent is not valid: {error}") from None
 
 
+def _upgraded(document: dict[str, Any], states: Any) -> tuple[dict[str, Any], np.ndarray]:
+    """Add what format versions 1 and 2 lack. An arm's rows are estimated from its mass."""
+    mass = np.asarray(states.mass, float)[: len(document["arms"])]
+    # The total also counts the rows of removed arms, but no row has less mass than its intercept.
+    rows = mass * min(document["rewards"]["weight"] / (mass.sum() or 1), INTERCEPT**-2)
+    return document | {"logs": [], "has_exact": True}, Exposure.of(rows).table
+
+
 def _assemble(
-    document: dict[str, Any], states: Any, fingerprints: Fingerprints, seed: int | None
+    document: dict[str, Any],
+    states: Any,
+    sample: np.ndarray,
+    exposure: np.ndarray,
+    seed: int | None,
 ) -> AgentParts:
     settings = AgentSettings(**document["settings"] | ({} if seed is None else {"seed": seed}))
     encoder = Encoder.from_description(**document["encoder"])
@@ -80,8 +101,11 @@ def _assemble(
     layout = "psi-adaptive", encoder.dim, settings.rank
     if not storage.is_stack_of(states, max(len(arms), 1), *layout):
         raise ValueError("its columns, ids and arms do not fit together")
+    if exposure.shape[1] != len(arms) or not np.all((exposure >= 0) & (exposure < math.inf)):
+        raise ValueError("its counts of the arms' rows are impossible")
+    fingerprints = Fingerprints.from_array(sample, document["logs"], bool(document["has_exact"]))
     model = FusedModel(states, len(arms), settings, encoder)
-    learner = Learner(settings, model, rewards, fingerprints)
+    learner = Learner(settings, model, Exposure(exposure.copy()), rewards)
     counts = (checks.integer(name, document[name], minimum=0) for name in ("draws", "skipped"))
     roles = {str(role): str(name) for role, name in document["roles"].items()}
-    return AgentParts(encoder, arms, learner, next(counts), next(counts), roles)
+    return AgentParts(encoder, arms, learner, fingerprints, next(counts), next(counts), roles)

@@ -1,6 +1,7 @@
 """The agent: choosing, learning, arms, threads and files."""
 
 import copy
+import functools
 import http.client
 import json
 import pickle
@@ -57,7 +58,10 @@ def test_at_full_rank_it_is_inverse_gap_on_a_dense_ridge_regression(half_life):
     for arm in ARMS:
         own = xs.T * (weights * (log["arm"] == arm).to_numpy())
         solved = np.linalg.solve(6 * np.eye(xs.shape[1]) + own @ xs, zs.T)
-        scores.append(own @ rewards @ solved / spread + 0.6 * np.sqrt((zs.T * solved).sum(0)))
+        rows = weights[(log["arm"] == arm).to_numpy()].sum()
+        bonus = 1.05 * np.sqrt(max(np.log(weights.sum() / (3 * rows)), 0) / rows)
+        width = np.sqrt((zs.T * solved).sum(0))
+        scores.append(own @ rewards @ solved / spread + 0.6 * width + bonus)
     gaps = np.max(scores, 0)[:, None] - np.transpose(scores)
     expected = (gaps > 0) / (3 + 2 * np.sqrt(weights.sum()) * gaps)
     expected += (gaps == 0) * (1 - expected.sum(1, keepdims=True))
@@ -141,7 +145,7 @@ def test_masks():
 
 
 def test_arms_come_and_go(compilations):
-    agent = trained()
+    agent = trained(alpha=0)  # with a bonus, the shares would change
     expected = agent.probabilities(ONE, ["news", "film"])[[0, 2]]
     agent.remove_arms(["sport"])
     np.testing.assert_allclose(agent.probabilities(ONE), expected, rtol=1e-5)
@@ -169,6 +173,10 @@ def test_arms_come_and_go(compilations):
 BAD_LOG = logged(9).with_row_index("row")
 
 
+def nested(wrap):
+    return functools.reduce(lambda inner, _: wrap([inner]), range(10_000), 1)
+
+
 def spoilt(column, value):
     bad = pl.when(pl.col("row") == 6).then(pl.lit(value)).otherwise(pl.col(column).cast(pl.String))
     return BAD_LOG.with_columns(bad.alias(column)).drop("row")
@@ -183,6 +191,16 @@ def spoilt(column, value):
         (lambda a: a.choose({"age": 10**400}), "column 'age': expected a finite"),
         (lambda a: a.choose({"city": ["a"]}), "column 'city': expected one value"),
         (lambda a: a.choose({"member": 2}), "column 'member': expected true or false, got '2'"),
+        (lambda a: a.choose({"city": "a" + "\u0301\u0316" * 80_000}), "100 combining marks in a"),
+        (lambda a: a.choose_many([ONE, {"city": "\uff9e" * 101}]), "row 2, column 'city': a value"),
+        (lambda a: a.choose({"city": nested(list)}), "column 'city': expected one value"),
+        (lambda a: a.choose({"age": nested(tuple)}), "column 'age': .* nested too deeply"),
+        (lambda a: a.choose({"town": nested(lambda v: {"a": v[0]})}), "more than 32 levels"),
+        (lambda a: a.choose_many([{"city": nested(list)}]), "row 1, column 'city': expected one"),
+        (lambda a: a.choose(nested(list)), "must be a dict or one row"),
+        (lambda a: a.choose(ONE, id=[1]), "id: expected one value"),
+        (lambda a: a.learn(ONE, nested(list), 1), "is unknown"),
+        (lambda a: a.learn(ONE, "news", nested(list)), "reward must be a number"),
         (lambda a: a.choose([31]), "must be a dict or one row"),
         (lambda a: a.choose(SAMPLE), "got 200: use choose_many"),
         (lambda a: a.learn(ONE, "music", 1), "the arm 'music' is unknown. The arms are 'news', "),
@@ -222,7 +240,10 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
         ({"half_life": 0}, "half_life must be a number from 1"),
         ({"floor": 2}, "floor must be"),
         ({"seed": -1}, "seed must be"),
-        ({"kinds": {"age": "float"}}, "must be number, category, boolean, text or ignore"),
+        (
+            {"kinds": {"age": "float"}},
+            "must be number, category, boolean, text, tags, vector, time or",
+        ),
         ({"kinds": {"town": "text"}}, "kinds names 'town', but the sample has"),
         ({"kinds": {"city": "number"}}, "the sample, row 1, column 'city': expected a finite"),
         ({"sample": {"age": [1, np.inf]}}, "row 2, column 'age': expected a finite"),
@@ -240,6 +261,7 @@ def test_an_agent_too_large_for_the_memory_is_refused(monkeypatch):
         Agent(range(1000), SAMPLE)
 
 
+@pytest.mark.filterwarnings("ignore:.*count twice")
 def test_an_agent_needs_no_columns():
     agent = Agent([("a", 1), ("b", 2)])
     log = [{"arm": ("a", 1), "reward": 0}, {"arm": ("b", 2), "reward": 1}] * 9
@@ -296,6 +318,7 @@ def test_memory_does_not_grow_with_the_decisions(monkeypatch):
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.filterwarnings("ignore:.*count twice")
 def test_threads_lose_no_row(tmp_path):
     agent, log = Agent(ARMS, SAMPLE), logged(40)
 
@@ -403,12 +426,23 @@ def test_a_version_1_agent_opens_and_goes_on():
     }
     assert (agent.arms, agent.kinds, agent.rows) == (["a", 2], kinds, 40)
     context = {"age": 140, "city": "Bern", "member": "yes", "note": "Größe 2 東京都"}
-    decisions = [agent.choose(context) for _ in range(8)]
-    assert [each.arm for each in decisions] == ["a", "a", 2, "a", "a", "a", "a", "a"]
+    parts_of(agent).learner.exposure.table[1] = 0  # no shares, since that release had no bonus
     assert agent.probabilities(context)[0] == pytest.approx(0.610985, rel=1e-4)
     agent.learn(context, "gone", 1)
     agent.learn(context, 2, 1)
     assert (agent.rows, agent.skipped) == (41, 1)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_agent_opens_with_all_that_it_learnt(tmp_path, version):
+    Agent.load(FIXTURES / f"agent/v{version}-agent.npz").save(tmp_path / "again")
+    agent = Agent.load(tmp_path / "again")
+    np.testing.assert_allclose(agent.probabilities(ONE), [0.0549787, 0.8653156, 0.0797057], 1e-4)
+    np.testing.assert_allclose(parts_of(agent).learner.exposure.rows, [53, 46, 21], rtol=0.02)
+    with pytest.raises(ValueError, match="has learnt from rows of this log"):
+        agent.evaluate(logged(120), policy="current")
+    with pytest.warns(UserWarning, match="count twice"):
+        agent.learn_log(logged(120))
 
 
 def edited(change):

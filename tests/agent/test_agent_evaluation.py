@@ -6,7 +6,8 @@ import pytest
 from shop import ARMS, SAMPLE, logged, rates
 
 from psijax.agent import Agent, fingerprints
-from psijax.agent.fingerprints import Fingerprints
+from psijax.agent.agent import parts_of
+from psijax.agent.fingerprints import Fingerprints, HashedRows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -74,6 +75,10 @@ def test_a_model_is_never_judged_on_rows_that_it_learnt(tmp_path, overlapping):
     assert agent.evaluate(noise(1500, 2)).policy == "current"
 
 
+def overlaps(seen, log, rows):
+    return seen.overlaps(HashedRows(*(part[rows] for part in log[:3])), log[3][rows])
+
+
 @pytest.mark.parametrize("contexts", [1, 30, 2**32])
 def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
     monkeypatch.setattr(fingerprints, "_MOST_ENTRIES", 1024)
@@ -81,15 +86,20 @@ def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
 
     def log(marks):
         arms = rng.choice(3, len(marks), p=probs)
-        return marks, arms.astype(np.uint64), probs[arms]
+        return (
+            marks,
+            arms.astype(np.uint64),
+            rng.integers(2, size=len(marks), dtype="u8"),
+            probs[arms],
+        )
 
     marks = rng.integers(contexts, size=6000).astype(np.uint64)
     learnt, seen = log(marks), Fingerprints()
-    seen.extend(*learnt[:2])
+    seen.extend(HashedRows(*learnt[:3]))
     assert len(seen.to_array()) <= 3 + 2 * 1024
-    assert seen.overlaps(*(part[2000:4000] for part in learnt))
-    assert seen.overlaps(*(part[::-1] for part in learnt))
-    assert not any(seen.overlaps(*log(marks)) for _ in range(20))
+    assert overlaps(seen, learnt, slice(2000, 4000))
+    assert overlaps(seen, learnt, slice(None, None, -1))
+    assert not any(overlaps(seen, log(marks), slice(None)) for _ in range(20))
 
 
 @pytest.mark.parametrize("contexts", [5, 2**32])
@@ -98,24 +108,123 @@ def test_the_footprint_finds_rows_that_were_chosen_with_certainty(contexts):
         np.random.default_rng(0).integers(contexts, size=3000).astype(np.uint64),
         Fingerprints(),
     )
-    log = marks, marks % np.uint64(3), np.ones(3000)
-    seen.extend(*(part[:1000] for part in log[:2]))
-    assert seen.overlaps(*(part[900:1500] for part in log))
-    assert not seen.overlaps(*(part[1000:] for part in log))
+    log = marks, marks % np.uint64(3), marks % np.uint64(2), np.ones(3000)
+    seen.extend(HashedRows(*(part[:1000] for part in log[:3])))
+    assert overlaps(seen, log, slice(900, 1500))
+    assert not overlaps(seen, log, slice(1000, None))
 
 
 def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
     monkeypatch.setattr(fingerprints, "_MOST_ENTRIES", 32)
-    xs, arms = (
-        np.random.default_rng(0).random((150, 3), np.float32),
-        np.arange(150, dtype=np.uint64) % 3,
+    log, singly, together = logged(150), Agent(ARMS, SAMPLE), Agent(ARMS, SAMPLE)
+    for row in log.iter_rows(named=True):
+        singly.learn({name: row[name] for name in SAMPLE.columns}, row["arm"], row["reward"])
+    together.learn_log(log[:7])
+    together.learn_log(log[7:])
+    np.testing.assert_array_equal(
+        *(parts_of(a).fingerprints.to_array() for a in (singly, together))
     )
-    singly, together = Fingerprints(), Fingerprints()
-    for x, arm in zip(xs, arms.tolist(), strict=True):
-        singly.add(x, arm)
-    for rows in (slice(7), slice(7, None)):
-        together.extend(fingerprints.row_hashes(xs[rows]), arms[rows])
-    np.testing.assert_array_equal(singly.to_array(), together.to_array())
+
+
+@pytest.mark.parametrize("columns", [1, 3, 30])
+def test_a_log_that_was_saved_with_fewer_digits_is_still_known(columns):
+    rng = np.random.default_rng(columns)
+    table = pl.DataFrame(rng.normal(size=(3000, columns)))
+    agent = Agent(ARMS, table, floor=0.1)
+    arms, probabilities = zip(*agent.choose_many(table), strict=True)
+    log = table.with_columns(arm=pl.Series(arms), probability=pl.Series(probabilities))
+    log = log.with_columns(reward=rng.integers(2, size=3000))
+    agent.learn_log(log[:1500])
+    floats, learnt = pl.col(pl.Float64), log[:1500]
+    shuffled = learnt.sample(fraction=0.5, shuffle=True, seed=0)
+    for change in (floats.cast(pl.Float32), floats.round(4), floats.round(2)):
+        for rows in (learnt, shuffled):
+            with pytest.raises(ValueError, match="has learnt from rows of this log"):
+                agent.evaluate(rows.with_columns(change), policy="current")
+    assert agent.evaluate(log[1500:]).policy == "current"
+
+
+@pytest.mark.parametrize("columns", [SAMPLE.columns, ["city"], []])
+@pytest.mark.parametrize("rows", [slice(400), slice(700), slice(250, 700), slice(100, 300)])
+def test_rows_that_are_learnt_twice_get_a_warning(columns, rows):
+    log = logged(1500).select(*columns, "arm", "reward")
+    agent = Agent(ARMS, SAMPLE.select(columns) if columns else None)
+    agent.learn_log(log[:400])
+    agent.learn_log(log[700:])
+    with pytest.raises(UserWarning, match="count twice"):
+        agent.learn_log(log[rows])
+    assert agent.rows == 1200
+
+
+def test_a_log_in_another_order_is_the_same_log():
+    agent = Agent(ARMS, SAMPLE)
+    agent.learn_log(logged(200))
+    with pytest.warns(UserWarning, match="count twice"):
+        agent.learn_log(logged(200).sort("age"))
+
+
+@pytest.mark.parametrize("customers", [None, pl.DataFrame({"spend": np.linspace(0, 9, 500)})])
+def test_new_logs_that_look_alike_get_no_warning(customers):
+    agent, rng = Agent(list("abc"), customers), np.random.default_rng(0)
+    log = pl.DataFrame({"arm": ["c"] * 500} | ({} if customers is None else customers.to_dict()))
+    for rate in [0.01, 0.03, 0.1, 0.5] * 10:
+        agent.learn_log(log.with_columns(reward=rng.random(500) < rate))
+    assert agent.rows == 20_000
+
+
+def members_log(rows, seed):
+    """Gold is for members only, and pays most."""
+    rng = np.random.default_rng(seed)
+    member = rng.random(rows) < 0.2
+    arms = np.array(["plain", "silver", "gold"])[rng.integers(2 + member)]
+    shelves = [["plain", "silver", *["gold"] * int(each)] for each in member]
+    reward = rng.random(rows) < np.select([arms == "gold", arms == "silver"], [0.5, 0.2], 0.1)
+    return pl.DataFrame(
+        {"shelf": shelves, "arm": arms, "reward": reward, "probability": 1 / (2 + member)}
+    )
+
+
+@pytest.mark.parametrize(
+    ("policy", "truth"),
+    [("current", 0.26), ("learning", 0.255), ("uniform", 0.173), ([0, 0, 1], 0.22)],
+)
+def test_each_policy_keeps_to_what_was_allowed(policy, truth):
+    agent, log = Agent(["plain", "silver", "gold"]), members_log(20_000, 1)
+    agent.learn_log(members_log(5000, 0), allowed="shelf")
+    assert_covers(agent.evaluate(log, policy=policy, allowed="shelf"), truth, 0.04)
+
+
+def test_what_is_allowed_is_read_in_every_form():
+    agent = Agent(["a", "b,c", 7], gamma=0)
+    shelves = [["a", 7], "a|7", "a, 7", '["a", 7]', ("a", "7"), "b,c", None]
+    rows = [{"shelf": each} for each in shelves]
+    expected = [[0.5, 0, 0.5]] * 5 + [[0, 1, 0], [1 / 3] * 3]
+    np.testing.assert_allclose(agent.probabilities(rows, "shelf"), expected, 1e-6)
+    np.testing.assert_allclose(agent.probabilities(rows[1], "shelf"), expected[1], 1e-6)
+    assert agent.choose_many(rows, "shelf")[5] == ("b,c", 1)
+    for shelf, problem in (("a|d", "the arm 'd' is unknown"), ([], "no arm is allowed")):
+        with pytest.raises(ValueError, match=f"row 2, column 'shelf': {problem}"):
+            agent.choose_many([rows[0], {"shelf": shelf}], "shelf")
+    log = [{"shelf": "a|7", "arm": "b,c", "reward": 1, "probability": 0.5}]
+    with pytest.raises(ValueError, match="the arm 'b,c' is not among those in 'shelf'"):
+        agent.evaluate(log, allowed="shelf")
+
+
+def test_a_leak_is_not_called_reliable():
+    def leaky(seed):
+        rng = np.random.default_rng(seed)
+        arms, paid = rng.integers(3, size=6000), rng.random(6000) < 0.2
+        columns = {"arm": arms, "reward": paid, "probability": 1 / 3}
+        return pl.DataFrame({"revenue": paid * (arms + 1.0)} | columns)
+
+    agent = Agent(range(3), leaky(0).select("revenue"))
+    agent.learn_log(leaky(0))
+    with pytest.warns(
+        UserWarning, match=r"average 1\.\d.*probabilities are wrong, or there is a leak"
+    ):
+        found = agent.evaluate(leaky(1))
+    assert [each.reliable for each in found[2:]] == [True, False, False, False]
+    assert "not reliable" in repr(found)
 
 
 def test_doubts_are_voiced():

@@ -85,6 +85,52 @@ def test_a_model_remembers_its_columns_and_takes_new_arms(agent):
     assert "nothing has changed" in agent("learn empty.csv --model m").err
 
 
+def test_settings_are_read_and_changed(agent):
+    agent("learn log.csv --model m --half-life 900")
+    logged(50, seed=3).write_csv("later.csv")
+    assert json.loads(agent("learn later.csv --model m --floor 0.1 --json").out)["floor"] == 0.1
+    assert "half_life goes from 900.0 to None" in agent("settings m --half-life inf").err
+    chosen = printed_rows(agent("choose m visitors.csv --gamma 0"))
+    assert {round(float(row["probability"]), 4) for row in chosen} == {0.3333}
+    settings = {row["setting"]: row["value"] for row in printed_rows(agent("settings m"))}
+    assert (settings["floor"], settings["gamma"], settings["half_life"]) == ("0.1", "100.0", "")
+
+
+def test_columns_say_what_was_allowed_and_which_request_it_was(agent):
+    log = logged(900).with_columns(shelf=pl.format("{}|film", "arm"))
+    log.write_csv("own.csv")
+    judged = json.loads(agent("evaluate own.csv --allowed shelf --policy uniform --json").out)
+    weights = np.where(log["arm"] == "film", 1, 0.5) / log["probability"].to_numpy()
+    assert judged["ips"]["value"] == pytest.approx(np.mean(weights * log["reward"].to_numpy()))
+    agent("learn own.csv --model m --allowed shelf --gamma 0")
+    Path("t.csv").write_text(
+        "age,shelf,visit\n" + "".join(f"3,news;film,{n % 20}\n" for n in range(40))
+    )
+    arms = [row["arm"] for row in printed_rows(agent("choose m t.csv --allowed shelf --id visit"))]
+    assert (set(arms), arms[:20]) == ({"news", "film"}, arms[20:])
+
+
+@pytest.mark.parametrize("spelling", ["NEWS", "news."])
+def test_a_misspelt_arm_is_named(agent, spelling):
+    Path("t.csv").write_text(
+        "arm,reward,probability\n" + "news,1,.5\nsport,0,.5\n" * 200 + f"{spelling},1,.5"
+    )
+    for line in ("evaluate t.csv", "learn t.csv --model m"):
+        assert (
+            f"{spelling!r} in 1 of its rows, which is taken as another than 'news'"
+            in agent(line).err
+        )
+
+
+def test_a_table_with_lists_is_played_and_its_log_learnt(agent):
+    rows = [{"tags": ["a,b", "cd"[n % 2]], "v": [n / 7, 1], "best": n % 2} for n in range(60)]
+    pl.DataFrame(rows, strict=False).write_ndjson("t.json")
+    played = json.loads(agent("simulate t.json --label best --log played.csv --json").out)
+    learnt = json.loads(agent("learn played.csv --model m --json").out)
+    assert played["kinds"] == learnt["kinds"] == {"tags": "tags", "v": "vector"}
+    assert played["mistakes"] < 9
+
+
 def test_text_stays_text(agent):
     Path("t.csv").write_text("=note,n,label\n" + "@home,-1.5,=A1\n+x,-2,-1\n" * 9)
     agent("simulate t.csv --label label --log played.csv")
@@ -116,10 +162,13 @@ def test_text_stays_text(agent):
         ("simulate none.csv --label best", "none.csv does not exist"),
         ("learn log.csv --model visitors.csv", "is not a psijax model file"),
         ("learn visitors.csv --model new", "has no column 'arm'.* with --arm"),
-        ("learn log.csv --model m --half-life 9", "made with another --half-life"),
+        ("learn log.csv --model m --rank 3", "made with another --rank"),
         ("learn bad.csv --model m", r"line 3, column 1 \(age\): expected a finite number"),
         ("choose m labelled.csv", "unknown column 'best'.*--ignore"),
         ("choose m visitors.csv --allowed music", "'music' is unknown"),
+        ("choose m visitors.csv --id visit", "has no column 'visit'"),
+        ("settings m --floor 2", "floor must be a number from 0 to 1"),
+        ("evaluate log.csv --allowed shelf", "has no column 'shelf'"),
         ("evaluate bad.csv", "has no column 'probability'"),
         ("evaluate log.csv --policy current", "needs a --model"),
     ],

@@ -10,7 +10,7 @@ import polars as pl
 
 from psijax._inputs.host_arrays import is_pandas_frame
 from psijax._tables.formats.decoding import InputFile
-from psijax._tables.ids import spell
+from psijax._tables.ids import as_objects, spell
 from psijax._tables.raw_table import SAMPLE_ROWS, LoadedColumns, NoRowsError, RawTable
 
 _POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
@@ -109,6 +109,8 @@ def _from_pandas(column: Any) -> pl.Series:
     if set(map(type, cells := values.tolist())) == {str}:
         with contextlib.suppress(UnicodeError):
             return pl.Series(cells, dtype=pl.String)
+    if (objects := as_objects(cells)) is not None:
+        return objects
     pairs = zip(column.astype(object), column.isna(), strict=True)
     texts = [None if missing else spell(value) for value, missing in pairs]
     return pl.Series(texts, dtype=pl.String)

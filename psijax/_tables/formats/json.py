@@ -8,8 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-import polars as pl
-
 from psijax._host.archives import reading
 from psijax._tables import ids, raw_table
 from psijax._tables.formats.decoding import InputFile
@@ -130,19 +128,14 @@ def _as_table(
     keys = list(dict.fromkeys(key for record in head for key in record))
     labels = [repr(key) for key in keys]
 
-    def load(positions: Sequence[int], required: Collection[int]) -> LoadedColumns:
+    def load(positions: Sequence[int], _required: Collection[int]) -> LoadedColumns:
         seen = set(keys)
 
-        def rows() -> Iterator[tuple[int, list[str | None]]]:
+        def rows() -> raw_table.NumberedRows:
             for number, nested in records():
                 record = _flat(nested)
                 seen.update(record)
-                values = [record.get(keys[at]) for at in positions]
-                for at, value in zip(positions, values, strict=True):
-                    if at in required and isinstance(value, dict | list):
-                        place = f"{source}, {unit} {number}, column {labels[at]}"
-                        raise ValueError(f"{place}: expected one value")
-                yield number, [_cell(value) for value in values]
+                yield number, [_cell(record.get(keys[at])) for at in positions]
 
         own = [labels[at] for at in positions]
         cells = raw_table.collect(rows(), range(len(own)), source, unit, own)
@@ -152,9 +145,11 @@ def _as_table(
                 warnings.warn(f"{source}: the keys {problem}", stacklevel=2)
         return cells
 
-    sample = [pl.Series([_cell(row.get(key)) for row in head], dtype=pl.String) for key in keys]
+    sample = [raw_table.as_column([_cell(row.get(key)) for row in head]) for key in keys]
     return RawTable(source, keys, labels, sample, load)
 
 
-def _cell(value: Any) -> str | None:
-    return None if value is None or isinstance(value, dict | list) else ids.spell(value)
+def _cell(value: Any) -> Any:
+    if value is None or isinstance(value, dict | list):
+        return None if value == {} else value
+    return ids.spell(value)

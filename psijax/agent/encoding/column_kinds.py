@@ -1,4 +1,4 @@
-"""The kinds of column. Each puts a cell into a context, and does the same for many at once.
+"""The kinds of column with one value a cell. Each puts a cell into a context, or many at once.
 
 A column's own coordinates begin at `start`. What the sample did not list is hashed into the last
 `pool` coordinates of the context, which all columns share.
@@ -19,7 +19,8 @@ from psijax._tables import Table, cells, ids
 from psijax.agent.encoding import values
 
 # Beyond this many standard deviations a number grows as its logarithm, up to a limit.
-_BEND, _LIMIT = 2.5, 8.0
+_BEND, LIMIT = 2.5, 8.0
+FAR = 6.0  # the standard deviations that put a number far outside the sample
 _TEXT_LENGTH = 8.0
 
 
@@ -44,18 +45,25 @@ class Column(abc.ABC):
     def set_position(self, start: int, dim: int, pool: int) -> None:
         """Take a position in the context."""
         self._start, self._last, self._pool = start, dim - 1, pool
-        self._salt = zlib.crc32(self.name.encode(errors="replace") + b"\0")
+        self._salt = zlib.crc32(self._salted_by().encode(errors="replace") + b"\0")
+
+    def _salted_by(self) -> str:
+        return self.name
 
     def _hashed(self, text: str) -> int:
         return self._last - zlib.crc32(text.encode(), self._salt) % self._pool
 
     @abc.abstractmethod
-    def encode(self, x: array, value: Any) -> None:
-        """Add one cell to a context."""
+    def encode(self, x: array, value: Any) -> bool:
+        """Add one cell to a context. Return whether it is unusual: new, or far out of range."""
 
     @abc.abstractmethod
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Check a whole column, and return what `encode_column` needs for each row."""
+
+    def count_unusual(self, parsed: np.ndarray) -> int:
+        """Count the rows for which `encode` would return true."""
+        return 0
 
     @abc.abstractmethod
     def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
@@ -94,20 +102,21 @@ class Number(Column):
         """The most coordinates that a cell sets."""
         return 3 if self.knots else 1
 
-    def encode(self, x: array, value: Any) -> None:
+    def encode(self, x: array, value: Any) -> bool:
         """Add one cell to a context."""
         start, knots = self._start, self.knots
         if type(value) not in (float, int) or not -1e300 < value < 1e300:
             value = values.number(value)
             if value != value:
                 x[start + 1] = 1.0
-                return
-        z = (value - self.centre) / self.scale
+                return False
+        z, is_far = (value - self.centre) / self.scale, False
         if not -_BEND <= z <= _BEND:
-            z = math.copysign(min(_BEND + math.log1p(abs(z) - _BEND) / 2, _LIMIT), z)
+            is_far = abs(z) > FAR
+            z = math.copysign(min(_BEND + math.log1p(abs(z) - _BEND) / 2, LIMIT), z)
         x[start] = z * self.weight + 0.0  # which is never −0
         if not knots:
-            return
+            return is_far
         at = bisect_right(knots, value)
         if 0 < at < len(knots):
             share = (value - knots[at - 1]) / (knots[at] - knots[at - 1])
@@ -115,10 +124,16 @@ class Number(Column):
             x[start + at + 2] = share * self.knot_weight
         else:
             x[start + (at + 1 if at else 2)] = self.knot_weight
+        return is_far
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the numbers, with NaN for a gap."""
         return cells.numbers(table, name)
+
+    def count_unusual(self, parsed: np.ndarray) -> int:
+        """Count the numbers that are far out."""
+        low, high = (self.centre + sign * FAR * self.scale for sign in (-1, 1))
+        return int(np.sum((parsed < low) | (parsed > high)))
 
     def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
         """Do `encode` for each row."""
@@ -126,7 +141,7 @@ class Number(Column):
         numbers = np.where(missing, self.centre, parsed)
         with np.errstate(over="ignore"):
             z = (numbers - self.centre) / self.scale
-        bent = np.minimum(_BEND + np.log1p(np.maximum(np.abs(z) - _BEND, 0)) / 2, _LIMIT)
+        bent = np.minimum(_BEND + np.log1p(np.maximum(np.abs(z) - _BEND, 0)) / 2, LIMIT)
         xs[:, start] = np.where(np.abs(z) <= _BEND, z, np.copysign(bent, z)) * self.weight + 0.0
         xs[:, start + 1] = missing
         if self.knots:
@@ -166,15 +181,20 @@ class Category(Column):
         key = values.folded(key)
         return self._alike.get(key) or self._hashed(key)
 
-    def encode(self, x: array, value: Any) -> None:
+    def encode(self, x: array, value: Any) -> bool:
         """Add one cell to a context."""
         known = type(value) is str and self._places.get(value)
-        x[known or self._find(ids.cell_key(value))] += 1.0
+        x[place := known or self._find(ids.cell_key(value))] += 1.0
+        return not known and place >= self._start + self.size
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the coordinate of each row."""
         keys, codes = cells.distinct_keys(table, name)
         return np.array([self._find(key) for key in keys], np.int32)[codes]
+
+    def count_unusual(self, parsed: np.ndarray) -> int:
+        """Count the values that are not listed."""
+        return int(np.sum(parsed >= self._start + self.size))
 
     def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
         """Do `encode` for each row."""
@@ -218,17 +238,19 @@ class Text(Column):
         """The most coordinates that a usual cell sets."""
         return self.usual
 
-    def encode(self, x: Any, value: Any) -> None:
+    def encode(self, x: Any, value: Any) -> bool:
         """Add one cell to a context."""
         places = set(map(self._hashed, values.words(value)))
         # Rounded first, so that one context and many add up alike.
         each = float(np.float32(_TEXT_LENGTH / math.sqrt(len(places) or 1)))
         for place in places:
             x[place] += each
+        return False
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the texts."""
-        return cells.texts(table, name).to_numpy()
+        keys, codes = cells.distinct_keys(table, name)
+        return np.array(keys, object)[codes]
 
     def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
         """Do `encode` for each row."""
@@ -236,5 +258,40 @@ class Text(Column):
             self.encode(x.data, text)
 
 
-KINDS: dict[str, type[Column]] = {each.kind: each for each in (Number, Category, Boolean, Text)}
-IGNORE = "ignore"
+@dataclasses.dataclass
+class Time(Column):
+    """One coordinate for a gap, one for each hour, and one for each weekday."""
+
+    kind = "time"
+
+    day_first: bool | None  # in a date such as 1/2/2024, if the sample shows it
+
+    @property
+    def size(self) -> int:
+        """The number of its own coordinates."""
+        return 1 + 24 + 7
+
+    @property
+    def nnz(self) -> int:
+        """The most coordinates that a cell sets."""
+        return 2
+
+    def _coordinates(self, value: Any) -> tuple[int, int]:
+        if (key := ids.cell_key(value)).lower() in ("", *cells.PLACEHOLDERS):
+            return self._start, self._start
+        day, hour = divmod(int(values.seconds(key, self.day_first) // 3600), 24)
+        return self._start + 1 + hour, self._start + 25 + day % 7
+
+    def encode(self, x: array, value: Any) -> bool:
+        """Add one cell to a context."""
+        for place in self._coordinates(value):
+            x[place] = 1.0
+        return False
+
+    def parse(self, table: Table, name: str) -> np.ndarray:
+        """Return the two coordinates of each row."""
+        return np.array(cells.parse_each(table, name, self._coordinates), np.int32)
+
+    def encode_column(self, xs: np.ndarray, parsed: np.ndarray) -> None:
+        """Do `encode` for each row."""
+        xs[np.arange(len(xs))[:, None], parsed] = 1

@@ -11,8 +11,25 @@ import numpy as np
 import polars as pl
 
 from psijax._inputs import checks, host_arrays
-from psijax._tables import Table, find, listed, read_table
-from psijax.agent.encoding.column_kinds import IGNORE, KINDS, Column
+from psijax._tables import (
+    NoRowsError,
+    Table,
+    find,
+    ids,
+    is_columns,
+    listed,
+    lists,
+    nesting,
+    read_table,
+    shown,
+)
+from psijax.agent.encoding.column_kinds import Boolean, Category, Column, Number, Text, Time
+from psijax.agent.encoding.list_kinds import Tags, Vector
+from psijax.agent.encoding.sample_misfit import MisfitWatch
+
+_CLASSES = Number, Category, Boolean, Text, Tags, Vector, Time
+KINDS: dict[str, type[Column]] = {each.kind: each for each in _CLASSES}
+IGNORE = "ignore"
 
 # So large that the ridge hardly holds an arm's mean back. The level of the rewards is then of no
 # account.
@@ -37,6 +54,7 @@ class Encoder:
         for each in columns:
             each.set_position(start, self.dim, max(pool, 1))
             start += each.size
+        self._watch = MisfitWatch()
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
         self._latest: tuple[tuple[Any, ...], array] = (), self._one({})
 
@@ -66,18 +84,33 @@ class Encoder:
 
     def _one(self, context: dict[str, Any]) -> array:
         x, get = self._blank[:], context.get
+        self._watch.rows += 1
         try:
             for column in self.columns:
-                column.encode(x, get(column.name))
+                if column.encode(x, get(column.name)):
+                    self._watch.add(column, 1)
         except ValueError as error:
             raise ValueError(f"column {column.name!r}: {error}") from None
         return x
 
     def _by_name(self, context: Any) -> dict[str, Any]:
-        named = {str(name).strip(): value for name, value in _as_mapping(context).items()}
+        named = dict(nesting.flat_items(_as_mapping(context), self.ignored))
         if unknown := [name for name in named if name not in self.kinds]:
+            outer = nesting.outer_names(self.kinds)
+            unknown = [
+                name for name in unknown if not (name in outer and ids.is_missing(named[name]))
+            ]
+        if unknown:
             raise ValueError(f"the context has {self._unknown(unknown)}")
         return named
+
+    def is_one_context(self, source: Any) -> bool:
+        """Tell a context from a table. In {"tags": ["a", "b"]}, the list is one cell."""
+        if not is_columns(source):
+            return isinstance(source, Mapping)
+        kinds = {name: self.kinds.get(name, IGNORE) for name in source}
+        used = [name for name, kind in kinds.items() if kind != IGNORE]
+        return bool(used) and all(_is_one_cell(kinds[name], source[name]) for name in used)
 
     def _unknown(self, names: Sequence[str]) -> str:
         noun = "column" if len(names) == 1 else "columns"
@@ -87,16 +120,30 @@ class Encoder:
         self,
         source: Any,
         ignore: Sequence[str],
-        roles: Sequence[str] = (),
+        roles: Sequence[Any] = (),
         encoding: str | None = None,
+        is_log: bool = True,
     ) -> Table:
-        """Open a table without the columns that are ignored. A log also has these `roles`."""
+        """Open a table without the columns that are ignored. `roles` are further columns."""
         names = list(map(str, roles))
         ignored = [name for name in (*self.ignored, *ignore) if find(name, names) is None]
-        argument, expected = "the log" if roles else "the table", [*roles, *self.kinds]
+        is_log = is_log and bool(roles)
+        argument, expected = "the log" if is_log else "the table", [*names, *self.kinds]
         return read_table(
-            source, argument, expected, ignore=ignored, encoding=encoding, keeps_gaps=not roles
+            source, argument, expected, ignore=ignored, encoding=encoding, keeps_gaps=not is_log
         )
+
+    def requests(
+        self, source: Any, ignore: Sequence[str], extra: Sequence[str | None]
+    ) -> tuple[Table, "EncodedRows"]:
+        """Read and check a table of contexts, which may have no rows, and some `extra` columns."""
+        names = [name for name in extra if name is not None]
+        try:
+            table = self.read(source, ignore, names, is_log=False)
+        except NoRowsError:
+            return Table("", {}, {}, lambda *_: ""), EncodedRows(self, [], np.arange(0))
+        found = (find(name, list(table.cells)) for name in names)
+        return table, self.many(table.without([n for n in found if n and n not in self.used]))
 
     def many(self, table: Table) -> "EncodedRows":
         """Check every cell of a table, whose names may differ from the agent's in case."""
@@ -104,12 +151,15 @@ class Encoder:
         owners = {name: name if name in self.kinds else find(name, known) for name in table.cells}
         names = {own: name for name, own in owners.items() if own == name or own not in owners}
         unknown = [name for name, own in owners.items() if own is None or names.get(own) != name]
+        outer = nesting.outer_names(known)
+        unknown = [n for n in unknown if n not in outer or table.cells[n].null_count() < table.rows]
         if unknown:
             raise ValueError(
                 f"{table.source} has {self._unknown(unknown)}. To leave a column out, name it in "
                 "--ignore (`ignore=` in Python)"
             )
-        if absent := [name for name in self.used if name not in names]:
+        absent = [name for name in self.used if name not in names]
+        if absent := [name for name in absent if nesting.outer_names([name]).isdisjoint(owners)]:
             message = f"{table.source} lacks {listed(absent)}, which will count as missing values"
             warnings.warn(message, stacklevel=2)
         gaps = table._replace(cells={"": pl.repeat("", table.rows, eager=True)})
@@ -117,6 +167,9 @@ class Encoder:
             each.parse(table, names[each.name]) if each.name in names else each.parse(gaps, "")
             for each in self.columns
         ]
+        self._watch.rows += table.rows
+        for column, own in zip(self.columns, parsed, strict=True):
+            self._watch.add(column, column.count_unusual(own))
         return EncodedRows(self, parsed, np.arange(table.rows))
 
 
@@ -148,6 +201,14 @@ class EncodedRows:
         return xs
 
 
+def _is_one_cell(kind: str, given: Any) -> bool:
+    """Whether a list is one cell of this kind, and not a column of such cells."""
+    if kind not in (Tags.kind, Vector.kind) or any(map(lists.is_list, given)):
+        return False
+    texts = [each for each in given if isinstance(each, str)]
+    return not any("|" in text or kind == Vector.kind for text in texts)
+
+
 def _as_mapping(context: Any) -> Mapping[Any, Any]:
     if isinstance(context, pl.DataFrame) or host_arrays.is_pandas_frame(context):
         if len(context) != 1:
@@ -161,4 +222,4 @@ def _as_mapping(context: Any) -> Mapping[Any, Any]:
         return context._asdict()
     if isinstance(context, Mapping) or hasattr(context, "iloc"):
         return context
-    raise ValueError(f"a context must be a dict or one row of a frame, got {context!r:.60}")
+    raise ValueError(f"a context must be a dict or one row of a frame, got {shown(context)}")

@@ -2,19 +2,22 @@
 
 import math
 import re
-import shlex
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from psijax._tables import Table, cells, find, listed
-from psijax.agent.encoding import column_kinds, values
-from psijax.agent.encoding.column_kinds import IGNORE, KINDS, Boolean, Category, Number, Text
-from psijax.agent.encoding.encoder import Encoder
+from psijax._tables import Table, cells, dates, find, ids, listed
+from psijax.agent.encoding import list_inference, values
+from psijax.agent.encoding.column_kinds import Boolean, Category, Column, Number, Text, Time
+from psijax.agent.encoding.encoder import IGNORE, KINDS, Encoder
+from psijax.agent.encoding.list_kinds import Tags, Vector
+from psijax.agent.encoding.sample_misfit import kinds_option
 
 _MOST_ROWS = 50_000
+_ROWS_FOR_A_KIND = 2000
 _MOST_LISTED = 1024
 _LEAST_POOL, _MOST_POOL = 64, 4096
 # A sample this small says little about a column's range.
@@ -46,24 +49,25 @@ def infer(sample: Table, given: Mapping[str, str], has_rows: bool) -> Encoder:
         picked = np.random.default_rng(0).permutation(sample.rows) < _MOST_ROWS
         sample = sample.keep(pl.Series(picked))
     sample = sample._replace(cells=dict.fromkeys(told, pl.Series([""])) | sample.cells)
-    names = dict.fromkeys([*sample.labels, *told])
+    inside_ignored = tuple(f"{name}." for name, kind in told.items() if kind == IGNORE)
+    names = [name for name in [*sample.labels, *told] if not name.startswith(inside_ignored)]
     kinds = {name: told.get(name) or _kind(sample, name) for name in names}
 
     advice = ". If the column is no number, say so with {}"
     numbers = {
-        name: cells.numbers(sample, name, advice.format(_option(name, "category")))
+        name: cells.numbers(sample, name, advice.format(kinds_option(name, "category")))
         for name, kind in kinds.items()
         if kind == Number.kind
     }
     numbers = {name: found[~np.isnan(found)] for name, found in numbers.items()}
     graded = sum(len(np.unique(found)) > 2 for found in numbers.values())
-    columns: list[column_kinds.Column] = []
+    columns: list[Column] = []
     unlisted = 0
     for name, kind in kinds.items():
         if kind == Number.kind:
             columns.append(_number(name, numbers[name], graded))
-        elif kind == Category.kind:
-            category, expected = _category(sample, name)
+        elif kind in (Category.kind, Tags.kind):
+            category, expected = (_category if kind == Category.kind else _tags)(sample, name)
             columns.append(category)
             unlisted += _LEAST_POOL // 8 + 4 * expected
         elif kind == Text.kind:
@@ -72,34 +76,61 @@ def infer(sample: Table, given: Mapping[str, str], has_rows: bool) -> Encoder:
             unlisted = _MOST_POOL
         elif kind == Boolean.kind:
             columns.append(Boolean(name))
+        elif kind == Vector.kind:
+            columns.append(list_inference.vector(sample, name))
+        elif kind == Time.kind:
+            columns.append(_time(sample, name))
     pool = min(max(unlisted, _LEAST_POOL), _MOST_POOL) if unlisted else 0
     return Encoder(columns, [name for name, kind in kinds.items() if kind == IGNORE], pool)
-
-
-def _option(name: str, kind: str) -> str:
-    return f"--kinds {shlex.quote(f'{name}={kind}')} (in Python, kinds={{{name!r}: {kind!r}}})"
 
 
 def _some_texts(sample: Table, name: str) -> pl.Series:
     texts = cells.texts(sample, name)
     texts = texts.filter((texts != "") & ~texts.str.to_lowercase().is_in(cells.PLACEHOLDERS))
-    return texts.gather_every(len(texts) // 2000 + 1)
+    return texts.gather_every(len(texts) // _ROWS_FOR_A_KIND + 1)
+
+
+def _filled(sample: Table, name: str) -> list[Any]:
+    """Return some cells that are no gaps, as they are if they are lists and otherwise as text."""
+    step = sample.rows // _ROWS_FOR_A_KIND + 1
+    some = sample.keep(pl.int_range(sample.rows, eager=True) % step == 0)
+    found = cells.parse_each(some, name, _list_or_key)
+    return [cell for cell in found if not isinstance(cell, str) or cell]
+
+
+def _list_or_key(cell: Any) -> Any:
+    if ids.is_many(cell):
+        return cell
+    key = ids.cell_key(cell)
+    return cell if isinstance(cell, tuple) else "" if key.lower() in cells.PLACEHOLDERS else key
 
 
 def _kind(sample: Table, name: str) -> str:
-    dtype, texts = sample.cells[name].dtype, _some_texts(sample, name)
+    sample = sample._replace(cells={name: sample.cells[name]})
+    dtype = sample.cells[name].dtype
+    has_lists = dtype == pl.Object or dtype.is_nested()
+    if has_lists and (kind := list_inference.kind_of(_filled(sample, name))):
+        return kind
+    texts = _some_texts(sample, name)
     if dtype in (pl.Categorical, pl.Enum):
         return Category.kind
     if dtype.is_temporal() or (len(texts) and texts.str.contains(_MOMENT).all()):
         warnings.warn(
-            f"the column {name!r} holds dates or times, and is ignored: a later one would be like "
-            "none before it. Give the hour or the weekday as a column",
+            f"the column {name!r} holds dates or times, and is ignored. To use its hour and its "
+            f"weekday, give {kinds_option(name, Time.kind)}",
             stacklevel=2,
         )
         return IGNORE
-    if texts.is_empty() and not dtype.is_numeric():
-        return Category.kind
-    if len(texts) and texts.str.to_lowercase().is_in(["true", "false"]).all():
+    if texts.is_empty():
+        kind = Number.kind if dtype.is_numeric() else Category.kind
+        warnings.warn(
+            f"the column {name!r} has no value in the sample, so its kind and scale are unknown, "
+            f"and it is taken as a {kind}. Give a sample with values, or its kind, as with "
+            f"{kinds_option(name, Number.kind)}",
+            stacklevel=2,
+        )
+        return kind
+    if texts.str.to_lowercase().is_in(["true", "false"]).all():
         return Boolean.kind
     is_code = _CODE_NAME.search(name) and texts.str.contains(r"^\d+(\.0)?$").all()
     if is_code or (texts.str.contains(r"^0\d{2,}$").any() and texts.str.contains(r"^\d+$").all()):
@@ -119,17 +150,14 @@ def _kind(sample: Table, name: str) -> str:
             stacklevel=2,
         )
         return Category.kind
-    length = np.mean([_count_words(text) for text in texts])
+    if dtype == pl.String and (kind := list_inference.kind_of(_filled(sample, name))):
+        return kind
+    length = np.mean([values.count_words(text) for text in texts])
     return Text.kind if length >= 5 or (length > 1.5 and 2 * count > len(texts)) else Category.kind
 
 
-def _count_words(text: str) -> int:
-    """A code such as "Self-emp-inc" is one word."""
-    return max(len(text.split()), 0 if text.isascii() else len(values.words(text)) // 2)
-
-
 def _number(name: str, found: np.ndarray, graded: int) -> Number:
-    """The more columns of numbers there are, the less each weighs, since they say much the same."""
+    """`graded` is how many columns of numbers have more than two values."""
     levels = np.unique(found)
     if len(found) and set(levels) <= {0, 1}:
         return Number(name, 0.0, 1.0, _FLAG_WEIGHT, [], 0.0)
@@ -145,8 +173,7 @@ def _number(name: str, found: np.ndarray, graded: int) -> Number:
         return Number(name, centre, float(levels[1] - levels[0]), _FLAG_WEIGHT, [], 0.0)
     count = min(_KNOTS, _MOST_KNOTS // max(graded, 1))
     knots = _knots(kept, count) if count > 2 and len(found) >= _FEW_ROWS else []
-    weights = 0.8 / math.sqrt(1 + graded / 40), 2 / math.sqrt(1 + graded)
-    return Number(name, centre, scale, weights[0], knots, weights[1])
+    return Number(name, centre, scale, values.weight(graded), knots, 2 / math.sqrt(1 + graded))
 
 
 def _knots(found: np.ndarray, count: int) -> list[float]:
@@ -159,12 +186,32 @@ def _knots(found: np.ndarray, count: int) -> list[float]:
 
 
 def _category(sample: Table, name: str) -> tuple[Category, int]:
-    """Return also about how many values are still to come, going by those seen only once."""
     keys, codes = cells.distinct_keys(sample, name)
-    counts = dict(zip(keys, np.bincount(codes).tolist(), strict=True))
-    counts.pop("", None)
-    ranked = sorted(counts, key=lambda key: (-counts[key], key))
+    kept, expected = _commonest(dict(zip(keys, np.bincount(codes).tolist(), strict=True)))
+    return Category(name, kept), expected
+
+
+def _tags(sample: Table, name: str) -> tuple[Category, int]:
+    counts, usual = list_inference.count_tags(sample, name)
+    kept, expected = _commonest(counts)
+    return Tags(name, kept, usual), expected
+
+
+def _commonest(counts: dict[str, int]) -> tuple[list[str], int]:
+    """Return also about how many values are still to come, going by those seen only once."""
+    ranked = sorted(filter(None, counts), key=lambda key: (-counts[key], key))
     least = 2 if len(ranked) > _MOST_LISTED else 1
     kept = [key for key in ranked[:_MOST_LISTED] if counts[key] >= least]
-    rare = sum(counts[key] == 1 for key in kept)
-    return Category(name, sorted(kept)), len(ranked) - len(kept) + rare
+    return sorted(kept), len(ranked) - len(kept) + sum(counts[key] == 1 for key in kept)
+
+
+def _time(sample: Table, name: str) -> Time:
+    """Take the order of day and month that reads more of the sample."""
+    texts, orders = _some_texts(sample, name), (dates.DAY_FIRST, dates.MONTH_FIRST)
+    by_day, by_month = (
+        sum(dates.parse(each, text) is not None for text in texts) for each in orders
+    )
+    column = Time(name, None if by_day == by_month else by_day > by_month)
+    column.set_position(0, column.size, 1)
+    column.parse(sample, name)
+    return column

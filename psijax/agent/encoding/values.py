@@ -1,4 +1,4 @@
-"""Reading one value as a number or as words."""
+"""Reading one value as a number, a time or words."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psijax._tables import Table, cells, ids
+from psijax._tables import Table, cells, dates, ids, shown, times
 
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]+)?")
 # Scripts that are written without spaces: Thai, kana and Han.
@@ -20,7 +20,7 @@ _WORD = re.compile(
     rf"[{_UNSPACED}]+|(?:[^\W{_UNSPACED}]|[\u0300-\u036f\u0900-\u0963\u0980-\u0dff])+"
 )
 _ASCII_WORD = re.compile(r"\w+")
-_STARTS_UNSPACED = re.compile(f"[{_UNSPACED}]").match
+_UNSPACED_LETTER = re.compile(f"[{_UNSPACED}]")
 
 
 def folded(text: str) -> str:
@@ -36,8 +36,36 @@ def words(value: Any) -> list[str]:
     found: list[str] = []
     for run in _WORD.findall(folded(text)):
         pairs = (run[at : at + 2] for at in range(max(len(run) - 1, 1)))
-        found += pairs if _STARTS_UNSPACED(run) else [run]
+        found += pairs if _UNSPACED_LETTER.match(run) else [run]
     return found
+
+
+def count_words(text: str) -> float:
+    """A code such as "Self-emp-inc" is one word. Without spaces, a word is nearly two letters."""
+    return max(len(text.split()), len(_UNSPACED_LETTER.findall(text)) / 1.75)
+
+
+def weight(numbers: int) -> float:
+    """The more numbers there are, the less each weighs, since they say much the same."""
+    return 0.8 / math.sqrt(1 + numbers / 40)
+
+
+def seconds(key: str, day_first: bool | None) -> float:
+    """Read a date, or a number since 1970 in any unit. `day_first` is for the likes of 1/2/2024."""
+    if re.fullmatch(times.COMPACT_DATE, key):
+        found = {dates.by_format("%Y%m%d%H%M%S", key.ljust(14, "0"))}
+    elif _PLAIN_NUMBER.fullmatch(key):
+        found = {times.from_epoch(float(key))}
+    else:
+        orders = {True: dates.DAY_FIRST, False: dates.MONTH_FIRST}
+        found = {dates.parse(orders[each], key) for each in orders if day_first in (None, each)}
+    if len(readings := [each for each in found if each is not None]) > 1:
+        raise ValueError(
+            f"the date {key!r} is ambiguous: day or month first? Write it as 2024-01-31"
+        )
+    if not readings:
+        raise ValueError(f"expected a time, got {shown(key)}")
+    return readings[0]
 
 
 def number(value: Any) -> float:

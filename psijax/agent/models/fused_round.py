@@ -20,10 +20,18 @@ from jax import Array, lax
 from psijax import bandit, explore, psi
 from psijax._inputs.padding import padded
 from psijax._xla.indexing import take_row, write_rows
-from psijax._xla.jit import FAST_COMPILE, IN_ORDER, ONE_THREAD, jit_with_options, tracing_for_cpu
+from psijax._xla.jit import (
+    FAST_COMPILE,
+    IN_ORDER,
+    ONE_THREAD,
+    is_jit_disabled,
+    jit_with_options,
+    tracing_for_cpu,
+)
 from psijax._xla.sparse_rows import SparseRows
 from psijax.agent.models.interface import Policy
-from psijax.agent.models.per_arm import PerArmModel, forecast, probabilities
+from psijax.agent.models.per_arm import PerArmModel, forecast, lowered, probabilities
+from psijax.agent.settings import AgentSettings
 from psijax.arms import full_scan
 from psijax.arms.scoring import GATHER_COST
 from psijax.state import State
@@ -46,13 +54,21 @@ class FusedModel(PerArmModel):
 
     def _store(self, states: State) -> None:
         dim, capacity = states.dim, self._capacity
-        self._programs = _programs(dim, self._settings.rank, capacity, self._encoder.nnz)
+        self._programs = _programs(dim, self.settings.rank, capacity, self._encoder.nnz)
         # The packed stack, the row that waits for the next call, and the last answer.
         self._held: list[Any] = [self._programs.pack(states), None, None]
         self._all_allowed = self._mask_bytes(np.ones(self._count))
+        self._exposure = np.zeros((2, capacity), np.float32)
         self._no_row = _ROW.pack(-1, 0) + bytes(4 * dim)
         self._no_places = np.full(self._programs.nnz, dim, np.float32).tobytes()
-        self._no_query = _QUERY.pack(_NO_SCORES, 0, 0, 0, 0) + bytes(4 * (dim + capacity))
+        self._no_query = _QUERY.pack(_NO_SCORES, 0, 0, 0, 0) + bytes(4 * (dim + 3 * capacity))
+        self._is_compiled = False
+
+    def compile(self, room: int, settings: AgentSettings, only_if_in_use: bool) -> None:
+        """Run each program once, on a stack of its own."""
+        if self._programs.is_warm or not only_if_in_use:
+            sizes = self._encoder.dim, settings.rank, self._capacity_for(room), self._encoder.nnz
+            _programs(*sizes).warm_up(forgets=settings.half_life is not None)
 
     def _mask_bytes(self, mask: np.ndarray) -> bytes:
         return padded(mask, self._capacity, np.float32).tobytes()
@@ -77,13 +93,16 @@ class FusedModel(PerArmModel):
                 way, used = _SPARSE, found.astype(np.float32).tobytes()
                 places = used + places[len(used) :]
         allowed = self._all_allowed if mask is None else self._mask_bytes(mask)
-        self._call(_QUERY.pack(way, uniform, *policy), x, allowed, places)
+        alpha, gamma, floor, self._exposure[:, : self._count] = policy
+        self._call(
+            _QUERY.pack(way, uniform, alpha, gamma, floor), x, allowed, self._exposure, places
+        )
         answer = np.asarray(self._held[2]).tolist()
         return answer, int(answer.pop())
 
     def forget(self, factor: float) -> None:
         """Forget in all arms."""
-        self._held[0] = self._programs.forget(self._flush(), jnp.float32(factor))
+        self._held[0] = self._programs.forget(self._flush(), np.float32(factor))
 
     def _forecast(self, *arrays: np.ndarray) -> tuple[Array, Array, Array]:
         return self._programs.forecast(self._flush(), *arrays)
@@ -95,6 +114,9 @@ class FusedModel(PerArmModel):
         return self._held[0]
 
     def _call(self, *query: Any) -> None:
+        if not self._is_compiled:
+            self._programs.warm_up(forgets=self.settings.half_life is not None)
+            self._is_compiled = True
         held = self._held
         request = np.frombuffer(b"".join((held[1] or self._no_row, *query)), np.float32)
         # The call uses up the stack. Ctrl-C would strike as it returns and lose the new one, but
@@ -112,16 +134,28 @@ class Programs:
         gathers = capacity * model.nbytes > 4 * _DENSE_FLOATS and dim > GATHER_COST * nnz
         self.nnz = nnz if gathers else 0
         options = FAST_COMPILE | ONE_THREAD | IN_ORDER
-        self._checked_step = jit_with_options(options, donate=True)(self._step)
-        self.step: Callable[..., Any] = self._first_step
-        self.pack, self.unpack = jax.jit(self._pack), jax.jit(self._unpack)
-        self.forget = jit_with_options(FAST_COMPILE)(self._forget)
+        self._checked_step: Any = jit_with_options(options, donate=True)(self._step)
+        self.step: Callable[..., Any] = self._checked_step
+        self.is_warm = self._can_forget = False
+        # With `jit` disabled, the results would share arrays with the arguments but for a copy.
+        self.pack = jax.jit(lambda states: jax.tree.map(jnp.copy, self._pack(states)))
+        self.unpack = jax.jit(lambda packed: jax.tree.map(jnp.copy, self._unpack(packed)))
+        self.forget: Callable[..., Packed] = jit_with_options(FAST_COMPILE)(self._forget)
         self.forecast = jax.jit(lambda packed, *arrays: forecast(self._unpack(packed), *arrays))
 
-    def _first_step(self, *arguments: Any) -> Any:
-        result = self._checked_step(*arguments)
-        self.step = self._checked_step.plain()  # type: ignore[attr-defined]
-        return result
+    def warm_up(self, forgets: bool) -> None:
+        """Compile on a stack of zeros, so that no model is at stake if that is interrupted."""
+        if (self.is_warm and forgets <= self._can_forget) or is_jit_disabled():
+            return
+        zeros = (np.zeros((self.capacity, *own.shape), own.dtype) for own in self._shapes)
+        packed = self.pack(jax.device_put(jax.tree.unflatten(self._tree, zeros)))
+        lowered(self.unpack(packed), np.float32(0))
+        if forgets:
+            self.forget(packed, np.float32(1))
+            self._can_forget = True
+        floats = (_ROW.size + _QUERY.size) // 4 + 2 * self.dim + 3 * self.capacity + self.nnz
+        self._checked_step(packed, np.zeros(floats, np.float32))
+        self.step, self.is_warm = self._checked_step.plain(), True
 
     def _is_long(self, leaf: Any) -> bool:
         return self.dim in leaf.shape
@@ -166,12 +200,13 @@ class Programs:
         packed = lax.while_loop(lambda carry: carry[0], learn, first)[1]
 
         def choose(gathers: bool, packed: Packed, query: Array) -> Array:
-            sizes = _QUERY.size // 4, self.dim, self.capacity
-            (_, uniform, alpha, *policy), x, mask, places = jnp.split(query, np.cumsum(sizes))
+            ends = np.cumsum([_QUERY.size // 4, self.dim, *[self.capacity] * 3])
+            (_, uniform, *rule), x, mask, *exposure, places = jnp.split(query, ends)
             states, indices = self._unpack(packed), places.astype(jnp.int32)[None]
             values = x.at[indices].get(mode="fill", fill_value=0)
             xs = SparseRows(indices, values, self.dim, self.capacity) if gathers else x[None]
-            probs = probabilities(states, full_scan.score(states, xs, alpha)[0], mask > 0, *policy)
+            scores = full_scan.score(states, xs, rule[0])[0]
+            probs = probabilities(scores, mask > 0, *rule, *exposure)
             return jnp.append(probs, explore.draw(uniform, probs)[0].astype(np.float32))
 
         def nothing(*_: Any) -> Array:

@@ -17,11 +17,13 @@ from psijax.agent.encoding.encoder import INTERCEPT, Encoder
 from psijax.agent.models.interface import Batch, Forecast, Policy
 from psijax.agent.settings import AgentSettings
 from psijax.arms.training import update_in_place
-from psijax.state import State
+from psijax.state import State, lower_rewards
 
 _CHUNK_FLOATS = 2**22
 _COPIES = 3  # of the stack, while a log is learnt
-_FORGOTTEN = INTERCEPT**2 / 8  # the mass of one row after three half-lives
+_FORGOTTEN = 1 / 8  # the weight of one row after three half-lives
+# The weight of the bonus over that of the width. With the default alpha, the bonus weighs 1.05.
+_BONUS = 1.75
 
 
 class PerArmModel:
@@ -31,7 +33,7 @@ class PerArmModel:
         self, states: State, count: int, settings: AgentSettings, encoder: Encoder
     ) -> None:
         self._count, self._capacity = count, len(states.ridge)
-        self._settings, self._encoder = settings, encoder
+        self.settings, self._encoder = settings, encoder
         floats = max(states.dim, self._capacity)
         self.chunk_rows = max([LENGTHS[0], *(n for n in LENGTHS if n * floats <= _CHUNK_FLOATS)])
         self._store(states)
@@ -39,14 +41,15 @@ class PerArmModel:
     @classmethod
     def blank(cls, count: int, settings: AgentSettings, encoder: Encoder) -> Self:
         """Return one that has learnt nothing."""
-        return cls(arms.init(_blank_arm(count, settings, encoder), count), count, settings, encoder)
+        _require_memory(count, settings, encoder)
+        return cls(arms.init(_blank_arm(settings, encoder), count), count, settings, encoder)
 
     def untrained(self) -> Self:
         """Return one of the same sizes that has learnt nothing."""
-        return self.blank(self._count, self._settings, self._encoder)
+        return self.blank(self._count, self.settings, self._encoder)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.states(), self._count, self._settings, self._encoder)
+        return type(self), (self.states(), self._count, self.settings, self._encoder)
 
     def _store(self, states: State) -> None:
         self._states = states
@@ -60,16 +63,22 @@ class PerArmModel:
     ) -> tuple[list[float], int]:
         """Score one row."""
         mask = np.ones(self._count, bool) if mask is None else mask
-        probs, _, choices = self.forecast(np.array([x]), mask, np.array([uniform]), policy)
+        probs, _, choices = self.forecast(np.array([x]), mask[None], np.array([uniform]), policy)
         return probs[0].tolist(), int(choices[0])
 
     def forecast(
-        self, xs: np.ndarray, mask: np.ndarray, uniforms: np.ndarray, policy: Policy
+        self, xs: np.ndarray, masks: np.ndarray, uniforms: np.ndarray, policy: Policy
     ) -> Forecast:
         """Score a chunk, padded so that few shapes compile."""
         rows, length = len(xs), padded_length(len(xs), 1)
-        given = padded(xs, length), padded(mask, self._capacity), padded(uniforms, length, "f")
-        probs, means, choices = jax.device_get(self._forecast(*given, np.array(policy, "f")))
+        spare = [(0, 0), (0, self._capacity - self._count)]
+        given = (
+            padded(xs, length),
+            padded(np.pad(masks, spare), length),
+            padded(uniforms, length, "f"),
+        )
+        rule = np.array(policy[:3], "f"), np.pad(policy[3], spare).astype("f")
+        probs, means, choices = jax.device_get(self._forecast(*given, *rule))
         return Forecast(probs[:rows, : self._count], means[:rows, : self._count], choices[:rows])
 
     def _forecast(self, *arrays: np.ndarray) -> tuple[Array, Array, Array]:
@@ -83,6 +92,11 @@ class PerArmModel:
         """Forget in all arms."""
         self._store(bandit.forget(self._states, factor))
 
+    def lowered(self, by: float) -> Self:
+        """Every context starts with the intercept, so a constant is a linear function of it."""
+        states = lowered(self.states(), np.float32(by / INTERCEPT))
+        return type(self)(states, self._count, self.settings, self._encoder)
+
     def learn_batches(self, factor: float, batches: Iterable[Batch]) -> Self:
         """Learn in a copy, so that a failure loses nothing."""
         states = self.states() if factor == 1 else bandit.forget(self.states(), max(factor, 1e-30))
@@ -90,37 +104,63 @@ class PerArmModel:
             # One batch is learnt while the next is made, but no more than one waits.
             jax.block_until_ready(states.mass)
             states = update_in_place(states, *batch)
-        return type(self)(states, self._count, self._settings, self._encoder)
+        return type(self)(states, self._count, self.settings, self._encoder)
 
-    def with_arms(self, kept: Sequence[int], count: int) -> Self:
+    def _capacity_for(self, room: int) -> int:
         """The stack grows in steps, so that it seldom compiles again."""
-        capacity = self._capacity if count <= self._capacity else count + max(count // 4, 3)
-        more = arms.add(self.states(), _blank_arm(capacity, self._settings, self._encoder))
-        order = np.full(capacity, self._capacity, np.int32)
-        order[: len(kept)] = kept
-        return type(self)(arms.take(more, order), count, self._settings, self._encoder)
+        step = self._capacity + max(self._capacity // 4, 4)
+        capacity = self._capacity if room <= self._capacity else max(room, step)
+        _require_memory(capacity, self.settings, self._encoder)
+        return capacity
+
+    def with_arms(self, kept: Sequence[int], count: int, room: int) -> Self:
+        """Rearrange on the host, where no new size compiles."""
+        capacity = self._capacity_for(room)
+
+        def rearranged(old: Array, blank: Array) -> Array:
+            new = np.repeat(np.asarray(blank)[None], capacity, axis=0)
+            new[: len(kept)] = np.asarray(old)[list(kept)]
+            return jax.device_put(new)
+
+        states = jax.tree.map(rearranged, self.states(), _blank_arm(self.settings, self._encoder))
+        return type(self)(states, count, self.settings, self._encoder)
+
+    def compile(self, room: int, settings: AgentSettings, only_if_in_use: bool) -> None:
+        """The plain functions compile when they are first called."""
+
+
+@jax.jit
+def lowered(states: State, by: Array) -> State:
+    """Lower all past rewards by this multiple of their contexts' first coordinate."""
+    return jax.vmap(lower_rewards, (0, None))(states, jnp.pad(by[None], (0, states.dim - 1)))
 
 
 @jax.jit
 def forecast(
-    states: State, xs: Array, mask: Array, uniforms: Array, policy: Array
+    states: State, xs: Array, masks: Array, uniforms: Array, rule: Array, exposure: Array
 ) -> tuple[Array, Array, Array]:
     """Return the probabilities, the means and the choice of each row."""
-    probs = probabilities(states, arms.ucb_scores(states, xs, policy[0]), mask, *policy[1:])
+    probs = probabilities(arms.ucb_scores(states, xs, rule[0]), masks, *rule, *exposure)
     return probs, arms.ucb_scores(states, xs, 0.0), explore.draw(uniforms, probs)[0]
 
 
-def probabilities(states: State, scores: Array, mask: Array, gamma: Array, floor: Array) -> Array:
+def probabilities(
+    scores: Array, mask: Array, alpha: Array, gamma: Array, floor: Array, rows: Array, shares: Array
+) -> Array:
     """Turn UCB scores into probabilities. An arm with no rows, or only old ones, ties the best."""
-    tried = jnp.broadcast_to(states.mass > _FORGOTTEN, scores.shape)
-    mask = jnp.broadcast_to(mask, scores.shape)
+    bonus = _BONUS * jnp.maximum(alpha, 0) * explore.share_bonus(rows, shares)
+    scores += jnp.broadcast_to(bonus, scores.shape)
+    tried = jnp.broadcast_to(rows > _FORGOTTEN, scores.shape)
     best = jnp.max(jnp.where(mask & tried, scores, -jnp.inf), axis=-1, keepdims=True)
     probs = explore.inverse_gap(jnp.where(tried, scores, best), gamma, mask)
     return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, mask), lambda: probs)
 
 
-def _blank_arm(count: int, settings: AgentSettings, encoder: Encoder) -> State:
-    """Return an untrained arm, if there is memory for so many of them."""
+def _blank_arm(settings: AgentSettings, encoder: Encoder) -> State:
+    return psi.init(encoder.dim, settings.rank, settings.ridge, "adaptive")
+
+
+def _require_memory(count: int, settings: AgentSettings, encoder: Encoder) -> None:
     dim, rank = encoder.dim, settings.rank
     needed = _COPIES * registry.stack_bytes("psi-adaptive", dim, rank, rank, count)
     if needed > (free := memory.available()):
@@ -128,4 +168,3 @@ def _blank_arm(count: int, settings: AgentSettings, encoder: Encoder) -> State:
             f"{count:,} arms with {dim:,} coordinates need about {format_bytes(needed)} of memory, "
             f"and {format_bytes(free)} is available. Lower the rank ({rank}), or ignore a column"
         )
-    return psi.init(dim, rank, settings.ridge, "adaptive")

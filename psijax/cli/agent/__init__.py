@@ -5,6 +5,7 @@ from typing import Any
 from psijax.cli.agent.choose import Choose
 from psijax.cli.agent.evaluate import EvaluateAgent
 from psijax.cli.agent.learn import Learn
+from psijax.cli.agent.settings import ShowSettings
 from psijax.cli.agent.simulate import Simulate
 
 COMMANDS: dict[str, Any] = {
@@ -12,4 +13,5 @@ COMMANDS: dict[str, Any] = {
     "learn": Learn,
     "choose": Choose,
     "evaluate": EvaluateAgent,
+    "settings": ShowSettings,
 }

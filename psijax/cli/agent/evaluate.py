@@ -36,7 +36,9 @@ class EvaluateAgent(DecisionLogOptions):
         agent, log = self.open(trained, needs_probability=True)
         names = (log.roles[role] for role in ("arm", "reward", "probability"))
         report("Evaluating")
-        found = agent.evaluate(log.table, *names, policy=self.policy, clip=self.clip)
+        found = agent.evaluate(
+            log.table, *names, policy=self.policy, clip=self.clip, allowed=self.allowed
+        )
         report(f"Judged {_MEANINGS[found.policy]}")
         rows = {
             name: each._asdict() | {"reliable": each.reliable}

@@ -6,6 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from psijax._tables import NoRowsError, listed
+from psijax.agent.settings import CHANGEABLE
 from psijax.cli.agent.options import DecisionLogOptions, new_arms
 from psijax.cli.output import print_csv, print_json, report
 from psijax.cli.saving import holding, require_writable, save
@@ -35,13 +36,19 @@ class Learn(DecisionLogOptions):
                 agent.add_arms(new)
                 report(f"New arms: {listed(new)}")
             before, unneeded = agent.rows, log.roles.get("probability", ())
-            agent.learn_log(log.table, log.roles["arm"], log.roles["reward"], ignore=unneeded)
+            agent.learn_log(
+                log.table,
+                log.roles["arm"],
+                log.roles["reward"],
+                ignore=unneeded,
+                allowed=self.allowed,
+            )
             if skipped := log.table.rows - (agent.rows - before):
                 report(f"Left out {skipped:,} rows of arms that have been removed")
             require_unchanged()
             save(agent, self.model)
         if self.json:
-            names = "arms", "kinds", "rows", "skipped"
+            names = "arms", "kinds", "rows", "skipped", *CHANGEABLE
             print_json({name: getattr(agent, name) for name in names})
         else:
             schema = dict.fromkeys(("column", "kind"), pl.String)

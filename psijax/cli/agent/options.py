@@ -13,8 +13,8 @@ from psijax.agent import Agent
 from psijax.agent.agent import parts_of
 from psijax.agent.arm_ids import UNKNOWN, could_be_arms
 from psijax.agent.decision_log import DecisionLog
-from psijax.agent.encoding.column_kinds import IGNORE
-from psijax.agent.settings import AgentSettings
+from psijax.agent.encoding.encoder import IGNORE
+from psijax.agent.settings import CHANGEABLE, AgentSettings
 from psijax.cli.output import report
 
 
@@ -39,10 +39,12 @@ class TableOptions:
         """Return the columns to leave out."""
         return split_words(self.ignore)
 
-    def read(self, path: Path, roles: Sequence[str], agent: Agent | None) -> Table:
-        """Read a table, which is a log if it has roles."""
+    def read(
+        self, path: Path, roles: Sequence[str], agent: Agent | None, is_log: bool = True
+    ) -> Table:
+        """Read a table, in which `roles` are columns beside the context."""
         if agent:
-            table = parts_of(agent).encoder.read(path, self.ignored(), roles, self.encoding)
+            table = parts_of(agent).encoder.read(path, self.ignored(), roles, self.encoding, is_log)
         else:
             table = read_table(path, "", roles, ignore=self.ignored(), encoding=self.encoding)
         if wrong := [name for name in self.ignored() if find(name, list(table.labels)) is None]:
@@ -53,25 +55,42 @@ class TableOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AgentOptions(TableOptions):
+class ChangeableSettings:
+    """The settings that a trained agent can take."""
+
+    floor: float | None = None
+    """The least probability of an arm. A new agent has 0."""
+    alpha: float | None = None
+    """Weight of the confidence width and of the bonus. A new agent has 0.6."""
+    gamma: float | None = None
+    """How greedy the agent is. A new agent has 100, and 0 is uniform."""
+    half_life: float | None = None
+    """The rows over which a row's weight halves. A new agent has inf, which is never."""
+
+    def change(self, agent: Agent) -> bool:
+        """Give an agent the settings that were asked for. Return whether any has changed."""
+        before = parts_of(agent).learner.settings
+        for name in CHANGEABLE:
+            if (value := getattr(self, name)) is not None:
+                setattr(agent, name, value)
+            if (new := getattr(agent, name)) != (old := getattr(before, name)):
+                report(f"{name} goes from {old} to {new}")
+        return parts_of(agent).learner.settings != before
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgentOptions(ChangeableSettings, TableOptions):
     """The settings of a new agent."""
 
     kinds: UseAppendAction[list[list[str]]] = field(default_factory=list)
-    """The kinds of columns, as in zip=category: number, category, boolean, text or ignore."""
+    """The kinds of columns, as in zip=category: number, category, boolean, text, tags, vector,
+    time or ignore."""
     seed: int | None = None
     """The same seed gives the same decisions. By default 0."""
-    half_life: float | None = None
-    """The rows over which a row's weight halves. By default it never does."""
     rank: int | None = None
     """The directions that each arm's model keeps. By default 8."""
     ridge: float | None = None
     """Regularisation, by default 6. A larger one suits noisier rewards."""
-    alpha: float | None = None
-    """Weight of the confidence width, by default 0.6."""
-    gamma: float | None = None
-    """How greedy the agent is, by default 100. 0 is uniform."""
-    floor: float | None = None
-    """The least probability of an arm, by default 0."""
 
     def _settings(self) -> dict[str, Any]:
         given = {each.name: getattr(self, each.name) for each in dataclasses.fields(AgentSettings)}
@@ -97,20 +116,21 @@ class AgentOptions(TableOptions):
         return agent
 
     def load(self, model: Path) -> Agent:
-        """Load an agent, refusing settings that contradict its own."""
+        """Load an agent and change its settings. Those that cannot change must be its own."""
         agent = Agent.load(model)
         own = parts_of(agent).learner.settings
         asked = dataclasses.replace(own, **self._settings())
         differing = [
             f"--{name.replace('_', '-')}"
             for name, value in vars(asked).items()
-            if value != getattr(own, name)
+            if value != getattr(own, name) and name not in CHANGEABLE
         ]
         for name, kind in self._kinds().items():
             if agent.kinds.get(find(name, list(agent.kinds)) or "", IGNORE) != kind:
                 differing.append("--kinds")
         if differing:
             raise ValueError(f"{model} was made with another {differing[0]}, which cannot change")
+        self.change(agent)
         return agent
 
 
@@ -126,10 +146,13 @@ class DecisionLogOptions(AgentOptions):
     """The column of the rewards. A model remembers it."""
     probability: str = "probability"
     """The column of the probabilities with which the arms were chosen."""
+    allowed: str | None = None
+    """The column of the arms that could be chosen in each row, as in a|b. A model remembers it."""
 
     def open(self, agent: Agent | None, needs_probability: bool) -> tuple[Agent, DecisionLog]:
         """Read the log, and make an agent for it if there is none."""
         asked = {"arm": self.arm, "reward": self.reward, "probability": self.probability}
+        asked |= {"allowed": self.allowed} if self.allowed else {}
         remembered = parts_of(agent).roles if agent else {}
         table = self.read(self.log, [*asked.values(), *remembered.values()], agent)
         if not needs_probability and self.probability == "probability":
@@ -142,6 +165,7 @@ class DecisionLogOptions(AgentOptions):
             return agent, log
         # A probability that has a name of its own must not pass for a context in the next log.
         ignore = [log.roles["probability"]] if self.probability != "probability" else []
+        ignore += [log.roles["allowed"]] if self.allowed else []
         return self.create(new_arms(None, table, log.roles["arm"]), log.contexts, ignore), log
 
 

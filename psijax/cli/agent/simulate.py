@@ -46,7 +46,7 @@ class Simulate(AgentOptions):
         rounds = None if self.rounds is None else checks.integer("--rounds", self.rounds)
         self._check_log()
         table = self.read(self.table, [self.label], None)
-        label = simulation.label_of(table, self.label)
+        label = table.column(self.label)
         agent = self.create(new_arms(None, table, label, "label"), table.without([label]))
         game = simulation.LabelledTable.of(parts_of(agent).encoder, table, label)
         used = parts_of(agent).encoder.used

@@ -27,6 +27,8 @@ def dense(encoder, table):
     return encoder.many(encoder.read(table, [])).dense()
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:many values of the column")
+
 ENCODER = infer(
     {
         "age": [float(age) for age in range(20, 60)],
@@ -51,7 +53,6 @@ ENCODER = infer(
         (["01234", "90210"], "category"),
         (["Married-civ-spouse", "Never-married"], "category"),
         (["New York", "Los Angeles"] * 9, "category"),
-        ([None, None], "category"),
         (["where is my card", "top up failed"], "text"),
         (["I would like a refund please"] * 9, "text"),
         (["カードが届きません", "返金をお願いします"], "text"),

@@ -1,6 +1,7 @@
 """The tricks that make a round one call, and the plain model that does without them."""
 
 import copy
+import functools
 import signal
 
 import jax
@@ -70,12 +71,62 @@ print(agent.choose({}).arm in agent.arms)
     assert result.stdout == "True\n", result.stderr
 
 
+def test_an_interrupt_as_the_first_round_returns_loses_nothing(monkeypatch):
+    monkeypatch.setattr(fused_round, "_programs", functools.cache(fused_round.Programs))
+    agent = Agent(ARMS)
+    agent.learn({}, "film", 1)
+    programs = parts_of(agent).learner.model._programs
+    step = programs._checked_step
+
+    def interrupted(*arguments):
+        step(*arguments)
+        raise KeyboardInterrupt
+
+    programs._checked_step = interrupted
+    with pytest.raises(KeyboardInterrupt):
+        agent.choose({})
+    programs._checked_step = step
+    agent.learn({}, "news", 0)
+    assert agent.choose({}, ["news", "film"]).arm == "film"
+
+
+def test_after_the_warm_up_nothing_compiles(compilations, tmp_path):
+    Agent(range(11), SAMPLE, half_life=40, rank=1).save(tmp_path / "agent")
+    agent = Agent.load(tmp_path / "agent")
+    agent.warm_up()
+    compilations.clear()
+    for step in range(60):
+        agent.learn({"age": step}, agent.choose({}, range(5)).arm, step % 2 if step else 1e4)
+    agent.add_arms(list("abcd"))
+    agent.remove_arms([0])
+    agent.half_life = 99
+    agent.save(tmp_path / "agent")
+    assert (agent.choose({}).arm in agent.arms, compilations) == (True, [])
+
+
+def test_growing_compiles_while_requests_are_served(compilations, monkeypatch):
+    agent, locked = Agent(range(13), rank=1), []
+    agent.choose({})
+    is_long = fused_round.Programs._is_long  # which runs whenever one of the programs is traced
+
+    def spy(*arguments):
+        locked.append(agent._lock.locked())
+        return is_long(*arguments)
+
+    monkeypatch.setattr(fused_round.Programs, "_is_long", spy)
+    agent.add_arms(range(13, 29))
+    agent.half_life = 1
+    compilations.clear()
+    agent.learn({}, agent.choose({}).arm, 1)
+    assert (set(locked), compilations) == ({False}, [])
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_round_lowers_for_accelerators(platform):
     built = fused_round.Programs(4097, 8, 9, 9)
     packed = jax.eval_shape(
         lambda: built.pack(pj.arms.init(pj.init(4097, 8, variant="adaptive"), 9))
     )
-    request = jax.ShapeDtypeStruct((7 + 2 * 4097 + 9 + 9,), np.float32)
+    request = jax.ShapeDtypeStruct((7 + 2 * 4097 + 3 * 9 + 9,), np.float32)
     exported = jax.export.export(jax.jit(built._step), platforms=[platform])(packed, request)
     assert "callback" not in exported.mlir_module()

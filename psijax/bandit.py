@@ -19,7 +19,13 @@ from psijax._inputs.screening import Screening, TrainingRows, scaled, screen
 from psijax._inputs.sparse import Sparse
 from psijax._xla.control_flow import once_if, tree_where
 from psijax._xla.indexing import nonzero_first
-from psijax._xla.jit import FAST_COMPILE, by_platform, is_traced, jit_with_options
+from psijax._xla.jit import (
+    FAST_COMPILE,
+    are_transfers_guarded,
+    by_platform,
+    is_traced,
+    jit_with_options,
+)
 from psijax._xla.sparse_rows import Contexts, SparseRows, dense, flattened
 from psijax.baselines import per_coordinate
 from psijax.linalg import matmul, safe_sqrt
@@ -101,6 +107,8 @@ def batch_update(
     held = xs.values if isinstance(xs, Sparse) else xs
     if isinstance(held, Array) and not is_traced() and not worth_padding(held):
         return _batch_update(state, *batches.convert(xs, rewards, weights))
+    if not is_traced() and batches.is_on_device(xs):
+        return _batch_update(state, *batches.pad_on_device(state.dim, xs, rewards, weights))
     return _batch_update(state, *batches.pad(state.dim, state.dtype, xs, rewards, weights))
 
 
@@ -143,7 +151,8 @@ def forget(state: S, factor: ArrayLike) -> S:
         state: One model or a stack, of the stable or adaptive variant, `linucb`,
             `sherman_morrison` or `diagonal`.
         factor: γ, above 0 and at most 1: a scalar, or for a stack also one for each arm. If it is
-            traced, one outside that range changes nothing and is counted in `state.skipped`.
+            traced or on an accelerator, one outside that range changes nothing and is counted in
+            `state.skipped`.
 
     Returns:
         The new state. The old one is unchanged.
@@ -164,14 +173,15 @@ def forget(state: S, factor: ArrayLike) -> S:
 
 
 def checked_factor(factor: ArrayLike, dtype: np.dtype) -> Any:
-    """Refuse a factor out of range, unless it is traced."""
-    array = checks.numeric("factor", factor)
-    if isinstance(array, jax.core.Tracer):
+    """Refuse a factor out of range, unless it is traced or must stay on its device."""
+    array = checks.numeric_view("factor", factor)
+    if isinstance(array, jax.core.Tracer) or host_arrays.stays_on_device(array):
         return array
     known = np.asarray(array)
     if np.iscomplexobj(known) or not ((known > 0) & (known <= 1)).all():
         raise ValueError(f"factor must be above 0 and at most 1, got {factor}")
-    return np.maximum(known.astype(dtype), np.finfo(dtype).tiny)
+    known = np.maximum(known.astype(dtype), np.finfo(dtype).tiny)
+    return jax.device_put(known) if are_transfers_guarded() else known
 
 
 @jit_with_options(FAST_COMPILE)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from psijax._xla.control_flow import when
 from psijax._xla.jit import by_platform
+from psijax._xla.mesh import on_the_mesh
 from psijax._xla.sparse_rows import Contexts, SparseRows
 from psijax._xla.vmap import sequential_vmap_on_cpu
 
@@ -258,4 +259,5 @@ def pad_identity(square: Array, total: int) -> Array:
     """Extend a square matrix by an identity block up to `total` rows and columns."""
     if len(square) == total:
         return square
-    return lax.dynamic_update_slice(identity(total, square.dtype), square, (0, 0))
+    whole, square = on_the_mesh(identity(total, square.dtype), square)
+    return lax.dynamic_update_slice(whole, square, (0, 0))

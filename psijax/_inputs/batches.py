@@ -1,6 +1,7 @@
 """Converts, pads and checks a batch of contexts, rewards and weights."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from psijax._inputs import checks, contexts
+from psijax._inputs import checks, contexts, host_arrays
 from psijax._inputs.padding import padded, padded_length
 from psijax._inputs.sparse import Sparse
 from psijax._xla.jit import is_traced
@@ -47,6 +48,33 @@ def pad(
         xs = jax.tree.map(lambda part: padded(part, length), xs)
     views = (checks.numeric_view(name, np.asarray(part)) for name, part in parts.items())
     return xs, *(padded(view, length, dtype) for view in views)
+
+
+def is_on_device(xs: Any) -> bool:
+    """Whether these contexts must be padded by `pad_on_device`."""
+    return host_arrays.stays_on_device(xs.values if isinstance(xs, Sparse) else xs)
+
+
+def pad_on_device(
+    dim: int, xs: Any, rewards: Any, weights: Any, *more: Array, keep: int = -1
+) -> tuple[Any, ...]:
+    """Do `pad`, also for more arrays of that length. It compiles a tiny program for each length."""
+    xs, rewards, weights = convert(xs, rewards, weights)
+    contexts.check_shape("xs", xs, ("n", dim))
+    rows, width = jax.tree.leaves(xs)[0].shape
+    checks.shape("rewards", rewards, (rows,))
+    checks.shape("weights", rewards if weights is None else weights, (rows,))
+    length = rows if rows <= keep else padded_length(rows, width)
+    return _pad_all(length, xs, rewards, weights, *more)
+
+
+@partial(jax.jit, static_argnums=0)
+def _pad_all(length: int, xs: Any, rewards: Array, weights: Array | None, *more: Array) -> Any:
+    weights = jnp.ones(len(rewards), np.float32) if weights is None else weights
+    return jax.tree.map(
+        lambda part: jnp.pad(part, [(0, length - len(part))] + [(0, 0)] * (part.ndim - 1)),
+        (xs, rewards, weights, *more),
+    )
 
 
 def check(

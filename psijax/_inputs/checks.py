@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jax.typing import DTypeLike
 
 from psijax._inputs import host_arrays
+from psijax._xla.jit import are_transfers_guarded
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
@@ -74,7 +75,7 @@ def numeric(name: str, value: Any) -> Any:
     """Turn an array-like into one array for `jit`, which the caller can no longer change."""
     # A service passes floats and float32 arrays on every request, so they take a short cut.
     if type(value) is float:
-        return value
+        return jax.device_put(value) if are_transfers_guarded() else value
     is_plain = type(value) is np.ndarray and value.dtype.char == "f"
     return host_arrays.private_copy(value if is_plain else numeric_view(name, value))
 
@@ -114,8 +115,12 @@ def indices(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be integers, got dtype {value.dtype}")
     if value.dtype == np.int32:
         return host_arrays.private_copy(value)
-    numpy = jnp if isinstance(value, Tracer) else np
-    wide = numpy.asarray(value)
+    if isinstance(value, Tracer) or host_arrays.stays_on_device(value):
+        return jax.jit(_narrowed, static_argnums=0)(jnp, value)
+    return _narrowed(np, np.asarray(value))
+
+
+def _narrowed(numpy: Any, wide: Any) -> Any:
     narrow = wide.astype(np.int32)
     return numpy.where(narrow.astype(wide.dtype) == wide, narrow, -1)
 

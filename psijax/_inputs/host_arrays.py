@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from psijax._xla.jit import are_transfers_guarded
+
 _ALIGNMENT = 64
 # Below this size, a second copy by JAX costs less than finding an aligned address.
 _SMALL_BYTES = 2**17
@@ -36,6 +38,12 @@ def private_copy(value: Any) -> Any:
     with np.errstate(over="ignore"):
         copy[...] = value
     return copy
+
+
+def stays_on_device(value: Any) -> bool:
+    """Whether this is a JAX array that must not pass through NumPy, as a CPU's may for free."""
+    is_array = isinstance(value, jax.Array)
+    return is_array and (are_transfers_guarded() or jax.default_backend() != "cpu")
 
 
 def is_pandas_frame(value: Any) -> bool:

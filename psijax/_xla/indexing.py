@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psijax._xla.mesh import on_the_mesh
+
 T = TypeVar("T")
 
 
@@ -46,6 +48,7 @@ def nonzero_first(flags: Array) -> tuple[Array, Array]:
 def write_rows(array: Array, rows: Array, start: Array) -> Array:
     """Overwrite rows from `start`, which must exist, dropping those that pass the end."""
     if len(rows) == 1:
+        array, rows = on_the_mesh(array, rows)
         return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
     if len(array) > 4 * len(rows):
         return scatter(array, start + jnp.arange(len(rows), dtype=start.dtype), rows)

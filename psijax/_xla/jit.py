@@ -25,8 +25,15 @@ ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For a program so short that running two kernels at once costs more than it saves.
 IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
+_CONFIG: Any = jax.config
 _refused: set[str] = set()
 _for_cpu = ContextVar("for_cpu", default=False)
+
+# Each inner `jit` keeps its traces, and must not reuse one for a CPU on an accelerator. This makes
+# a part of their key. Older versions of JAX lack it, so they get a setting that a CPU ignores.
+_own_traces: Any = lambda _: jax.default_matmul_precision("float32")  # noqa: E731
+if hasattr(jax, "make_user_context"):
+    _own_traces = jax.make_user_context(False)
 
 # Older versions of JAX have it in another place, and need the name of a convention.
 _home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
@@ -54,7 +61,12 @@ def is_traced() -> bool:
 
 def is_jit_disabled() -> bool:
     """Whether the caller is inside `jax.disable_jit`."""
-    return bool(jax.config.values["jax_disable_jit"])
+    return bool(_CONFIG.jax_disable_jit)
+
+
+def are_transfers_guarded() -> bool:
+    """Whether the caller has asked `jax.transfer_guard` to look out for copies to the device."""
+    return _CONFIG.jax_transfer_guard_host_to_device not in (None, "allow")
 
 
 def _wanted(name: str) -> bool:
@@ -79,7 +91,8 @@ def jit_with_options(
         def for_cpu(*args: Any) -> Any:
             token = _for_cpu.set(True)
             try:
-                return function(*args)
+                with _own_traces(True):
+                    return function(*args)
             finally:
                 _for_cpu.reset(token)
 
@@ -93,7 +106,6 @@ def jit_with_options(
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             if is_traced():
-                # `portable` keeps its traces, so it must not make one that is for a CPU alone.
                 return (function if tracing_for_cpu() else portable)(*args)
             compiled, wanted = plain()
             try:

@@ -93,8 +93,6 @@ class Agent:
         Agent(2 arms, 0 rows learnt; age: number, city: category)
     """
 
-    floor, alpha, gamma, half_life = map(_changeable, ("floor", "alpha", "gamma", "half_life"))
-
     def __init__(
         self,
         arms: Iterable[Any],
@@ -167,6 +165,8 @@ class Agent:
     def skipped(self) -> int:
         """The number of rewards left out, since their arm had been removed."""
         return self._skipped
+
+    floor, alpha, gamma, half_life = map(_changeable, ("floor", "alpha", "gamma", "half_life"))
 
     def __repr__(self) -> str:
         kinds = [f"{name}: {kind}" for name, kind in self.kinds.items()]
@@ -514,7 +514,11 @@ class Agent:
 
         Examples:
             >>> from psijax.agent import Agent
-            >>> Agent(["news", "sport"]).warm_up(arms=5)
+            >>> agent = Agent(["news", "sport"])
+            >>> agent.warm_up(arms=3)
+            >>> agent.add_arms(["film"])
+            >>> agent.choose({}).arm in agent.arms
+            True
         """
         with self._changing:
             count = len(self._arm_ids)

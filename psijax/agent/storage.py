@@ -11,6 +11,7 @@ import numpy as np
 from psijax import storage
 from psijax._host import model_file
 from psijax._inputs import checks
+from psijax._xla.mesh import without_mesh
 from psijax.agent.arm_ids import ArmIds, from_json, to_json
 from psijax.agent.encoding.encoder import INTERCEPT, Encoder
 from psijax.agent.exposure import Exposure
@@ -57,6 +58,7 @@ def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
     model_file.write(path, meta, arrays | storage.named_arrays(states, "arms."))
 
 
+@without_mesh
 def read(path: str | os.PathLike[str], seed: int | None) -> AgentParts:
     """Read and check a file. A seed replaces the one in it."""
     with model_file.read(path) as reader:

@@ -55,6 +55,11 @@ def update(
         1
     """
     count_arms(states)
+    if not is_traced() and batches.is_on_device(xs):
+        ids = checks.indices("arm_ids", arm_ids)
+        checks.shape("arm_ids", ids, np.shape(rewards))
+        *batch, ids = batches.pad_on_device(states.dim, xs, rewards, weights, ids, keep=1)
+        return _update(states, ids, *batch)
     return _update(states, *prepare_log(states, arm_ids, xs, rewards, weights))
 
 

@@ -19,6 +19,7 @@ from jax.sharding import Mesh
 from psijax import storage
 from psijax._host import atomic_write, extras
 from psijax._host.model_file import FORMAT_VERSION
+from psijax._xla.mesh import without_mesh
 from psijax.sharding.checksums import checksums
 from psijax.sharding.layout import Layout, Sharded, require_sharded
 from psijax.state import State
@@ -43,6 +44,7 @@ def _stored(states: State) -> dict[str, Any]:
     return {name: leaf for name, leaf in storage.named_arrays(states).items() if leaf.size}
 
 
+@without_mesh
 def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
     """Write a checkpoint with Orbax, which needs the `orbax` extra. Every process must call it.
 
@@ -81,6 +83,7 @@ def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
             raise ValueError(f"cannot save to {folder}: Orbax does not know {error}") from None
 
 
+@without_mesh
 def load(
     folder: str | os.PathLike[str], mesh: Mesh, axis: str | Sequence[str] | None = None
 ) -> Sharded:

@@ -13,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from psijax import arms
 from psijax._inputs import checks
+from psijax._xla.jit import is_traced
+from psijax._xla.mesh import without_mesh
 from psijax.arms.stack import count_arms, map_arms
 from psijax.state import STATIC, Pytree, State, class_name, require_single
 
@@ -116,6 +118,7 @@ def require_sharded(sharded: Sharded) -> Layout:
     return sharded.layout
 
 
+@without_mesh
 def init(
     state: State, num_arms: int, mesh: Mesh, axis: str | Sequence[str] | None = None
 ) -> Sharded:
@@ -142,9 +145,15 @@ def init(
     create = layout.map(
         lambda one: arms.init(one, layout.block), PartitionSpec(), layout.specs(state)
     )
-    return Sharded(states=jax.jit(create)(state), layout=layout)
+    return Sharded(states=jax.jit(create)(_unplaced(state)), layout=layout)
 
 
+def _unplaced(state: State) -> State:
+    """A model that was made under another mesh is bound to that one's devices."""
+    return state if is_traced() else jax.device_get(state)
+
+
+@without_mesh
 def place(states: State, mesh: Mesh, axis: str | Sequence[str] | None = None) -> Sharded:
     """Spread an existing stack over a mesh. Every process passes the same stack.
 
@@ -175,6 +184,7 @@ def place(states: State, mesh: Mesh, axis: str | Sequence[str] | None = None) ->
     return Sharded(states=jax.tree.map(put, padded, layout.shardings(states)), layout=layout)
 
 
+@without_mesh
 def gather(sharded: Sharded) -> State:
     """Return the whole stack on this process's default device. Every process must call it.
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from psijax import arms, bandit
 from psijax._inputs import batches, checks, contexts, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
+from psijax._xla.mesh import without_mesh
 from psijax._xla.sparse_rows import C, Contexts
 from psijax.arms.full_scan import best_of
 from psijax.arms.training import prepare_log
@@ -21,6 +22,7 @@ from psijax.state import State
 _EVERYWHERE = PartitionSpec()
 
 
+@without_mesh
 @scipy_sparse.split_large_matrix("arm_ids", "rewards", "weights", learns=True)
 def update(
     sharded: Sharded,
@@ -73,6 +75,7 @@ def _update(
     return sharded._replace(states=run(sharded.states, arm_ids, *batch))
 
 
+@without_mesh
 def forget(sharded: Sharded, factor: ArrayLike) -> Sharded:
     """Do `psijax.forget` where the arms live.
 
@@ -126,6 +129,7 @@ def _check(sharded: Sharded, xs: Contexts, alpha: Array) -> tuple[Contexts, Arra
     return xs, checks.floats("alpha", alpha, states.dtype, ())
 
 
+@without_mesh
 @scipy_sparse.split_large_matrix()
 def ucb_scores(sharded: Sharded, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Do `arms.ucb_scores` where the arms live.
@@ -167,6 +171,7 @@ def _ucb_scores(sharded: Sharded, xs: Contexts, alpha: Array) -> Array:
     return run(sharded.states, *_check(sharded, xs, alpha))
 
 
+@without_mesh
 @scipy_sparse.split_large_matrix()
 def top_k(
     sharded: Sharded,

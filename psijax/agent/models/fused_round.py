@@ -28,6 +28,7 @@ from psijax._xla.jit import (
     jit_with_options,
     tracing_for_cpu,
 )
+from psijax._xla.mesh import without_mesh
 from psijax._xla.sparse_rows import SparseRows
 from psijax.agent.models.interface import Policy
 from psijax.agent.models.per_arm import PerArmModel, forecast, lowered, probabilities
@@ -52,6 +53,7 @@ _CALLBACKS_ARE_FREE = jax.__version_info__ >= (0, 10)
 class FusedModel(PerArmModel):
     """Makes the decisions of `PerArmModel`, up to rounding."""
 
+    @without_mesh
     def _store(self, states: State) -> None:
         dim, capacity = states.dim, self._capacity
         self._programs = _programs(dim, self.settings.rank, capacity, self._encoder.nnz)
@@ -64,6 +66,7 @@ class FusedModel(PerArmModel):
         self._no_query = _QUERY.pack(_NO_SCORES, 0, 0, 0, 0) + bytes(4 * (dim + 3 * capacity))
         self._is_compiled = False
 
+    @without_mesh
     def compile(self, room: int, settings: AgentSettings, only_if_in_use: bool) -> None:
         """Run each program once, on a stack of its own."""
         if self._programs.is_warm or not only_if_in_use:
@@ -73,6 +76,7 @@ class FusedModel(PerArmModel):
     def _mask_bytes(self, mask: np.ndarray) -> bytes:
         return padded(mask, self._capacity, np.float32).tobytes()
 
+    @without_mesh
     def states(self) -> State:
         """Return a copy of the stack."""
         return self._programs.unpack(self._flush())
@@ -100,6 +104,7 @@ class FusedModel(PerArmModel):
         answer = np.asarray(self._held[2]).tolist()
         return answer, int(answer.pop())
 
+    @without_mesh
     def forget(self, factor: float) -> None:
         """Forget in all arms."""
         self._held[0] = self._programs.forget(self._flush(), np.float32(factor))
@@ -113,6 +118,7 @@ class FusedModel(PerArmModel):
             self._call(self._no_query, self._no_places)
         return self._held[0]
 
+    @without_mesh
     def _call(self, *query: Any) -> None:
         if not self._is_compiled:
             self._programs.warm_up(forgets=self.settings.half_life is not None)

@@ -13,6 +13,7 @@ from psijax import arms, bandit, explore, psi, registry
 from psijax._host import memory
 from psijax._host.console import format_bytes
 from psijax._inputs.padding import LENGTHS, padded, padded_length
+from psijax._xla.mesh import without_mesh
 from psijax.agent.encoding.encoder import INTERCEPT, Encoder
 from psijax.agent.models.interface import Batch, Forecast, Policy
 from psijax.agent.settings import AgentSettings
@@ -39,6 +40,7 @@ class PerArmModel:
         self._store(states)
 
     @classmethod
+    @without_mesh
     def blank(cls, count: int, settings: AgentSettings, encoder: Encoder) -> Self:
         """Return one that has learnt nothing."""
         _require_memory(count, settings, encoder)
@@ -66,6 +68,7 @@ class PerArmModel:
         probs, _, choices = self.forecast(np.array([x]), mask[None], np.array([uniform]), policy)
         return probs[0].tolist(), int(choices[0])
 
+    @without_mesh
     def forecast(
         self, xs: np.ndarray, masks: np.ndarray, uniforms: np.ndarray, policy: Policy
     ) -> Forecast:
@@ -92,11 +95,13 @@ class PerArmModel:
         """Forget in all arms."""
         self._store(bandit.forget(self._states, factor))
 
+    @without_mesh
     def lowered(self, by: float) -> Self:
         """Every context starts with the intercept, so a constant is a linear function of it."""
         states = lowered(self.states(), np.float32(by / INTERCEPT))
         return type(self)(states, self._count, self.settings, self._encoder)
 
+    @without_mesh
     def learn_batches(self, factor: float, batches: Iterable[Batch]) -> Self:
         """Learn in a copy, so that a failure loses nothing."""
         states = self.states() if factor == 1 else bandit.forget(self.states(), max(factor, 1e-30))
@@ -113,6 +118,7 @@ class PerArmModel:
         _require_memory(capacity, self.settings, self._encoder)
         return capacity
 
+    @without_mesh
     def with_arms(self, kept: Sequence[int], count: int, room: int) -> Self:
         """Rearrange on the host, where no new size compiles."""
         capacity = self._capacity_for(room)

@@ -20,7 +20,7 @@ def _text(table: Table, name: str) -> pl.Series:
     cells = table.cells[name]
     if cells.dtype.is_nested():
         raise table.error(name, 0, f"expected text or numbers, got {cells.dtype}")
-    return ids.to_text(cells)
+    return ids.to_text(_single_values(table, name))
 
 
 def as_text(table: Table, name: str) -> pl.Series:
@@ -92,8 +92,18 @@ def parse_each(table: Table, name: str, parse: Callable[[Any], T]) -> list[T]:
     return found
 
 
+def plain_numbers(cells: pl.Series) -> np.ndarray | None:
+    """Return a column of nothing but plain finite numbers. It is quick, for tables of thousands."""
+    if cells.dtype != pl.String and not cells.dtype.is_numeric():
+        return None
+    found = cells.cast(pl.Float64, strict=False).to_numpy()
+    return found if np.isfinite(found).all() else None
+
+
 def try_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a column's numbers, with NaN for the rest, and which cells are filled."""
+    if (plain := plain_numbers(table.cells[name])) is not None:
+        return plain, np.ones(len(plain), bool)
     column = table._replace(cells={name: _single_values(table, name)})
     filled = ~gaps(column, name)
     found = np.full(len(filled), np.nan)

@@ -7,7 +7,7 @@ Saved recommenders depend on `column_keys`, and saved agents on `cell_key`, so b
     1,510     1510                                   1,510
     TRUE      TRUE                                   true
     b'ab'     ab                                     b'ab'
-    '=a       '=a                                    =a
+    '=a       =a                                     =a
 """
 
 import ast
@@ -31,7 +31,9 @@ WHOLE_FLOAT = re.compile(r"^(-?(?:0|[1-9][0-9]*))\.0+$")
 GROUPED = "^[1-9]\\d{0,2}([,\xa0\u202f]\\d{3})+$"
 _FRACTION = r"^-?\d+\.\d*[1-9]\d*$"
 _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
-_RESPELT = re.compile("|".join([WHOLE_FLOAT.pattern, GROUPED, _BYTES_LITERAL]))
+# An apostrophe is put before what a spreadsheet would take for a formula.
+_INERT = r"^'([-=+@])"
+_RESPELT = re.compile("|".join([WHOLE_FLOAT.pattern, GROUPED, _BYTES_LITERAL, _INERT]))
 _MANY = list, set, frozenset, dict, range, pl.Series
 _PLAIN = frozenset([str, int, float, bool, type(None)])
 
@@ -103,7 +105,6 @@ def cell_key(value: Any) -> str:
         text = unicodedata.normalize("NFC", spell(text))
     if whole := WHOLE_FLOAT.fullmatch(text):
         return whole[1]
-    # An apostrophe is put before what a spreadsheet would take for a formula.
     if text.startswith(("'=", "'+", "'-", "'@")):
         return text[1:]
     return text.lower() if text.lower() in ("true", "false") else text
@@ -123,6 +124,7 @@ def column_keys(ids: pl.Series) -> pl.Series:
 
     Beside an id such as 1.5, the likes of 1.0 are versions and not whole numbers, and stay apart.
     """
+    ids = ids.str.replace(_INERT, "${1}")
     if not ids.str.contains(_FRACTION).any():
         ids = ids.str.replace(WHOLE_FLOAT.pattern, "${1}")
     if (grouped := ids.str.contains(GROUPED)).any():

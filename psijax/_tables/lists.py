@@ -18,8 +18,8 @@ SEPARATORS = "|;,"  # the first that a text has is its separator
 _CALL = re.compile(r"(?is)(?:array|tensor|set|list|c|(?=\([^,]*,))\((.*?)(?:,\s*dtype=\S*)?\)")
 _NUMPY_SCALAR = re.compile(r"(?i)np\.\w{1,12}\(([^()]*)\)")
 _BRACKETS = re.compile(r"(?s)[\[{]\s*([\"'].*|[^][]*)[]}]|\[\s*\[([^][]*)\]\s*\]")
-_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-_ALL_QUOTED = re.compile(rf"(?:{_QUOTED}(?:[\s{SEPARATORS}]+|$))+")
+_QUOTED = r"""(?:'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+")"""
+_ALL_QUOTED = re.compile(rf"(?:{_QUOTED}(?:[\s{SEPARATORS}]+|$))++")
 
 
 def is_list(cell: Any) -> bool:

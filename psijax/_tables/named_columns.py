@@ -14,7 +14,7 @@ from psijax._tables import ids, lists, nesting
 from psijax._tables.formats.frames import is_frame, read_frame
 from psijax._tables.formats.paths import read_path
 from psijax._tables.header import Head
-from psijax._tables.names import find, listed
+from psijax._tables.names import find, fold, listed
 from psijax._tables.raw_table import NoRowsError, RawTable
 from psijax._tables.table import Table
 
@@ -25,12 +25,13 @@ _UNNAMED = re.compile(r"(Unnamed: \d+)?")
 class _ExpectedNames(NamedTuple):
     """The `HeaderRules` of a table of which only some names are known."""
 
-    expected: Sequence[str]
+    names: Sequence[str]
+    expected: set[str]  # the same, loosely
     ignored: Collection[str]
     keeps_gaps: bool
 
     def matches(self, cells: Sequence[str]) -> int:
-        return sum(find(name, cells) is not None for name in self.expected)
+        return len(self.expected & _loosely(cells)) if self.expected else 0
 
     def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> None:
         return None
@@ -40,10 +41,14 @@ class _ExpectedNames(NamedTuple):
 
     def require(self, table: RawTable) -> None:
         if self.expected and not self.matches(table.names):
-            raise ValueError(f"{table.source} has none of the columns {listed(self.expected)}")
+            raise ValueError(f"{table.source} has none of the columns {listed(self.names)}")
 
     def would_use(self, name: str) -> bool:
         return True
+
+
+def _loosely(names: Iterable[object]) -> set[str]:
+    return {fold(text := str(name)[:1000]) or text.strip().casefold() for name in names}
 
 
 def read_table(
@@ -66,7 +71,9 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         if not (path := Path(source).expanduser()).exists():
             raise FileNotFoundError(f"the table {path} does not exist")
-        raw = read_path(path, _ExpectedNames(expected, ignore, keeps_gaps), encoding)
+        raw = read_path(
+            path, _ExpectedNames(expected, _loosely(expected), ignore, keeps_gaps), encoding
+        )
         if raw.is_empty:
             raise NoRowsError(f"{raw.source} has no rows")
         return _loaded(raw, ignore)
@@ -90,8 +97,8 @@ def _from_frame(frame: Any, argument: str, ignore: Collection[str]) -> Table:
 
 def _loaded(raw: RawTable, ignore: Collection[str]) -> Table:
     names = [name.strip() for name in raw.names]
-    unnamed = [at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)]
-    for at in unnamed:
+    unnamed = {at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)}
+    for at in sorted(unnamed):
         if (ids.to_text(raw.sample[at]) != "").any():
             message = f"{raw.source}: column {at + 1} has no name, and is left out"
             warnings.warn(message, stacklevel=2)

@@ -2,10 +2,11 @@
 
 import array
 import bisect
+import collections
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -14,6 +15,7 @@ from psijax._host.console import printable
 from psijax._tables.ids import as_objects, to_text
 
 SAMPLE_ROWS = 5000
+_MOST_COLUMNS = 20_000
 _BATCH = 50_000
 _FENCE = re.compile(r"```\w*\s*$")
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
@@ -57,13 +59,25 @@ class RawTable(NamedTuple):
         return self.names != numbered(len(self.names))
 
 
+def require_width(source: object, width: int) -> None:
+    """Refuse a table that has too many columns."""
+    if width > _MOST_COLUMNS:
+        raise ValueError(
+            f"{source} has {width:,} columns, and the limit is {_MOST_COLUMNS:,}. Many numbers can "
+            "go in one column, as a list"
+        )
+
+
 def numbered(width: int) -> list[str]:
     """Return the names of columns that have none."""
     return [f"#{at + 1}" for at in range(width)]
 
 
-def labelled(header: Sequence[str] | None, width: int) -> tuple[list[str], list[str]]:
+def labelled(
+    source: object, header: Sequence[str] | None, width: int
+) -> tuple[list[str], list[str]]:
     """Return the names and the labels of columns that people count from the left."""
+    require_width(source, width)
     if header is None:
         return numbered(width), [str(at + 1) for at in range(width)]
     return list(header), [f"{at + 1} ({printable(name.strip())})" for at, name in enumerate(header)]
@@ -140,7 +154,7 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
     """Join tables end to end, matching their columns by name."""
     keys = [_keys(part.names) for part in parts]
     union = list(dict.fromkeys(itertools.chain(*keys)))
-    places = [[own.index(key) if key in own else None for key in union] for own in keys]
+    places = [[*map(dict(zip(own, itertools.count())).get, union)] for own in keys]
     # The first part that has a column lends its name and label.
     owners: dict[tuple[str, int], tuple[str, str]] = {}
     for part, own in reversed([*zip(parts, keys, strict=True)]):
@@ -160,7 +174,8 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
                 raise ValueError(f"{part.source} has no column {lacking[0]!r}, as the others have")
             held = [place for at in positions if (place := own[at]) is not None]
             cells = part.load(held, [place for at in required if (place := own[at]) is not None])
-            slots = [None if (place := own[at]) is None else held.index(place) for at in positions]
+            slot_of: dict[int | None, int] = dict(zip(held, itertools.count()))
+            slots = [slot_of.get(own[at]) for at in positions]
             loaded.append((part.source, cells, slots))
             tables.append([None if slot is None else cells.columns[slot] for slot in slots])
             starts.append(starts[-1] + len(cells.columns[0]))
@@ -184,8 +199,8 @@ def concatenate(source: str, parts: Sequence[RawTable]) -> RawTable:
 
 
 def _keys(names: Sequence[str]) -> list[tuple[str, int]]:
-    folded = [name.strip().casefold() for name in names]
-    return [(name, folded[:at].count(name)) for at, name in enumerate(folded)]
+    seen = collections.defaultdict[str, Iterator[int]](itertools.count)
+    return [(key := name.strip().casefold(), next(seen[key])) for name in names]
 
 
 def _end_to_end(pieces: Sequence[pl.Series]) -> pl.Series:

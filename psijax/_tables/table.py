@@ -49,6 +49,8 @@ class Table(NamedTuple):
 
     def describe_first(self, name: str, bad: Flags, problem: str) -> str:
         """Describe the first bad cell, or return "" if there is none."""
+        if isinstance(bad, np.ndarray) and not bad.any():
+            return ""
         rows = pl.Series(bad).fill_null(True).arg_true()
         if rows.is_empty():
             return ""

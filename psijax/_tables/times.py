@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import polars as pl
 
 from psijax._tables import dates
@@ -48,6 +49,20 @@ def read_times(table: Table, time_format: str | None) -> pl.Series:
     wanted = f"in the format {time_format}" if time_format else f"as a time. {_HINT}"
     table.refuse("time", seconds.is_null(), "cannot read {} " + wanted)
     return seconds
+
+
+def count_late(times: np.ndarray, most: int) -> int:
+    """Count the last of sorted times, up to `most`, that lie beyond twice the span of the rest."""
+    spans = times[:-1] - times[0]
+    gaps = np.flatnonzero((np.diff(times) > spans) & (spans > 0))
+    return next((len(times) - 1 - int(at) for at in gaps if len(times) - 1 - at <= most), 0)
+
+
+def warn_of_late_times(table: Table, seconds: pl.Series) -> None:
+    """Warn of a few rows that are dated long after all the others."""
+    times = seconds.sort().to_numpy()
+    if late := count_late(times, len(times) // 100):
+        table.warn("time", seconds >= times[-late], "{} is long after the rest: is it a mistake?")
 
 
 def is_past_midnight(text: pl.Series) -> pl.Series:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 DELIMITERS = ("::", "\t", ";", ",", "|", " ")
 
+LONGEST_LINE = 2**26  # and cell
 _SURELY_ROWS = 4  # so many lines of a text do not look like rows by chance
 
 
@@ -27,7 +28,7 @@ class Dialect(NamedTuple):
     def literally(self, line: str) -> list[str]:
         """Split a line, taking a quote as a letter unless its cell is properly quoted."""
         mark, text = re.escape(self.delimiter), line.rstrip("\r\n")
-        cell = rf'{mark} *(?:"((?:[^"]|"")*)"(?={mark}|$)|([^{mark}]*))'
+        cell = rf'{mark} *(?:"((?:[^"]++|"")*+)"(?={mark}|$)|([^{mark}]*))'
         pieces = re.findall(cell, self.delimiter + text)
         cells = [quoted.replace('""', '"') or plain for quoted, plain in pieces]
         return cells if len(cells) == self.width else text.split(self.delimiter)
@@ -52,6 +53,13 @@ class Dialect(NamedTuple):
 def _form(cell: str) -> tuple[bool, bool]:
     """Whether a cell has digits, and whether it has letters."""
     return bool(re.search(r"\d", cell)), bool(re.search(r"[^\W\d]", cell))
+
+
+def too_long(source: object, number: int) -> ValueError:
+    """Return the error for a line, or a quoted cell, that is past the limit."""
+    return ValueError(
+        f"{source}, line {number}: the row is longer than the limit of {LONGEST_LINE:,} characters"
+    )
 
 
 def split_line(line: str, delimiter: str, **options: str) -> list[str]:
@@ -84,11 +92,13 @@ def split_rows(
     if dialect.delimiter == "::":
         yield from ((number, split_line(line, "::")) for number, line in enumerate(lines, first))
         return
-    csv.field_size_limit(max(csv.field_size_limit(), 2**26))
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     unread, taken, strays, doubts = collections.deque[str](), list[str](), [], []
 
     def feed() -> Iterator[str]:
         while line := unread.popleft() if unread else next(rest, ""):
+            if len(line) > LONGEST_LINE:
+                raise too_long(source, number + len(taken))
             taken.append(line)
             yield line
 
@@ -103,6 +113,8 @@ def split_rows(
         except StopIteration:
             break
         except csv.Error as error:
+            if "field limit" in str(error):
+                raise too_long(source, number) from None
             cells, failure = [], str(error)
         if failure or len(taken) > 1 or (len(cells) != dialect.width and '"' in taken[0]):
             if mended := _recover_row(taken, dialect, used, bool(failure)):

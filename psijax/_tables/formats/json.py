@@ -18,7 +18,7 @@ from psijax._tables.raw_table import LoadedColumns, NoRowsError, RawTable
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 _BETWEEN = re.compile(r"[\s,\x1a\x1e\ufeff]*")
 # A string, which is kept; or a comment, a Markdown fence or a trailing comma, which are not.
-_EXTRAS = re.compile(r'("(?:[^"\\\n]|\\.)*")|(?://|#|```).*|,(?=\s*[}\]])')
+_EXTRAS = re.compile(r'("(?:[^"\\\n]++|\\.)*+")|(?://|#|```).*|,(?=\s*[}\]])')
 
 T = TypeVar("T")
 _Records = Iterator[tuple[int, dict[str, Any]]]
@@ -126,6 +126,7 @@ def _as_table(
     if not head:
         raise NoRowsError(f"{source} has no rows")
     keys = list(dict.fromkeys(key for record in head for key in record))
+    raw_table.require_width(source, len(keys))
     labels = [repr(key) for key in keys]
 
     def load(positions: Sequence[int], _required: Collection[int]) -> LoadedColumns:

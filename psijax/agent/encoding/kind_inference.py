@@ -108,6 +108,12 @@ def _list_or_key(cell: Any) -> Any:
 def _kind(sample: Table, name: str) -> str:
     sample = sample._replace(cells={name: sample.cells[name]})
     dtype = sample.cells[name].dtype
+    if cells.plain_numbers(column := sample.cells[name]) is not None and not _CODE_NAME.search(
+        name
+    ):
+        has_zeros = dtype == pl.String and column.str.contains(r"^0\d{2,}$").any()
+        if not has_zeros:
+            return Number.kind
     has_lists = dtype == pl.Object or dtype.is_nested()
     if has_lists and (kind := list_inference.kind_of(_filled(sample, name))):
         return kind

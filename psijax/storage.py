@@ -80,13 +80,25 @@ def load(path: str | os.PathLike[str]) -> Any:
         return read_state(reader, reader.meta)
 
 
+class WrongKindError(ValueError):
+    """A sound file holds another kind of model. The commands give their own advice."""
+
+    def __init__(self, problem: str, found: str) -> None:
+        super().__init__(problem, found)
+        self.problem, self.found = problem, found
+
+    def __str__(self) -> str:
+        return f"{self.problem}: use {_HOLDERS[self.found][1]}"
+
+
 def require_kind(reader: model_file.Reader, wanted: str) -> None:
     """Refuse a file that holds something else than a "state", a "recommender" or an "agent"."""
     kind = reader.meta.get("kind")
     found = kind if kind in ("recommender", "agent") else "state"
     if found != wanted:
-        held, loader = _HOLDERS[found]
-        raise ValueError(f"{reader.path} holds {held}, not {_HOLDERS[wanted][0]}: use {loader}")
+        raise WrongKindError(
+            f"{reader.path} holds {_HOLDERS[found][0]}, not {_HOLDERS[wanted][0]}", found
+        )
 
 
 def describe(state: State | Hybrid) -> dict[str, Any]:

@@ -1,17 +1,21 @@
 """Replacing a file without losing it, its owner, or another process's change to it."""
 
 import contextlib
+import glob
 import os
 import re
 import secrets
 import stat
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
 _ACCESS_LIST = "system.posix_acl_access"
+_NAME_BYTES = 100  # of the target's name that a partial file takes, since most systems allow 255
+_STALE_SECONDS = 3600
 
 
 def is_url(path: str | os.PathLike[str]) -> bool:
@@ -30,14 +34,21 @@ def local(path: str | os.PathLike[str]) -> Path:
 def atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Yield a new file that takes the place of `path` once it is whole and on the disk."""
     target = local(path)
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    stem = os.fsencode(target.name)[:_NAME_BYTES].decode(errors="ignore")
+    partial, held = (
+        target.with_name(f".{stem}.{secrets.token_hex(4)}.partial"),
+        contextlib.ExitStack(),
+    )
     try:
+        _remove_abandoned(target.parent, stem)
         old = target.stat() if target.exists() else None
         if old and not stat.S_ISREG(old.st_mode):
             raise ValueError(f"cannot save to {path}: it is not a regular file")
         # Whoever opens the new file can go on reading it, so it starts private.
         mode = 0o600 if old else 0o666
         with open(partial, "xb+", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if sys.platform != "win32":
+                _lock(held, partial, waiting=lambda: None)
             if old and os.name == "posix":
                 _inherit_access(file.fileno(), target, old)
             yield file
@@ -52,6 +63,29 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+        held.close()
+
+
+def _remove_abandoned(folder: Path, stem: str) -> None:
+    """Remove the partial files of writers that were killed."""
+    for path in folder.glob(f".{glob.escape(stem)}.{'[0-9a-f]' * 8}.partial"):
+        with contextlib.suppress(OSError):
+            found = path.lstat()
+            is_old = time.time() - found.st_mtime > _STALE_SECONDS
+            # A writer locks its file before it writes a byte.
+            if stat.S_ISREG(found.st_mode) and (is_old or (found.st_size and _is_unlocked(path))):
+                path.unlink()
+
+
+def _is_unlocked(path: Path) -> bool:
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    with path.open("rb") as file, contextlib.suppress(OSError):
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        return True
+    return False
 
 
 def _inherit_access(file: int, target: Path, old: os.stat_result) -> None:

@@ -14,6 +14,7 @@ from psijax.cli.recommender.change import Delete, Items, Refit, Update
 from psijax.cli.recommender.evaluate import EvaluateRecommender
 from psijax.cli.recommender.fit import Fit
 from psijax.cli.recommender.recommend import Recommend
+from psijax.storage import WrongKindError
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ _COMMANDS: dict[str, Any] = {
     "delete": Delete,
     "refit": Refit,
     "agent": _AgentCommands,  # only for the help, since it has commands of its own
+}
+_READERS = {
+    "agent": "Use `psijax agent choose`, `psijax agent learn` or `psijax agent evaluate`",
+    "recommender": "Use `psijax recommend` or `psijax update`",
+    "state": "No command reads that kind: open it in Python",
 }
 
 
@@ -48,4 +54,7 @@ def main() -> None:
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )
         compilation_cache.keep()
-        command.run()
+        try:
+            command.run()
+        except WrongKindError as error:
+            raise ValueError(f"{error.problem}. {_READERS[error.found]}") from None

@@ -145,3 +145,23 @@ for worker in range(2):
 def test_workers_that_fork_after_the_import_can_load_their_own_model():
     result = run_python("-c", FORK, FIXTURES / "recommender/v1-recommender.npz")
     assert (result.stdout.split(), "JAX is multithreaded" in result.stderr) == (["2", "2"], False)
+
+
+def test_a_name_may_be_as_long_as_the_system_allows(tmp_path):
+    pj.save(path := tmp_path / f"{'模' * 80}.npz", STATE)
+    assert (pj.load(path).dim, [*tmp_path.iterdir()]) == (2, [path])
+
+
+def test_the_next_save_clears_up_after_a_kill_but_not_after_a_live_writer(model):
+    code = f"""
+import os, runpy
+with runpy.run_path({atomic_write.__file__!r})["atomically"]({str(model)!r}) as file:
+    file.write(b"half"), file.flush(), os.kill(os.getpid(), 9)
+"""
+    assert run_python("-c", code).returncode == -9
+    (abandoned,) = model.parent.glob(".*")
+    with atomic_write.atomically(model) as file:
+        file.write(b"whole"), file.flush()
+        pj.save(model, STATE)
+        assert not abandoned.exists()
+    assert (model.read_bytes(), [*model.parent.iterdir()]) == (b"whole", [model])

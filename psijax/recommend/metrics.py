@@ -72,16 +72,22 @@ class Impressions(NamedTuple):
         return cls(*np.unique(users[new], return_inverse=True), items[new], values[new])
 
     def matched(self, recommended: np.ndarray) -> np.ndarray:
-        """Return the rewards of the items that were both recommended and shown."""
-        return self.rewards[(recommended[self.owners] == self.items[:, None]).any(axis=1)]
+        """Return the user and the reward of each item that was both recommended and shown."""
+        both = (recommended[self.owners] == self.items[:, None]).any(axis=1)
+        return np.column_stack([self.users[self.owners[both]], self.rewards[both]])
 
 
-def intervals(values: np.ndarray, users: np.ndarray, seed: int, draws: int = 1000) -> np.ndarray:
-    """Return 95% bootstrap intervals of the column means. A user's rows are drawn together."""
+def resampled_sums(values: np.ndarray, users: np.ndarray, seed: int) -> np.ndarray:
+    """Return the column sums of 1,000 bootstrap samples. A user's rows are drawn together."""
     distinct, owner = np.unique(users, return_inverse=True)
-    totals = np.zeros((len(distinct), values.shape[1] + 1))
-    np.add.at(totals, owner, np.column_stack([values, np.ones(len(values))]))
+    totals = np.zeros((len(distinct), values.shape[1]))
+    np.add.at(totals, owner, values)
     rng = np.random.default_rng(seed)
-    picks = (rng.integers(len(totals), size=len(totals)) for _ in range(draws))
-    sums = np.array([np.bincount(each, minlength=len(totals)) @ totals for each in picks])
+    picks = (rng.integers(len(totals), size=len(totals)) for _ in range(1000))
+    return np.array([np.bincount(each, minlength=len(totals)) @ totals for each in picks])
+
+
+def intervals(values: np.ndarray, users: np.ndarray, seed: int) -> np.ndarray:
+    """Return 95% bootstrap intervals of the column means."""
+    sums = resampled_sums(np.column_stack([values, np.ones(len(values))]), users, seed)
     return np.percentile(sums[:, :-1] / sums[:, -1:], [2.5, 97.5], axis=0).T

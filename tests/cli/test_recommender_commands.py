@@ -1,10 +1,12 @@
 import json
 
+import polars as pl
 import pytest
-from support import printed_rows
+from support import FIXTURES, printed_rows
 
 from psijax import cli
 from psijax.datasets import synthetic_log
+from psijax.recommend import Recommender
 from psijax.recommend.evaluation.study import BASELINES
 
 FIXED = (
@@ -159,3 +161,35 @@ def test_a_failure_is_a_message_and_changes_no_file(psijax, tmp_path, capsys, li
     assert failure.value.code
     assert message in f"{failure.value.code} {capsys.readouterr().err}"
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_an_id_comes_back_from_the_csv_that_was_printed(psijax, tmp_path):
+    (tmp_path / "later.csv").write_text("user,item\n-Xab,=top\n")
+    psijax("update model later.csv")
+    (tmp_path / "users.txt").write_text("-Xab")
+    (row,) = printed_rows(psijax("recommend model --users-file users.txt -k 1"))
+    (tmp_path / "later.csv").write_text(f"user,item\n{row['user']},{row['item']}\nzoe,'=top\n")
+    psijax("update model later.csv")
+    model = Recommender.load("model")
+    assert (row["user"], list(model.users[-2:]), len(model.items)) == ("'-Xab", ["-Xab", "zoe"], 15)
+
+
+def test_impressions_are_compared_by_their_rate(psijax):
+    log = synthetic_log(users=40, items=14, rows=400).select(
+        "user", "item", click=pl.int_range(400) % 3 == 0
+    )
+    log.write_csv("shown.csv")
+    printed = psijax(f"evaluate shown.csv --baselines best-rate {FIXED}").out
+    assert "The rate minus that of the best baseline, best-rate" in printed
+    with pytest.raises(SystemExit, match="best-rate is for a log of impressions"):
+        psijax("evaluate log.csv --baselines best-rate")
+
+
+def test_a_model_of_another_kind_names_the_command_for_it(psijax):
+    for line, advice in (
+        ("agent choose model log.csv", "Use `psijax recommend`"),
+        (f"recommend {FIXTURES}/agent/v1-agent.npz --all", "Use `psijax agent choose`"),
+        (f"refit {FIXTURES}/states/v1-psi.npz", "No command reads that kind"),
+    ):
+        with pytest.raises(SystemExit, match=advice):
+            psijax(line)

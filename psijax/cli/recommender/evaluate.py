@@ -25,7 +25,7 @@ class EvaluateRecommender(InteractionLogOptions):
     periods: int = 5
     """Test periods. Each is scored before it is learnt."""
     baselines: tuple[str, ...] = BASELINES
-    """Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random."""
+    """Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random, or best-rate."""
     settings: OmitArgPrefixes[Settings]
 
     def run(self) -> None:
@@ -42,6 +42,13 @@ class EvaluateRecommender(InteractionLogOptions):
             print(json.dumps(result, indent=1))
         else:
             _print_evaluation(result)
+
+
+def _print_gap(figure: str, baseline: str, gap: float, *interval: float) -> None:
+    print(
+        f"\n{figure} minus that of the best baseline, {baseline}: {gap:+.3f}, with a paired 95% "
+        f"interval of {interval[0]:+.3f} to {interval[1]:+.3f}"
+    )
 
 
 def _print_evaluation(result: dict[str, Any]) -> None:
@@ -64,17 +71,23 @@ def _print_evaluation(result: dict[str, Any]) -> None:
         ),
     )
     if gap := result["difference"]:
-        low, high = gap["ci95"]["hit"]
-        print(
-            f"\nHit@{k} minus that of the best baseline, {gap['baseline']}: "
-            f"{gap['hit']:+.3f}, with a paired 95% interval of {low:+.3f} to {high:+.3f}"
-        )
+        _print_gap(f"Hit@{k}", gap["baseline"], gap["hit"], *gap["ci95"]["hit"])
     if result["settings"]["impressions"]:
         print_table(
-            "Mean reward of the recommendations that were also shown",
-            ["model", "rate", "impressions"],
-            ([name, cell(each["rate"]), each["matched"]] for name, each in models.items()),
+            "Mean reward of the recommendations that were also shown. Go by this",
+            ["model", "rate", "95% interval", "impressions"],
+            (
+                [
+                    name,
+                    cell(each["rate"]),
+                    " to ".join(map(cell, each["ci95"]["rate"])),
+                    each["matched"],
+                ]
+                for name, each in models.items()
+            ),
         )
+    if gap := result.get("rate_difference"):
+        _print_gap("The rate", gap["baseline"], gap["rate"], *gap["ci95"])
     print_table(
         f"Hit@{k} by period",
         ["period", "users", *models],

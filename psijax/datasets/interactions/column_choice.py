@@ -22,7 +22,7 @@ Picks = dict[str, tuple[int, ...]]  # the positions of each role: a time can hav
 
 
 class ColumnChoice(NamedTuple):
-    """Each role's column: a name, "#3" for the third, or "date+time". "_" is none."""
+    """Each role's column: a name, "#3" for the third, "date+time", "clicks/views" or "_"."""
 
     wanted: dict[str, str]
     ignored: frozenset[int] = frozenset()
@@ -55,7 +55,7 @@ class ColumnChoice(NamedTuple):
     @property
     def by_name(self) -> bool:
         """Whether a header is needed."""
-        return not all(re.fullmatch(r"[#\d+]*#\d+|_", where) for where in self.wanted.values())
+        return not all(re.fullmatch(r"[#\d+/]*#\d+|_", where) for where in self.wanted.values())
 
     @property
     def has_ids(self) -> bool:
@@ -81,9 +81,10 @@ def _find(where: str, header: Sequence[str]) -> tuple[int, ...] | None:
         return ()
     if re.fullmatch(r"#\d+", where):
         return (int(where[1:]) - 1,) if 0 < int(where[1:]) <= len(header) else None
-    if "+" in where:
-        parts = [_find(part.strip(), header) for part in where.split("+")]
-        return tuple(part[0] for part in parts if part) if all(parts) else None
+    for mark in (mark for mark in "+/" if mark in where):
+        parts = [_find(part.strip(), header) for part in where.split(mark)]
+        if all(parts) or mark == "+":
+            return tuple(part[0] for part in parts if part) if all(parts) else None
     alike = tuple(at for at, name in enumerate(header) if fold(name) == fold(where) != "")
     return alike if len(alike) == 1 else None
 
@@ -96,7 +97,8 @@ def spelling(picks: Mapping[str, Sequence[int]], header: Sequence[str]) -> dict[
         plain = own.isprintable() and re.fullmatch(r"[^,]{1,200}", own)
         return own if plain and _find(own, header) == (at,) else f"#{at + 1}"
 
-    return {role: "+".join(map(name, picks[role])) or "_" for role in USUAL if role in picks}
+    marks = {role: "/" if role == "reward" else "+" for role in USUAL if role in picks}
+    return {role: mark.join(map(name, picks[role])) or "_" for role, mark in marks.items()}
 
 
 def option(picks: Mapping[str, Sequence[int]], header: Sequence[str]) -> str:

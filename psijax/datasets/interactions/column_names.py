@@ -50,6 +50,11 @@ _OUTCOME = _any(
 )
 _RATING = _any("ratings? rate stars? score reward")
 _COUNT = _any("weight quantity qty count cnt freq(uency)? plays listens clicks purchases strength")
+_SHOWINGS = _any("impressions? impr?s? shown displays displayed exposures? views")
+_RESPONSES = _any("click(s|ed)? conversions? purchases likes")
+_TALLY = _any("n num(ber)?(of)? total times count cnt sum")
+# What a row says of the showing, or of the person, and what can be no id.
+_MEASURE = _any("position pos rank slot propensity probability prob age price hour weekday")
 _MOMENT = _any("date time timestamp datetime ts dt dat day epoch when")
 _UNIT = _any("ms us ns s sec(ond)?s? millis(econds)? utc unix epoch local")
 # Dates in a row that are not the row's own.
@@ -94,6 +99,19 @@ def is_outcome(name: str) -> bool:
     return bool(re.fullmatch(f"(is|has|did|was|user)?{_OUTCOME}(flag|label|ornot)?", fold(name)))
 
 
+def is_tally_of(responses: str, showings: str) -> bool:
+    """Whether these name a count of clicks or the like, and a count of the times shown."""
+    patterns = (f"{_TALLY}?{words}{_TALLY}?" for words in (_RESPONSES, _SHOWINGS))
+    fits = all(map(re.fullmatch, patterns, map(fold, (responses, showings))))
+    # Beside purchases or likes, views are events of their own.
+    return fits and ("view" not in fold(showings) or "click" in fold(responses))
+
+
+def is_measure(name: str) -> bool:
+    """Whether the name is that of a position, a price or the like."""
+    return any(re.fullmatch(_MEASURE, word) for word in _words(name))
+
+
 def is_reward(name: str) -> bool:
     """Whether the name is that of a rating, a count or an outcome."""
     return is_outcome(name) or reward_rank(name) is not None
@@ -108,6 +126,13 @@ def time_rank(name: str) -> int | None:
     return BY_RULE + 1 if rank is None and mentions_time(name) else rank
 
 
+def any_rank(name: str) -> int | None:
+    """The best rank for any role."""
+    ranks = [rank(name) for rank in (user_rank, item_rank, reward_rank, time_rank)]
+    ranks += [BY_RULE] * (is_outcome(name) or is_id(name))
+    return min((rank for rank in ranks if rank is not None), default=None)
+
+
 def is_other_date(name: str) -> bool:
     """Whether a date under this name is of a birth, a release, a delivery or the like."""
     return any(re.match(_OTHER_DATES, word) for word in _words(name))
@@ -119,6 +144,12 @@ def mentions_time(name: str) -> bool:
     return any(re.fullmatch(f"{_MOMENT}|.+(date|time|timestamp)", word) for word in words) or (
         words[1:][-1:] in (["at"], ["on"])
     )
+
+
+def counts_time(name: str) -> bool:
+    """Whether small numbers under this name could be times, and not durations or zones."""
+    steps = f"({_MOMENT}|t)(step|index|idx|seq|{_ID})?|.*timestamp.*|{_EVENT}(day|date)"
+    return bool(re.fullmatch(steps, fold(name)))
 
 
 def is_clock_of(name: str, date: str) -> bool:

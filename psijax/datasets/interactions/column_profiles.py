@@ -6,7 +6,7 @@ import polars as pl
 
 from psijax._tables import dates, times
 from psijax._tables.cells import PLACEHOLDERS, TRUTHS
-from psijax._tables.ids import to_text
+from psijax._tables.ids import is_many, to_text
 from psijax._tables.raw_table import SAMPLE_ROWS
 
 _ENOUGH_GROUPS = 10
@@ -22,7 +22,8 @@ class ColumnProfile:
     @cached_property
     def text(self) -> pl.Series:
         """The cells in lower case, with null for gaps."""
-        if self._cells.dtype.is_nested():
+        has_lists = self._cells.dtype == pl.Object and any(map(is_many, self._cells))
+        if has_lists or self._cells.dtype.is_nested():
             return pl.Series([None] * len(self._cells), dtype=pl.String)
         text = to_text(self._cells).str.to_lowercase()
         return text.set(text.is_in(["", *PLACEHOLDERS]).fill_null(False), None)
@@ -114,6 +115,21 @@ class ColumnProfile:
     def is_unique(self) -> bool:
         """No value repeats in a fair number of rows."""
         return self._filled.n_unique() == len(self._filled) >= 5 * _ENOUGH_GROUPS
+
+    @property
+    def has_many_values(self) -> bool:
+        """As many as ids would have."""
+        return self._filled.n_unique() >= min(2 * _ENOUGH_GROUPS, len(self._filled) / 4)
+
+    @property
+    def has_digits(self) -> bool:
+        """Text with digits in it."""
+        return self._mostly(self._filled.str.contains(r"\d"))
+
+    def is_at_most(self, other: "ColumnProfile") -> bool:
+        """Whether both hold counts, and this one's are no larger."""
+        own, others = (each.text.cast(pl.Float64, strict=False) for each in (self, other))
+        return self._mostly(((own >= 0) & (own <= others) & (others % 1 == 0)).drop_nulls())
 
     def is_fixed_by(self, other: "ColumnProfile") -> bool | None:
         """Whether rows that agree in the other column agree in this. None if too few show it."""

@@ -12,7 +12,7 @@ from psijax._tables.cells import PLACEHOLDERS, TRUTHS
 from psijax._tables.header import Head, Start
 from psijax._tables.names import fold
 from psijax._tables.raw_table import RawTable
-from psijax.datasets.interactions import column_names, roles
+from psijax.datasets.interactions import column_names, roles, slates
 from psijax.datasets.interactions.column_choice import ColumnChoice, option
 from psijax.datasets.interactions.column_profiles import ColumnProfile
 
@@ -38,7 +38,7 @@ class InteractionHeader(NamedTuple):
 
     def require(self, table: RawTable) -> None:
         """Raise unless a table clearly has a user and an item."""
-        roles.require_ids(table, *self)
+        roles.require_ids(slates.expanded(table, self.choice), *self)
 
     def would_use(self, name: str) -> bool:
         """Whether this could be the reward or the time."""

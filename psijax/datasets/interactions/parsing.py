@@ -10,13 +10,13 @@ import polars as pl
 from psijax._tables import cells, ids
 from psijax._tables.raw_table import NoRowsError, RawTable
 from psijax._tables.table import Table
-from psijax._tables.times import UnknownOrderError, add_clock, read_times
+from psijax._tables.times import UnknownOrderError, add_clock, read_times, warn_of_late_times
 from psijax.datasets.interactions.column_choice import WITHOUT
 from psijax.datasets.interactions.roles import ColumnPlan
 from psijax.datasets.interactions.worth import read_rewards
 
 _NOUNS = {"user": "user id", "item": "item id", "reward": "rating"}
-_NOUNS |= {"time": "time", "clock": "time of day"}
+_NOUNS |= {"time": "time", "clock": "time of day", "shown": "number of impressions"}
 _NUMBER = rf"^-?\d+(\.0+)?$|{ids.GROUPED}"
 _FEWEST_NUMBERS = 3  # that make a column one of numbers
 
@@ -48,7 +48,24 @@ def parse(
         parsed["time"] = parsed.pop("clock")
         labels["time"] += f" and {labels.pop('clock')}"
     frame = pl.DataFrame(parsed)
+    if "time" in parsed:
+        warn_of_late_times(table, parsed["time"])
+    if "shown" in table.cells:
+        frame = _as_rates(table, frame)
+        labels["reward"] += f" over {table.labels['shown']}"
     return frame.sort("time", maintain_order=True) if "time" in parsed else frame, labels
+
+
+def _as_rates(table: Table, frame: pl.DataFrame) -> pl.DataFrame:
+    """Give each row of a user and an item all their clicks over all their impressions."""
+    shown = cells.read_numbers(table, "shown")
+    table.refuse("shown", ~(shown >= 0), "cannot read {} as a number of impressions")
+    table.warn(
+        "shown", unshown := (shown == 0) & (frame["reward"] <= 0), "never shown, so left out"
+    )
+    frame = frame.with_columns(shown=shown.clip(lower_bound=1)).filter(~unshown)
+    clicks, total = (pl.col(name).sum().over("user", "item") for name in ("reward", "shown"))
+    return frame.with_columns(reward=clicks / total).drop("shown")
 
 
 def _load(raw: RawTable, plan: ColumnPlan, time_format: str | None) -> Table:
@@ -57,6 +74,8 @@ def _load(raw: RawTable, plan: ColumnPlan, time_format: str | None) -> Table:
     time = picks.get("time", ())
     if len(time) in (2, 4) and not re.search("%[HI]", time_format or ""):
         picks |= {"time": time[:-1], "clock": time[-1:]}
+    if len(reward := picks.get("reward", ())) == 2:
+        picks |= {"reward": reward[:1], "shown": reward[1:]}
     positions = sorted({at for each in picks.values() for at in each})
     required = {at for role in picks if role not in plan.optional for at in picks[role]}
     columns, place = raw.load(positions, required)

@@ -12,7 +12,7 @@ from psijax._tables.formats.frames import read_frame
 from psijax._tables.formats.paths import read_path
 from psijax._tables.raw_table import NoRowsError, RawTable
 from psijax.datasets.download import Remote, fetch
-from psijax.datasets.interactions import roles
+from psijax.datasets.interactions import roles, slates
 from psijax.datasets.interactions.column_choice import ColumnChoice, spelling
 from psijax.datasets.interactions.header_rules import InteractionHeader, check_override
 from psijax.datasets.interactions.parsing import parse
@@ -93,7 +93,8 @@ def read_log(
         skip_missing: Leave out rows that lack an id, a rating or a time, and warn with their count.
         worth: What each value of the reward is worth, with a dislike below 0. For events, as in
             "view=1,buy=5,dislike=-1", with * for all others. For numbers, as in {1: -1, 3: 0,
-            5: 1}, between which it is interpolated; or "value"; or "log", for log₂(1 + count).
+            5: 1}, between which it is interpolated; or "value"; or "log", for log₂(1 + count);
+            or "rate", for the share of impressions that were clicked.
 
     Returns:
         The rows, in order of time.
@@ -166,6 +167,7 @@ def _read(
         table = _open(source, rules, encoding)
     if table.is_empty:
         raise NoRowsError(f"{table.source} has no rows")
+    table = slates.expanded(table, rules.choice)
     check_override(table.source, table.names, rules.choice)
     plan = roles.assign(table, *rules, worth)
     frame, labels = parse(table, plan, time_format, skip_missing)
@@ -174,7 +176,7 @@ def _read(
     used = {role: at for role, at in plan.picks.items() if role not in optional}
     width = None if table.has_header else len(table.names)
     choice = ColumnChoice(spelling(used, table.names), width=width)
-    return Log(frame, table.source, labels, choice, worth)
+    return Log(frame, table.source, labels, choice, plan.worth)
 
 
 def _open(source: Any, rules: InteractionHeader, encoding: str | None) -> RawTable:

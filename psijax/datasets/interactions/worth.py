@@ -14,7 +14,7 @@ from psijax._tables import cells, ids
 from psijax._tables.table import Table
 
 IN_PYTHON = "(`worth=` in Python)"
-_RULES = ("value", "log")
+_RULES = ("value", "log", "rate")
 _OTHERS = "*"
 _MOST_ENTRIES, _LONGEST_WORD = 100, 80  # so that a model file's description stays small
 _MOST_EVENTS = 20
@@ -79,6 +79,10 @@ class Worth(NamedTuple):
 
     def __str__(self) -> str:
         return self.rule or ",".join(f"{key}={worth:g}" for key, worth in self.table.items())
+
+
+# The reward is the share of impressions that were clicked.
+RATE = Worth("rate", {})
 
 
 def _number(value: Any) -> float:

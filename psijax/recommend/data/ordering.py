@@ -31,12 +31,15 @@ def arrange(log: Log, history: History, seed: int, hold: float = 0) -> Arrangeme
     users, items = history.users[start:], history.items[start:]
     if _is_grouped(users, "user"):
         why = f"{log.source} has no times and is grouped by user"
-        by_id = _ascends_within(users, log.frame["item"])
-        order = rng.permutation(len(log)) if by_id and not hold else np.arange(len(log))
+        by_id = _is_sorted_within(users, log.frame["item"])
+        order = rng.permutation(len(log)) if by_id else np.arange(len(log))
         order, held = _interleaved(users, order, hold, rng)
-        if hold:
+        if hold and by_id:
+            note = (
+                f"{why} and sorted by item, so random rows of each user ({hold:.0%}) are held out"
+            )
+        elif hold:
             note = f"{why}, so each user's last rows ({hold:.0%}) are held out"
-            note += ". They are sorted by item, so those have the highest ids" * by_id
         elif by_id:
             note = f"{why} and sorted by item, so its rows are shuffled"
         else:
@@ -55,12 +58,18 @@ def _is_grouped(ids: np.ndarray, role: str) -> bool:
     return bool(several >= _FEWEST[role] and returns <= 0.1 * several)
 
 
-def _ascends_within(users: np.ndarray, items: pl.Series) -> bool:
+def _is_sorted_within(users: np.ndarray, items: pl.Series) -> bool:
     same = np.diff(users) == 0
     return same.sum() >= 20 and any(
-        (ids[1:] >= ids[:-1]).fill_null(False).to_numpy()[same].mean() >= 0.98
-        for ids in (items, items.cast(pl.Float64, strict=False))
+        steps.fill_null(False).to_numpy()[same].mean() >= 0.98
+        for ids in (items, items.cast(pl.Float64, strict=False), _number_in(items))
+        for steps in (ids[1:] >= ids[:-1], ids[1:] <= ids[:-1])
     )
+
+
+def _number_in(ids: pl.Series) -> pl.Series:
+    """As in item9 and item10, which sort otherwise as text."""
+    return ids.str.extract(r"(\d+)\D*$").cast(pl.Float64, strict=False)
 
 
 def _interleaved(

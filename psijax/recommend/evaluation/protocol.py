@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from psijax._inputs import checks
+from psijax._tables.times import count_late
 from psijax.datasets import Log
 from psijax.recommend import metrics
 from psijax.recommend.data import ordering
@@ -24,20 +25,26 @@ from psijax.recommend.settings import Settings
 WARM_UP = 0.8
 
 _FEWEST_USERS = 20
+_BEST_RATE = "best-rate"
 
 
 def split(log: Log, periods: int, start: int | None = None) -> list[int]:
     """Return the rows at which the periods start, and the end.
 
-    Periods are equally long in time, or in rows if the log does not tell its times apart.
+    Periods are equally long in time, or in rows if the log does not tell its times apart. A few
+    rows that are dated long after the rest go into the last period.
     """
     start = int(WARM_UP * len(log)) if start is None else start
     if start == 0:
         raise ValueError(f"{log.source} has too few rows to split")
     times = log.frame["time"].to_numpy()[start:] if "time" in log.frame else np.zeros(1)
     times = times if times[-1] > times[0] else np.arange(len(log) - start)
-    edges = np.linspace(times[0], times[-1], periods + 1)[:-1]
+    edges = np.linspace(times[0], times[-1 - _count_late(times)], periods + 1)[:-1]
     return [*(start + np.searchsorted(times, edges)).tolist(), len(log)]
+
+
+def _count_late(times: np.ndarray) -> int:
+    return count_late(times, len(times) // 20)
 
 
 class OfflineRun:
@@ -51,6 +58,14 @@ class OfflineRun:
             start = len(rows) - arrangement.held if arrangement.held else None
             self.notes.append(arrangement.note)
         self.cuts = split(rows, min(checks.integer("periods", periods), len(rows)), start)
+        if "time" in rows.frame and (
+            late := _count_late(rows.frame["time"][self.cuts[0] :].to_numpy())
+        ):
+            row = rows.frame.row(-late, named=True)
+            self.notes.append(
+                f"{rows.source} has {late} row(s) long after the rest, such as that of user "
+                f"{row['user']!r} and item {row['item']!r}, which go into the last period"
+            )
 
     def warm_up(self, settings: Settings, report: Report) -> History:
         """Return the rows before the first period, with their meaning."""
@@ -63,20 +78,23 @@ class OfflineRun:
     ) -> dict[str, Any]:
         """Return what `evaluate` does."""
         k, (history, cuts) = checks.integer("k", k), (self.history, self.cuts)
-        if unknown := set(baselines) - set(NAMES):
-            raise ValueError(f"baselines must be of {list(NAMES)}, got {sorted(unknown)}")
+        if unknown := set(baselines) - {*NAMES, _BEST_RATE}:
+            raise ValueError(f"baselines must be of {[*NAMES, _BEST_RATE]}, got {sorted(unknown)}")
         spans = list(itertools.pairwise(cuts))
         cases = [metrics.Cases.of(history, *span) for span in spans]
         warm_up = self.warm_up(settings, report)
         by_rate = warm_up.feedback is Feedback.IMPRESSIONS
+        if _BEST_RATE in baselines and not by_rate:
+            raise ValueError(f"{_BEST_RATE} is for a log of impressions: see --impressions")
         notes = self._notes(sum(len(each.users) for each in cases), by_rate)
 
         began = time.perf_counter()
         model = fitting.fit_model(warm_up, settings, report, history.shape[1], copies=2)
         fit_seconds, score_seconds = time.perf_counter() - began, 0.0
-        scorers = tuned(baselines, history, history.prefix(cuts[0]), settings.seed, report)
+        others = [name for name in baselines if name != _BEST_RATE]
+        scorers = tuned(others, history, history.prefix(cuts[0]), settings.seed, report)
         if by_rate and baselines:
-            scorers["best-rate"] = simple_baselines.best_rate
+            scorers[_BEST_RATE] = simple_baselines.best_rate
 
         own, width = str(settings.algorithm), min(k, history.shape[1])
         lists: dict[str, list[np.ndarray]] = {name: [] for name in (own, *scorers)}

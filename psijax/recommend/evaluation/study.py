@@ -134,15 +134,15 @@ def evaluate(
 
     The SVD and the settings come from the first 80% of the rows alone. The rest is cut into
     `periods`. Each figure is a mean over the users scored in each period. If the log has no times
-    and is grouped by user, the last fifth of each user's rows is held out, with a warning.
+    and is grouped by user, a fifth of each user's rows is held out, with a warning.
 
     Args:
         log: As for `Recommender.fit`.
         settings: As for `Recommender.fit`.
         k: Items recommended to a user.
         periods: The number of test periods.
-        baselines: Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random. One
-            that would not fit in memory is skipped, with a warning.
+        baselines: Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random, and for
+            impressions best-rate. One that would not fit in memory is skipped, with a warning.
         columns: As for `Recommender.fit`.
         worth: As for `Recommender.fit`. A row that is worth more than 0 is a hit.
         progress: As for `Recommender.fit`.
@@ -151,7 +151,8 @@ def evaluate(
         What `psijax evaluate --json` prints. Under `models`, each has `hit`, `ndcg`, `mrr`,
         `coverage`, `ci95` and `periods`. `difference` has ours minus those of the `baseline`
         with the most hits, and their paired `ci95`. For impressions each also has `rate`, the mean
-        reward of the `matched` recommendations that were shown. `notes` repeats the warnings.
+        reward of the `matched` recommendations that were shown, and `rate_difference` compares
+        that. `notes` repeats the warnings.
 
     Examples:
         >>> import psijax as pj

@@ -23,16 +23,42 @@ def compare(
         models[name] = _figures(values[name], np.vstack(found), catalogue) | {
             "ci95": _by_metric(metrics.intervals(values[name], users, seed)),
             "periods": [_figures(*each, catalogue) for each in zip(by_period, found, strict=True)],
-            **_rate(rewards[name]),
         }
-    return {"models": models, "difference": _difference(values, users, seed)}
+    compared = {"models": models, "difference": _difference(values, users, seed)}
+    if any(rewards.values()):
+        compared["rate_difference"] = _add_rates(models, rewards, seed)
+    return compared
 
 
-def _rate(rewards: list[np.ndarray]) -> dict[str, Any]:
-    if not rewards:
-        return {}
-    matched = np.concatenate(rewards)
-    return {"rate": float(matched.mean()) if len(matched) else None, "matched": len(matched)}
+def _add_rates(
+    models: dict[str, Any], rewards: dict[str, list[np.ndarray]], seed: int
+) -> dict[str, Any] | None:
+    """Give each model its rate. Return ours minus the best baseline's, on the same resamples."""
+    matched = [np.vstack(each) for each in rewards.values()]
+    users, earned = np.vstack(matched).T
+    owners = np.repeat(np.eye(len(matched)), [len(each) for each in matched], axis=0)
+    sums = np.zeros((0, 2 * len(matched)))
+    if len(users):
+        sums = metrics.resampled_sums(np.hstack([owners * earned[:, None], owners]), users, seed)
+    totals, counts = np.hsplit(sums, 2)
+    draws = dict(zip(rewards, (totals / np.where(counts > 0, counts, np.nan)).T, strict=True))
+    for name, rows in zip(rewards, matched, strict=True):
+        models[name] |= {
+            "rate": float(rows[:, 1].mean()) if len(rows) else None,
+            "matched": len(rows),
+        }
+        models[name]["ci95"]["rate"] = _interval(draws[name])
+    own, *others = rewards
+    if not (models[own]["matched"] and (others := [n for n in others if models[n]["matched"]])):
+        return None
+    best = max(others, key=lambda name: models[name]["rate"])
+    gap = models[own]["rate"] - models[best]["rate"]
+    return {"baseline": best, "rate": gap, "ci95": _interval(draws[own] - draws[best])}
+
+
+def _interval(draws: np.ndarray) -> list[Any]:
+    known = draws[~np.isnan(draws)]
+    return np.percentile(known, [2.5, 97.5]).tolist() if len(known) else [None, None]
 
 
 def _difference(

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from psijax.datasets.interactions.worth import Worth
+from psijax.datasets.interactions.worth import RATE, Worth
 from psijax.recommend.data.feedback import Feedback, assumption, looks_like_impressions
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
@@ -28,7 +28,8 @@ def interpret(history: History, settings: Settings, worth: Worth | None, report:
     if impressions is None:
         # Ratings that were given a worth of 0 or 1 are still ratings.
         ratings = worth and worth.table and not worth.words
-        impressions = not (settings.shared or ratings) and looks_like_impressions(history.rewards)
+        shown = worth == RATE or looks_like_impressions(history.rewards)
+        impressions = shown and not (settings.shared or ratings)
     likes = Feedback.GRADED if worth else Feedback.LIKES
     history = history.taken_as(Feedback.IMPRESSIONS if impressions else likes)
     if impressions and np.ptp(history.rewards) == 0:

@@ -11,7 +11,7 @@ from psijax.datasets import read_log, synthetic_log
 from psijax.recommend import Recommender, Settings, Study, evaluate, metrics
 from psijax.recommend.data.history import History
 from psijax.recommend.data.svd_features import SvdFeatures
-from psijax.recommend.evaluation import baseline_tuning, item_baselines, protocol
+from psijax.recommend.evaluation import baseline_tuning, item_baselines, protocol, summary
 from psijax.recommend.model.ranking import BlendRanker
 
 FIXED = Settings(
@@ -220,3 +220,44 @@ def test_a_study_chooses_what_its_runs_would():
     assert_close(
         np.sum(rows.user_features[rows.users] * rows.item_features[rows.items], 1), 1, 1e-4
     )
+
+
+@pytest.mark.parametrize("descending", [False, True])
+def test_ids_that_are_sorted_within_users_do_not_flatter(descending):
+    rng = np.random.default_rng(0)
+    items = [sorted(rng.choice(600, 15, replace=False), reverse=descending) for _ in range(400)]
+    log = pl.DataFrame({"user": np.repeat(np.arange(400), 15), "item": np.ravel(items)})
+    with pytest.warns(UserWarning, match="sorted by item, so random rows of each user"):
+        found = evaluate(log, FIXED, baselines=["recent"])
+    # Chance is 10/588, for the one item or so that a user has in a period.
+    assert max(each["hit"] for each in found["models"].values()) < 0.035
+
+
+def test_a_row_dated_far_ahead_spoils_no_period():
+    log = synthetic_log(users=40, items=14, rows=500).select(
+        "user", "item", time=1.7e9 + 3600 * pl.int_range(500)
+    )
+    late = pl.concat([log[:7], log[:1].with_columns(time=4.08e9), log[7:]])
+    with pytest.warns(UserWarning, match="long after the rest") as caught:
+        run = protocol.OfflineRun(read_log(late), 5)
+    assert "row 8, column 'time': 4080000000.0 is long" in str(caught[0].message)
+    assert (np.diff(run.cuts).tolist(), log["user"][0] in run.notes[0]) == (
+        [20, 20, 20, 20, 21],
+        True,
+    )
+
+
+def test_the_rate_has_an_interval_and_a_paired_difference():
+    users = np.arange(400)
+    rewards = {
+        "ours": [np.column_stack([users, users < 200])],
+        "worse": [np.column_stack([users, users < 100])],
+        "best": [np.column_stack([users, users < 196])],
+        "unseen": [np.zeros((0, 2))],
+    }
+    models = {name: {"ci95": {}} for name in rewards}
+    gap = summary._add_rates(models, rewards, seed=0)
+    assert_close(models["ours"]["ci95"]["rate"], 0.5 + 1.96 * 0.025 * np.array([-1, 1]), 0.005)
+    assert (models["unseen"]["ci95"]["rate"], gap["baseline"]) == ([None, None], "best")
+    assert 0 <= gap["ci95"][0] < gap["rate"] == pytest.approx(0.01)
+    assert gap["ci95"][1] < 0.025

@@ -12,7 +12,7 @@ from psijax.datasets.interactions.roles.assignment import RoleAssignment
 from psijax.datasets.interactions.roles.reward import find_reward, warn_of_unused_rewards
 from psijax.datasets.interactions.roles.timestamp import find_time, warn_of_unused_times
 from psijax.datasets.interactions.roles.user_item import find_ids
-from psijax.datasets.interactions.worth import Worth
+from psijax.datasets.interactions.worth import RATE, Worth
 
 
 class ColumnPlan(NamedTuple):
@@ -37,6 +37,7 @@ def assign(
     find_reward(assignment, worth)
     warn_of_unused_rewards(assignment)
     warn_of_unused_times(assignment)
+    worth = worth or (RATE if len(assignment.picks.get("reward", ())) > 1 else None)
     optional = assignment.optional - ({"reward"} if worth else set())
     return ColumnPlan(assignment.picks, optional, worth)
 

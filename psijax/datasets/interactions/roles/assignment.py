@@ -1,7 +1,7 @@
 """The roles that are filled so far, and the columns that are left."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from psijax._tables.names import fold
 from psijax._tables.raw_table import RawTable
@@ -9,7 +9,18 @@ from psijax.datasets.interactions import column_choice, column_names
 from psijax.datasets.interactions.column_choice import IN_PYTHON, WITHOUT, ColumnChoice, Picks
 from psijax.datasets.interactions.column_profiles import ColumnProfile
 
+# Looking at a column's values takes milliseconds. Past so many, only fitting names are followed up.
+_MOST_EXAMINED = 250
+
 Rank = Callable[[str], int | None]
+
+
+def _unexamined(names: Sequence[str]) -> set[int]:
+    late = range(_MOST_EXAMINED, len(names))
+    fitting = sorted(
+        (own, at) for at in late if (own := column_names.any_rank(names[at])) is not None
+    )
+    return set(late).difference(at for _, at in fitting[:_MOST_EXAMINED])
 
 
 class RoleAssignment:
@@ -22,7 +33,7 @@ class RoleAssignment:
             choice = ColumnChoice(table.order.wanted | (choice.wanted if choice else {}))
         self.table, self.asked = table, choice is not None
         self.columns = list(map(ColumnProfile, table.names, table.sample))
-        self.ignored = set(choice.ignored if choice else ())
+        self.ignored = set(choice.ignored if choice else ()) | _unexamined(table.names)
         self.picks: Picks = choice.locate(table.names) if choice else {}
         self.optional: set[str] = set()
         self.named = set(self.picks)
@@ -32,11 +43,13 @@ class RoleAssignment:
                     f"{table.source} does not have the columns asked for: {where!r} is not among "
                     f"{table.names[:20]}"
                 )
-            if len(self.picks[role]) > 1 and role != "time":
+            is_rate = role == "reward" and len(self.picks[role]) == 2 and "/" in where
+            if len(self.picks[role]) > 1 and role != "time" and not is_rate:
                 raise ValueError(f"columns: only the time can be joined from several, not {role}")
         earlier = remembered.locate_by_name(table.names) if remembered else {}
         for role, positions in earlier.items():
-            if role not in self.picks and set(positions) <= set(self.free()):
+            taken = set(choice.ignored if choice else ()).union(*self.picks.values())
+            if role not in self.picks and taken.isdisjoint(positions):
                 self.picks[role] = positions
 
     def is_open(self, role: str) -> bool:

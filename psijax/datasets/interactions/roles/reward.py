@@ -12,6 +12,8 @@ def find_reward(assignment: RoleAssignment, given: worth.Worth | None) -> None:
     """Take the events that were given a worth, or a number, or events that are not all likes."""
     if "reward" not in assignment.picks and given and given.words:
         _find_events(assignment, given.words)
+    if "reward" not in assignment.picks and given in (None, worth.RATE):
+        _find_rate(assignment)
     if "reward" not in assignment.picks:
         _find_number(assignment)
     if "reward" not in assignment.picks:
@@ -22,6 +24,17 @@ def _find_events(assignment: RoleAssignment, words: list[str]) -> None:
     counts = {at: assignment.columns[at].text.is_in(words).sum() for at in assignment.free()}
     found = [at for at, own in counts.items() if 0 < own == max(counts.values())]
     assignment.take_one("reward", found)
+
+
+def _find_rate(assignment: RoleAssignment) -> None:
+    """Take clicks over impressions."""
+    columns, free = assignment.columns, assignment.free()
+    for clicks in (at for at in free if column_names.is_tally_of(columns[at].name, "shown")):
+        for shown in free:
+            own, other = columns[clicks], columns[shown]
+            if column_names.is_tally_of(own.name, other.name) and own.is_at_most(other):
+                assignment.picks["reward"] = clicks, shown
+                return
 
 
 def _has_negatives(assignment: RoleAssignment, column: ColumnProfile) -> bool:

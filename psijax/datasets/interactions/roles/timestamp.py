@@ -62,6 +62,12 @@ def warn_of_unused_times(assignment: RoleAssignment) -> None:
 
 
 def _could_be_time(column: ColumnProfile) -> bool:
-    if column_names.mentions_time(column.name) or column.is_date or column.is_clock:
-        return column.may_have_values
+    name = column.name
+    if column_names.mentions_time(name) and not column.is_moment:
+        if column.is_number:
+            return column_names.counts_time(name)
+        is_odd_date = column.has_digits and not column.is_clock and "zone" not in fold(name)
+        return is_odd_date or (column.is_empty and column.may_have_values)
+    if column.is_date or column_names.mentions_time(name):
+        return True
     return column.is_moment and not column_names.is_id(column.name)

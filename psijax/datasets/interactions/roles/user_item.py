@@ -52,6 +52,7 @@ def _could_be_id(column: ColumnProfile) -> bool:
         return False
     is_reward = column_names.is_reward(column.name) and column.is_number
     is_other = column.is_flag or column.is_moment or column.is_clock or column.has_fractions
+    is_other = is_other or column_names.is_measure(column.name)
     return column_names.is_id(column.name) or not (
         is_reward or is_other or fold(column.name) in column_names.ROLES
     )
@@ -86,14 +87,21 @@ def _beside(assignment: RoleAssignment, other: ColumnProfile) -> list[int]:
 
 def _not_found(assignment: RoleAssignment, lacking: list[str]) -> str:
     source, header = assignment.table.source, assignment.table.names
-    spare = assignment.free(lambda each: not column_names.is_index(each.name))
-    columns = assignment.columns
-    spare.sort(key=lambda at: (not _could_be_id(columns[at]), not column_names.is_id(header[at])))
+    spare = assignment.free(_could_be_offered)
+    spare.sort(key=lambda at: not column_names.is_id(header[at]))
+    no_users = ". A log with no users is one for `psijax agent`" * ("user" in lacking)
+    missing = f"{source} has no {' and '.join(lacking)} column{'s' * (len(lacking) - 1)}"
     if len(spare) < len(lacking):
-        return f"{source} has no user and item columns: it has only {header[:20]}"
+        return f"{missing}: it has only {header[:20]}{no_users}"
     guess = {role: (at,) for role, at in zip(lacking, spare, strict=False)}
     return (
-        f"{source} has no {' and '.join(lacking)} column{'s' * (len(lacking) - 1)} that can be "
-        f"recognised: it has {header[:20]}. Name {'them' if lacking[1:] else 'it'} {IN_PYTHON}, "
-        f"as in {assignment.option(**guess)}"
+        f"{missing} that can be recognised: it has {header[:20]}. Name "
+        f"{'them' if lacking[1:] else 'it'} {IN_PYTHON}, as in {assignment.option(**guess)}"
+        f"{no_users}"
     )
+
+
+def _could_be_offered(column: ColumnProfile) -> bool:
+    if column_names.is_index(column.name) or not _could_be_id(column):
+        return False
+    return column_names.is_id(column.name) or column.has_many_values

@@ -13,7 +13,7 @@ from psijax._tables import read_table
 from psijax.agent import Agent
 from psijax.agent.arm_ids import could_be_arms
 from psijax.agent.encoding import kind_inference
-from psijax.agent.simulation import LabelledTable, label_of
+from psijax.agent.simulation import LabelledTable
 
 
 class Labelled(NamedTuple):
@@ -42,7 +42,7 @@ def read_game(source: Path | pl.DataFrame, label: str | None = None) -> Labelled
     table = read_table(source, expected=[label] if label else [])
     if len(table.cells) < 2:
         raise ValueError(f"{table.source} must have a column beside the class")
-    label = label_of(table, label or list(table.cells)[-1])
+    label = table.column(label or list(table.cells)[-1])
     game = LabelledTable.of(
         kind_inference.infer(table.without([label]), {}, has_rows=True), table, label
     )

@@ -15,6 +15,7 @@ _COLOURS = {
     "psi-adaptive, rank 0": "#DDAA33",
     "psijax": "#7B2D8E",
     "Vowpal Wabbit": "#D55E00",
+    "Thompson": "#555555",
     "no forgetting": "#555555",
     "psi-paper": "#56B4E9",
     "cbscfd": "#D55E00",

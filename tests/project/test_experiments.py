@@ -216,6 +216,16 @@ def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
         assert 0 < mistakes[each["best"]] == min(mistakes.values()) < 40
 
 
+def test_on_noisy_rewards_every_player_learns(experiment, monkeypatch):
+    pytest.importorskip("vowpalwabbit")
+    monkeypatch.setattr("experiments.noisy_rewards.traffic._HIGHEST", 0.9)
+    found = experiment("noisy_rewards --arms 2 --rounds 1000 --runs 1")
+    assert len(found["regrets"]) == 12
+    for player in ("psijax", "Thompson", found["best"]):
+        # The two rates are 0.3 apart, so choosing at random costs 150 or more.
+        assert 0 < np.mean([each[player] for each in found["regrets"].values()]) < 100
+
+
 def test_plain_intervals_miss_where_ours_cover(experiment):
     line = "offpolicy_coverage --rows 2000 --rates 0.01 --weights 100 --runs 200"
     (found,) = experiment(line, plots=0)["logs"]

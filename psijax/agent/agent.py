@@ -20,7 +20,7 @@ from psijax.agent.encoding import kind_inference
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.evaluation import Evaluation
 from psijax.agent.exposure import Exposure
-from psijax.agent.fingerprints import Fingerprints, rounder
+from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner
 from psijax.agent.models.fused_round import FusedModel
 from psijax.agent.settings import AgentSettings, refuse_fixed_setting
@@ -120,7 +120,9 @@ class Agent:
         encoder = kind_inference.infer(table, kinds, has_rows=sample is not None)
         model = FusedModel.blank(len(arm_ids), settings, encoder)
         learner = Learner(settings, model, Exposure.of(np.zeros(len(arm_ids))))
-        self.__setstate__(AgentParts(encoder, arm_ids, learner, Fingerprints(), 0, 0, {}))
+        self.__setstate__(
+            AgentParts(encoder, arm_ids, learner, Fingerprints(encoder.nnz), 0, 0, {})
+        )
 
     def __getstate__(self) -> AgentParts:
         with self._lock:
@@ -130,7 +132,7 @@ class Agent:
     def __setstate__(self, parts: AgentParts) -> None:
         self._encoder, self._arm_ids, self._learner, self._fingerprints = parts[:4]
         self._draws, self._skipped, self._roles = parts[4:]
-        self._rounder, self._has_warned_of_clicks = rounder(parts.encoder.nnz), False
+        self._has_warned_of_clicks = False
         # Requests wait only for the first. The others order saves, and changes that compile.
         self._lock, self._saving, self._changing = (threading.Lock() for _ in range(3))
 
@@ -316,7 +318,7 @@ class Agent:
                 self._skipped += 1
             else:
                 self._learner.learn(x, place, reward)
-                self._fingerprints.add(np.add(x, self._rounder), self._arm_ids.codes[place], reward)
+                self._fingerprints.add(x, self._arm_ids.codes[place], reward)
         self._warn_of_clicks_alone()
 
     def _warn_of_clicks_alone(self) -> None:

@@ -143,7 +143,7 @@ class DecisionLog(NamedTuple):
 
 def one_reward(value: Any) -> float:
     """Check a single reward, which may be a NumPy or JAX scalar."""
-    if type(value) in (float, int) and -_MOST_REWARD <= value <= _MOST_REWARD:
+    if type(value) in (float, int, bool) and -_MOST_REWARD <= value <= _MOST_REWARD:
         return float(value)
     try:
         found = values.number(value.item() if getattr(value, "shape", None) == () else value)

@@ -14,7 +14,8 @@ class Exposure:
     """
 
     def __init__(self, table: np.ndarray) -> None:
-        self.table, self.rows_and_shares = table, table[:2]
+        self._table, self.rows_and_shares = table, table[:2]
+        self._uncounted = 0  # requests, kept apart since NumPy would slow each round
         self.rows, self._shares, self._requests, self._barred = table
         self._has_bars = bool(self._barred.any())
 
@@ -23,12 +24,19 @@ class Exposure:
         """Return that of arms with these rows, which have always been allowed."""
         return cls(np.array([rows, np.ones_like(rows) / max(len(rows), 1), 0 * rows, 0 * rows]))
 
+    @property
+    def table(self) -> np.ndarray:
+        """All four numbers, as (4, arms)."""
+        self._requests += self._uncounted
+        self._uncounted = 0
+        return self._table
+
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
         return type(self), (self.table.copy(),)
 
     def add_requests(self, count: int, allowed: np.ndarray | None) -> None:
         """Count requests, and in how many of them each arm was allowed. None is in all."""
-        self._requests += count
+        self._uncounted += count
         if allowed is not None and allowed.min() < count:
             self._barred += count - allowed
             self._has_bars = True
@@ -40,7 +48,7 @@ class Exposure:
             self._share_out()
 
     def _share_out(self) -> None:
-        allowed = 1 - self._barred / (self._requests + 1)
+        allowed = 1 - self._barred / (self._requests + (self._uncounted + 1))
         np.divide(allowed, allowed.sum(), out=self._shares)
 
     def decay(self, factor: float) -> None:

@@ -14,6 +14,7 @@ Contexts and rewards are rounded before they are hashed, since logs are often sa
 
 import math
 import zlib
+from array import array
 from collections import Counter, deque
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -28,8 +29,8 @@ _STAKES = np.array([0.01, 0.1, 0.5, 0.95])
 _ODDS = 1e5
 _FEW_MATCHES = 10
 _MOST_LOGS = 1024
+_WAITING_ROWS = 64
 
-_BITS = 2**64 - 1
 _MIX = 0x9E3779B97F4A7C15
 # The rolling hash is shifted by this at each row, so it depends on the last 32.
 _SHIFT = 2
@@ -41,17 +42,8 @@ class _HashSample:
     def __init__(self, limit: int = 2**32, counts: Any = ()) -> None:
         self.limit, self.counts = limit, Counter[int](dict(counts))
 
-    def add(self, row_hash: int, arm: int) -> None:
-        if row_hash < self.limit:
-            self.counts[row_hash << 32 | arm] += 1
-            if len(self.counts) > _MOST_ENTRIES:
-                self._thin()
-
     def extend(self, hashes: np.ndarray, arms: np.ndarray) -> None:
         self.counts.update(_pairs(hashes, arms)[hashes < self.limit].tolist())
-        self._thin()
-
-    def _thin(self) -> None:
         while len(self.counts) > _MOST_ENTRIES:
             self.limit //= 2
             kept = {pair: count for pair, count in self.counts.items() if pair >> 32 < self.limit}
@@ -96,18 +88,19 @@ def _share_repeated(counts: Counter[int]) -> float:
     return (sum(count for count in counts.values() if count > 1) + 1) / (counts.total() + 1)
 
 
-def rounder(nnz: int) -> np.ndarray:
-    """Return what rounds a context when it is added: to 1/32 if it has 4 non-zeros, at most to ½.
+def _context_hashes(dense: np.ndarray, nnz: int, exact: bool = False) -> list[int]:
+    """Round to 1/32 if a context has 4 non-zeros, and for more of them at most to ½.
 
     Longer contexts are told apart with fewer digits, and have more that a rounding could tip over.
     """
-    return np.array(1.5 * 2.0 ** (16 + min(round(math.log2(nnz)), 6)), np.float32)
+    added = 0 if exact else 1.5 * 2.0 ** (16 + min(round(math.log2(nnz)), 6))
+    return [zlib.crc32(row.data) for row in dense + np.float32(added)]
 
 
-def _reward_mark(reward: float) -> int:
-    """Its exponent and its first few bits."""
-    fraction, exponent = math.frexp(reward)
-    return (round(16 * fraction) + 64 * exponent) % 2**32
+def _reward_marks(rewards: Any) -> np.ndarray:
+    """Return each one's exponent and first few bits."""
+    fractions, exponents = np.frexp(rewards)
+    return ((np.rint(16 * fractions).astype(int) + 64 * exponents) % 2**32).astype(np.uint64)
 
 
 class HashedRows(NamedTuple):
@@ -122,12 +115,9 @@ class HashedRows(NamedTuple):
         cls, xs: EncodedRows, arms: np.ndarray, rewards: np.ndarray, exact: bool = False
     ) -> "HashedRows":
         """Hash a log. Before format version 3, contexts were hashed `exact`."""
-        added = np.float32(0) if exact else rounder(xs.encoder.nnz)
-        chunks = xs.chunks(2**20 // xs.encoder.dim + 1)
-        contexts = [zlib.crc32(row.data) for _, dense in chunks for row in dense + added]
-        distinct, rows = np.unique(rewards, return_inverse=True)
-        marks = np.array([*map(_reward_mark, distinct.tolist())], np.uint64)[rows]
-        return cls(np.array(contexts, np.uint64), arms, marks)
+        chunks, nnz = xs.chunks(2**20 // xs.encoder.dim + 1), xs.encoder.nnz
+        contexts = [each for _, dense in chunks for each in _context_hashes(dense, nnz, exact)]
+        return cls(np.array(contexts, np.uint64), arms, _reward_marks(rewards))
 
     @property
     def changes(self) -> np.ndarray:
@@ -165,39 +155,52 @@ class Fingerprints:
 
     def __init__(
         self,
+        nnz: int,
         rolling: int = 0,
         alone: Any = (),
         in_sequence: Any = (),
         logs: Iterable[Any] = (),
         has_exact: bool = False,
     ) -> None:
-        self._rolling, self.has_exact = rolling, has_exact
+        self._nnz, self._rolling, self.has_exact = nnz, rolling, has_exact
+        self._waiting: list[tuple[array, int, float]] = []
         self._alone, self._in_sequence = _HashSample(*alone), _HashSample(*in_sequence)
         self.logs = deque(((int(length), int(crc)) for length, crc in logs), _MOST_LOGS)
 
     def __copy__(self) -> "Fingerprints":
+        self._flush()
         alone, in_sequence = ((one.limit, one.counts) for one in (self._alone, self._in_sequence))
-        return Fingerprints(self._rolling, alone, in_sequence, self.logs, self.has_exact)
+        return Fingerprints(self._nnz, self._rolling, alone, in_sequence, self.logs, self.has_exact)
 
-    def add(self, rounded: np.ndarray, arm: int, reward: float) -> None:
-        """Note one row, whose context has had the `rounder` added."""
-        row_hash, rolling = zlib.crc32(rounded.data), self._rolling
-        self._alone.add(row_hash, arm)
-        self._in_sequence.add(((rolling + row_hash) * _MIX & _BITS) >> 32, arm)
-        step = (row_hash ^ arm ^ _reward_mark(reward)) * _MIX
-        self._rolling = ((rolling << _SHIFT) + step) & _BITS
+    def add(self, x: array, arm: int, reward: float) -> None:
+        """Note one row. Rows are hashed a few at a time, which is far faster."""
+        self._waiting.append((x, arm, reward))
+        if len(self._waiting) >= _WAITING_ROWS:
+            self._flush()
 
-    def extend(self, rows: HashedRows) -> None:
-        """Note a log."""
+    def _flush(self) -> None:
+        if self._waiting:
+            (xs, arms, rewards), self._waiting = zip(*self._waiting, strict=True), []
+            dense = np.frombuffer(b"".join(xs), np.float32).reshape(len(xs), -1)
+            contexts = np.array(_context_hashes(dense, self._nnz), np.uint64)
+            self._note(HashedRows(contexts, np.array(arms, np.uint64), _reward_marks(rewards)))
+
+    def _note(self, rows: HashedRows) -> None:
         mixed, self._rolling = _in_sequence(self._rolling, rows.contexts, rows.arms ^ rows.rewards)
         self._alone.extend(rows.contexts, rows.arms)
         self._in_sequence.extend(mixed, rows.arms)
+
+    def extend(self, rows: HashedRows) -> None:
+        """Note a log."""
+        self._flush()
+        self._note(rows)
         # Two logs can be equal by chance, unless they have many rows that differ from the next.
         if np.diff(rows.contexts ^ rows.arms ^ rows.rewards).astype(bool).sum() >= _FEW_MATCHES:
             self.logs.extend(rows.digests([len(rows.arms)]))
 
     def overlaps(self, rows: HashedRows, logged: np.ndarray | None, exact: bool = False) -> bool:
         """Whether a log, with these probabilities if it has any, holds rows that were learnt."""
+        self._flush()
         hashes, arms, changes = rows.contexts, rows.arms, rows.changes
         mixed = _in_sequence(0, hashes, arms if exact else arms ^ rows.rewards)[0]
         if not rows.digests(length for length, _ in self.logs).isdisjoint(self.logs):
@@ -223,17 +226,19 @@ class Fingerprints:
 
     def to_array(self) -> np.ndarray:
         """Return rows of two numbers: three of headings, and then each pair with its count."""
+        self._flush()
         samples = self._alone, self._in_sequence
         rows = [(self._rolling, 0), *((each.limit, len(each.counts)) for each in samples)]
         rows += [row for each in samples for row in sorted(each.counts.items())]
         return np.array(rows, np.uint64)
 
     @classmethod
-    def from_array(cls, stored: np.ndarray, logs: Iterable[Any], has_exact: bool) -> "Fingerprints":
+    def from_array(
+        cls, stored: np.ndarray, nnz: int, logs: Iterable[Any], has_exact: bool
+    ) -> "Fingerprints":
         """Undo `to_array`."""
         (rolling, _), (first_limit, first), (second_limit, second), *rows = stored.tolist()
         if first + second != len(rows) or not all(count for _, count in rows):
             raise ValueError("its sample of learnt rows does not add up")
-        return cls(
-            rolling, (first_limit, rows[:first]), (second_limit, rows[first:]), logs, has_exact
-        )
+        samples = (first_limit, rows[:first]), (second_limit, rows[first:])
+        return cls(nnz, rolling, *samples, logs, has_exact)

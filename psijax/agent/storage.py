@@ -105,7 +105,9 @@ def _assemble(
         raise ValueError("its columns, ids and arms do not fit together")
     if exposure.shape[1] != len(arms) or not np.all((exposure >= 0) & (exposure < math.inf)):
         raise ValueError("its counts of the arms' rows are impossible")
-    fingerprints = Fingerprints.from_array(sample, document["logs"], bool(document["has_exact"]))
+    fingerprints = Fingerprints.from_array(
+        sample, encoder.nnz, document["logs"], bool(document["has_exact"])
+    )
     model = FusedModel(states, len(arms), settings, encoder)
     learner = Learner(settings, model, Exposure(exposure.copy()), rewards)
     counts = (checks.integer(name, document[name], minimum=0) for name in ("draws", "skipped"))

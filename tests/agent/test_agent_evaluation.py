@@ -94,7 +94,7 @@ def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
         )
 
     marks = rng.integers(contexts, size=6000).astype(np.uint64)
-    learnt, seen = log(marks), Fingerprints()
+    learnt, seen = log(marks), Fingerprints(1)
     seen.extend(HashedRows(*learnt[:3]))
     assert len(seen.to_array()) <= 3 + 2 * 1024
     assert overlaps(seen, learnt, slice(2000, 4000))
@@ -106,7 +106,7 @@ def test_the_footprint_tells_learnt_rows_from_like_ones(contexts, monkeypatch):
 def test_the_footprint_finds_rows_that_were_chosen_with_certainty(contexts):
     marks, seen = (
         np.random.default_rng(0).integers(contexts, size=3000).astype(np.uint64),
-        Fingerprints(),
+        Fingerprints(1),
     )
     log = marks, marks % np.uint64(3), marks % np.uint64(2), np.ones(3000)
     seen.extend(HashedRows(*(part[:1000] for part in log[:3])))

@@ -141,7 +141,7 @@ def test_a_file_rewritten_without_its_seal_is_never_a_wrong_model(saved, share, 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "version 3, which is newer"),
+        ({"format_version": 99}, "version 99, which is newer"),
         ({"format_version": None}, "not a psijax model"),
         ({"basis": None}, "'basis' is missing"),
         ({"basis": np.zeros((3, DIM), np.float32)}, "'basis' is float32 of shape"),

@@ -3,6 +3,7 @@
 import collections
 import importlib.util
 import itertools
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -49,7 +50,9 @@ def _only_learn(agent: Agent, rows: list[tuple[dict[str, Any], str]]) -> None:
 
 
 def _learn_log(agent: Agent, log: Any) -> None:
-    agent.learn_log(log)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*count twice")  # each timing repeats the log
+        agent.learn_log(log)
     agent.probabilities({})  # waits for the last rows
 
 

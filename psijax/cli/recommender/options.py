@@ -30,7 +30,7 @@ class InteractionLogOptions:
     """Leave out the rows that lack an id, a rating or a time, and count them."""
     worth: str | None = None
     """What each event or rating is worth, as in view=1,buy=5,dislike=-1 or 1=-1,3=0,5=1. Or log,
-    for counts, or value. By default, anything above 0 is a like."""
+    for counts, value, or rate, for click rates. By default, anything above 0 is a like."""
 
     def read(self, earlier: LogFormat | None = None) -> Log:
         """Read the log, and say which columns were taken."""

@@ -53,7 +53,8 @@ class Worth(NamedTuple):
             and all(abs(worth) < 1e15 for worth in table.values())
         ):
             raise ValueError(
-                f"worth must be value, log, or a number for each of up to {_MOST_ENTRIES} values, "
+                "worth must be value, log, rate, or a number for each of up to "
+                f"{_MOST_ENTRIES} values, "
                 f"each named once, as in view=1,buy=5,dislike=-1 or 1=-1,3=0,5=1. Got {given!r:.80}"
             )
         return cls(None, table)

@@ -24,7 +24,7 @@ lint: $(VENV)/.dev
 
 # Every dependency at its lower bound. The oldest NumPy needs Python 3.11 or 3.12.
 test-lowest: $(VENV)-lowest/.installed
-	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/bounds.txt contextualbandits vowpalwabbit
+	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/bounds.txt contextualbandits faiss-cpu vowpalwabbit
 	$(VENV)-lowest/bin/python $(PYTEST)
 
 test-lowest-quick: $(VENV)-lowest/.installed

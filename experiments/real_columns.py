@@ -22,6 +22,8 @@ from psijax._host.console import print_table, progress
 _Draw = Callable[[np.random.Generator, int], np.ndarray]
 
 _QUERIES, _STOPS, _MOST_COLUMNS = 2000, 5, 3000
+_PARTS = 8
+_MERGED = f"psi-adaptive, {_PARTS} merged"
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ def _errors(
     states = {name: build(dim=dim) for name, build in models.items()}
     # A QR of the rows, since A itself can be too ill-conditioned even for float64.
     triangle = np.sqrt(ridge) * np.eye(dim + 1)[:dim]
-    errors: dict[str, list[float]] = {name: [] for name in (*models, "exact")}
+    errors: dict[str, list[float]] = {name: [] for name in (*models, _MERGED, "exact")}
+    parts = [states["psi-adaptive"]] * _PARTS
     for rows in map(slice, [0, *stops], stops):
         system = np.vstack([triangle, np.column_stack([xs[rows], rewards[rows]])])
         triangle = np.asarray(np.linalg.qr(system, mode="r"))[:dim]
@@ -85,6 +88,9 @@ def _errors(
         for name in models:
             states[name] = pj.batch_update(states[name], xs[rows], rewards[rows])
             means[name] = np.asarray(pj.predict(states[name], queries)[0])
+        shares = ((xs[rows][at::_PARTS], rewards[rows][at::_PARTS]) for at in range(_PARTS))
+        parts = [pj.batch_update(part, *share) for part, share in zip(parts, shares, strict=True)]
+        means[_MERGED] = np.asarray(pj.predict(pj.merge(*parts), queries)[0])
         for name, mean in means.items():
             errors[name].append(float(np.sqrt(np.mean((mean - queries @ theta) ** 2))))
     return errors
@@ -106,7 +112,7 @@ def main(options: Options) -> None:
         "psi-adaptive, rank 0": partial(build, "psi-adaptive", size=0),
     }
     stops = sorted({-(-options.rows // 2**halvings) for halvings in range(_STOPS)})
-    ratios, exact = {}, {}
+    ratios, exact, names = {}, {}, [*models, _MERGED]
     for kind, draw in draws.items():
         runs = []
         with progress(kind, options.runs) as advance:
@@ -114,21 +120,19 @@ def main(options: Options) -> None:
                 runs.append(_errors(draw, models, stops, options.ridge, options.seed << 32 | run))
                 advance()
         exact[kind] = np.array([run["exact"] for run in runs])
-        ratios[kind] = {
-            name: np.array([run[name] for run in runs]) / exact[kind] for name in models
-        }
+        ratios[kind] = {name: np.array([run[name] for run in runs]) / exact[kind] for name in names}
 
     def cell(last: np.ndarray) -> str:
         return f"{last.mean():.2f}" + (f" ± {standard_error(last):.2f}" if len(last) > 1 else "")
 
     print_table(
         f"Error over exact LinUCB's (± s.e.): {options.rows} rows, rank {options.rank}, float32",
-        ["contexts", "exact error", *models],
+        ["contexts", "exact error", *names],
         (
             [
                 kind,
                 f"{exact[kind][:, -1].mean():.3f}",
-                *(cell(each[name][:, -1]) for name in models),
+                *(cell(each[name][:, -1]) for name in names),
             ]
             for kind, each in ratios.items()
         ),

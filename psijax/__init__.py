@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from psijax import arms, baselines, envs, explore, hybrid, offpolicy
+from psijax import arms, baselines, bilinear, envs, explore, hybrid, logistic, offpolicy
 from psijax._inputs.sparse import Sparse
 from psijax.bandit import (
     batch_update,
@@ -14,6 +14,7 @@ from psijax.bandit import (
     thompson_scores,
     ucb_scores,
 )
+from psijax.merging import merge
 from psijax.psi import init
 from psijax.psi.integrator import psi_step
 from psijax.selection import select, top_k
@@ -28,6 +29,7 @@ __all__ = [
     "arms",
     "baselines",
     "batch_update",
+    "bilinear",
     "diagnose",
     "envs",
     "explore",
@@ -35,6 +37,8 @@ __all__ = [
     "hybrid",
     "init",
     "load",
+    "logistic",
+    "merge",
     "offpolicy",
     "predict",
     "psi_step",

@@ -14,19 +14,16 @@ from jax.typing import ArrayLike
 
 from psijax._inputs import batches, checks, contexts, host_arrays, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
-from psijax._inputs.padding import worth_padding
 from psijax._inputs.screening import Screening, TrainingRows, scaled, screen
-from psijax._inputs.sparse import Sparse
 from psijax._xla.control_flow import once_if, tree_where
 from psijax._xla.indexing import nonzero_first
 from psijax._xla.jit import (
     FAST_COMPILE,
     are_transfers_guarded,
     by_platform,
-    is_traced,
     jit_with_options,
 )
-from psijax._xla.sparse_rows import Contexts, SparseRows, dense, flattened
+from psijax._xla.sparse_rows import Contexts, KroneckerRows, SparseRows, dense, flattened
 from psijax.baselines import per_coordinate
 from psijax.linalg import matmul, safe_sqrt
 from psijax.state import CanForget, S, State, require_single, require_state
@@ -58,11 +55,8 @@ def rank1_update(state: S, x: ContextsLike, reward: ArrayLike, weight: ArrayLike
         >>> round(float(pj.predict(state, [1, 0])[0]), 6)
         0.2
     """
-    row = contexts.convert("x", x)
-    if isinstance(row, SparseRows) and row.shape[:-1] == (1,):
-        row = row[0]  # as SciPy gives a row of a matrix
     reward, weight = checks.numeric("reward", reward), checks.numeric("weight", weight)
-    return _rank1_update(state, row, reward, weight)
+    return _rank1_update(state, contexts.convert_row("x", x), reward, weight)
 
 
 @jit_with_options(FAST_COMPILE)
@@ -104,19 +98,18 @@ def batch_update(
         (1, 0.5)
     """
     require_single(state)
-    held = xs.values if isinstance(xs, Sparse) else xs
-    if isinstance(held, Array) and not is_traced() and not worth_padding(held):
-        return _batch_update(state, *batches.convert(xs, rewards, weights))
-    if not is_traced() and batches.is_on_device(xs):
-        return _batch_update(state, *batches.pad_on_device(state.dim, xs, rewards, weights))
-    return _batch_update(state, *batches.pad(state.dim, state.dtype, xs, rewards, weights))
+    return _batch_update(state, *batches.prepare(state.dim, state.dtype, xs, rewards, weights))
 
 
 @jit_with_options(FAST_COMPILE)
 def _batch_update(state: S, xs: Contexts, rewards: Array, weights: Array | None) -> S:
     require_single(state)
-    xs, rewards, weights = batches.check(state.dim, state.dtype, xs, rewards, weights)
-    if xs.shape[0] == 0:
+    return learn_rows(state, *batches.check(state.dim, state.dtype, xs, rewards, weights))
+
+
+def learn_rows(state: S, xs: Contexts | KroneckerRows, rewards: Array, weights: Array) -> S:
+    """Do `batch_update` in traced code, for arrays that have been checked."""
+    if len(rewards) == 0:
         return state
     screening = screen(xs, rewards, weights, state.ridge)
     if per_coordinate.can_learn(state, xs):

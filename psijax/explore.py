@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from psijax._inputs import checks, host_arrays
 from psijax.selection import allowed_scores, as_mask
 
-__all__ = ["epsilon_greedy", "inverse_gap", "sample", "softmax", "with_floor"]
+__all__ = ["epsilon_greedy", "inverse_gap", "sample", "sample_slate", "softmax", "with_floor"]
 
 # The probabilities of one row, from its scores, which of them are allowed, and a setting.
 _Rule = Callable[[Array, Array, Array], Array]
@@ -130,6 +130,44 @@ def sample(key: Array, probs: ArrayLike) -> tuple[Array, Array]:
 def _sample(key: Array, probs: Array) -> tuple[Array, Array]:
     probs, _ = _widened(probs, None)
     return draw(jax.random.uniform(key, probs.shape[:-1], probs.dtype), probs)
+
+
+def sample_slate(key: Array, probs: ArrayLike, k: int) -> tuple[Array, Array]:
+    """Draw k distinct arms from each row, one after another, each from those that are left.
+
+    Args:
+        key: A JAX random key.
+        probs: The arms' probabilities, (..., arms), as for `sample`.
+        k: The number of places. Static.
+
+    Returns:
+        The int32 indices and their probabilities, each (..., k). A probability is that of its arm
+        in its place, given the arms above it. −1 and 0 fill the places that no arm is left for.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> indices, probabilities = pj.explore.sample_slate(jax.random.key(0), [0.5, 0, 0.5], 3)
+        >>> sorted(indices.tolist()), probabilities.tolist()
+        ([-1, 0, 2], [0.5, 1.0, 0.0])
+    """
+    key, k = host_arrays.private_copy(key), checks.integer("k", k, minimum=0)
+    return _sample_slate(key, _probabilities(probs), k)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample_slate(key: Array, probs: Array, k: int) -> tuple[Array, Array]:
+    probs, _ = _widened(probs, None)
+    places = jax.lax.broadcasted_iota(jnp.int32, probs.shape, probs.ndim - 1)
+
+    def fill(left: Array, uniform: Array) -> tuple[Array, tuple[Array, Array]]:
+        index, probability = draw(uniform, left)
+        return jnp.where(places == index[..., None], 0, left), (index, probability)
+
+    _, slate = jax.lax.scan(
+        fill, probs, jax.random.uniform(key, (k, *probs.shape[:-1]), probs.dtype)
+    )
+    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), slate)
 
 
 def draw(uniform: Array, probs: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from psijax._xla.control_flow import when
 from psijax._xla.jit import by_platform
 from psijax._xla.mesh import on_the_mesh
-from psijax._xla.sparse_rows import Contexts, SparseRows
+from psijax._xla.sparse_rows import Contexts, KroneckerRows, SparseRows
 from psijax._xla.vmap import sequential_vmap_on_cpu
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
@@ -86,8 +86,10 @@ def column_norms(columns: Float[Array, "dim n"]) -> Float[Array, " n"]:
     return jnp.sum(columns * columns, axis=0)
 
 
-def squared_norms(rows: Contexts) -> Float[Array, "*batch"]:
+def squared_norms(rows: Contexts | KroneckerRows) -> Float[Array, "*batch"]:
     """Return ‖row‖² along the last axis."""
+    if isinstance(rows, KroneckerRows):
+        return squared_norms(rows.xs) * squared_norms(rows.zs)
     rows = rows.values if isinstance(rows, SparseRows) else rows
     return jnp.sum(rows * rows, axis=-1)
 

@@ -10,6 +10,8 @@ from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
 
+Best = tuple[Array, Array]  # scores and arms, each (n, k) and best first
+
 
 def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Array:
     """Return the index of the best score along the last axis, breaking ties uniformly.
@@ -79,6 +81,12 @@ def _top_k(scores: Array, k: int, mask: Array | None) -> tuple[Array, Array]:
     found = best > -jnp.inf
     values = jnp.take_along_axis(scores, indices, axis=-1)
     return jnp.where(found, values, -jnp.inf), jnp.where(found, indices, -1)
+
+
+def best_of(scores: Array, ids: Array, k: int) -> Best:
+    """Keep the k best of each row's candidates. An id of −1 marks an empty place."""
+    values, places = top_k(scores, k, ids >= 0)
+    return values, jnp.where(places >= 0, jnp.take_along_axis(ids, places, axis=1), -1)
 
 
 def largest(keys: Array, k: int) -> tuple[Array, Array]:

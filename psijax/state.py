@@ -169,6 +169,23 @@ class ScoreBounds(NamedTuple):
         return cls(theta, jnp.zeros_like(ridge), 1 / (ridge + mass), 1 / ridge)
 
 
+class Factored(NamedTuple):
+    """θ, and A⁻¹ = diag(`diagonal`) + `rows`ᵀ `core` `rows`. A core of None is the identity."""
+
+    theta: Array
+    diagonal: Array  # (dim,), or a scalar
+    rows: Array
+    core: Array | None = None
+
+
+@runtime_checkable
+class CanFactor(Protocol):
+    """A state for which `psijax.bilinear` never forms x ⊗ z to score."""
+
+    def _factored(self) -> Factored:
+        """Return the model in that form."""
+
+
 @runtime_checkable
 class CanForget(Protocol):
     """A state that `psijax.forget` takes."""
@@ -240,6 +257,11 @@ def projected_dim(state: State) -> int:
 def static_settings(state: State) -> dict[str, Any]:
     """Return the settings that fix the shapes."""
     return {name: getattr(state, name) for name in state._fields("static")}
+
+
+def blank_like(state: S, ridge: Array) -> S:
+    """Return one untrained model with these settings."""
+    return typing.cast(S, state._blank(ridge, state.dtype, **static_settings(state)))
 
 
 def class_name(state: State) -> str:

@@ -81,6 +81,12 @@ def sample(seed, rows, rank=DIM, dim=DIM):
     return rng.normal(size=(rows, rank)) @ basis, rng.normal(size=rows), queries
 
 
+def kron(xs, zs):
+    """The rows x ⊗ z, over leading axes that broadcast."""
+    pairs = xs[..., :, None] * zs[..., None, :]
+    return pairs.reshape(*pairs.shape[:-2], xs.shape[-1] * zs.shape[-1])
+
+
 def one_by_one(state, xs, rewards, weights=None):
     for index, (x, reward) in enumerate(zip(xs, rewards, strict=True)):
         state = pj.rank1_update(state, x, reward, 1.0 if weights is None else weights[index])

@@ -120,3 +120,22 @@ def test_sampling_scales_weights_and_refuses_scores():
         ValueError, match=r"probs must be finite and not negative, got -1.* index 1"
     ):
         explore.sample(KEY, [2, -1])
+
+
+def test_a_slate_comes_as_often_as_its_probabilities_say():
+    probs = np.array([0.5, 0.3, 0, 0.2, np.nan])
+    slates, each = explore.sample_slate(jax.random.key(0), np.tile(7 * probs, (20_000, 1)), 4)
+    distinct, first, counts = np.unique(slates, axis=0, return_index=True, return_counts=True)
+    assert [sorted(slate) for slate in distinct.tolist()] == [[-1, 0, 1, 3]] * 6
+    for (top, second, *_), own, count in zip(distinct, each[first], counts, strict=True):
+        expected = [probs[top], probs[second] / (1 - probs[top]), 1, 0]
+        np.testing.assert_allclose(own, expected, 1e-5)
+        assert count / 20_000 == pytest.approx(expected[0] * expected[1], abs=0.01)
+
+
+def test_a_slate_keeps_the_odds_of_arms_far_behind_the_best():
+    draw = jax.jit(jax.vmap(lambda key: explore.sample_slate(key, jnp.array([1, 1e-12, 3e-12]), 2)))
+    slates, each = map(np.asarray, draw(jax.random.split(jax.random.key(0), 2000)))
+    np.testing.assert_allclose(each[:, 1], np.where(slates[:, 1] == 1, 0.25, 0.75), 1e-5)
+    assert np.mean(slates[:, 1] == 1) == pytest.approx(0.25, abs=0.04)
+    assert explore.sample_slate(jax.random.key(0), [1.0], 0)[0].shape == (0,)

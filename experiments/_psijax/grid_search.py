@@ -11,7 +11,6 @@ import jax
 
 from experiments._psijax import online
 from experiments._psijax.online import Setting, Task
-from psijax import registry
 from psijax._host.console import progress
 
 Tuned = tuple[Setting, float]  # the best setting, and its mean regret in validation
@@ -40,7 +39,7 @@ def tune(
     play = online.stretch_player(task)
 
     def total(setting: Setting, bar: float) -> float:
-        states = [registry.build(name, deal[0], task.dim, rank, setting.ridge) for deal in deals]
+        states = [task.blank(setting, deal[0]) for deal in deals]
         regret = 0.0
         # Early rounds cost the most regret, so all runs advance together.
         for start, run in itertools.product(range(0, task.rounds, task.stretch), range(runs)):

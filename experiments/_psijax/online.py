@@ -38,11 +38,17 @@ class Task(NamedTuple):
     seed: int
     env: Callable[[Array, int], Environment]
     thompson: bool = False
+    arms: int = 0  # if there is a model for each
 
     @property
     def stretch(self) -> int:
         """The rounds in each of up to 20 equal parts of a run."""
         return self.rounds // max(count for count in range(1, 21) if self.rounds % count == 0)
+
+    def blank(self, setting: "Setting", key: Array) -> pj.State:
+        """Return an untrained model, or stack."""
+        state = registry.build(setting.name, key, self.dim, setting.rank, setting.ridge)
+        return pj.arms.init(state, self.arms) if self.arms else state
 
     def deal(self, stream: int, run: int) -> tuple[Array, Array, Environment]:
         """Return the model's key, the rollout's key and the environment. Streams share no key."""
@@ -161,7 +167,7 @@ def measure(task: Task, setting: Setting, runs: int) -> Outcome:
     with progress(setting.label, runs) as advance:
         for run in range(runs):
             model_key, key, env = task.deal(TEST, run)
-            state = registry.build(setting.name, model_key, task.dim, setting.rank, setting.ridge)
+            state = task.blank(setting, model_key)
             if compiled is None:
                 began = time.perf_counter()
                 compiled = stretch_player(task).lower(key, state, env, setting.alpha, 0).compile()

@@ -16,6 +16,7 @@ _COLOURS = {
     "psijax": "#7B2D8E",
     "Vowpal Wabbit": "#D55E00",
     "Thompson": "#555555",
+    "a model for each arm": "#009E73",
     "no forgetting": "#555555",
     "psi-paper": "#56B4E9",
     "cbscfd": "#D55E00",

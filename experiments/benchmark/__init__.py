@@ -8,6 +8,7 @@ from experiments._psijax import command
 from experiments.benchmark import (
     adaptive_and_sparse,
     agent_round,
+    bilinear,
     catalogue,
     compiling,
     growth,
@@ -32,13 +33,15 @@ _PARTS = {
     "scoring": catalogue.scoring,
     "ranking": catalogue.ranking,
     "training": catalogue.training,
+    "bilinear": bilinear.against_yardsticks,
+    "bilinear-growth": bilinear.tenfold,
     "growth": growth.tenfold,
     "one-row": growth.one_row,
     "recommender": growth.recommender,
     "soak": soak.soak,
     "soak-forgetting": soak.with_forgetting,
 }
-_SLOW = ("agent-memory", "sketch", "recommender", "soak", "soak-forgetting")
+_SLOW = ("agent-memory", "bilinear-growth", "sketch", "recommender", "soak", "soak-forgetting")
 if TYPE_CHECKING:
     _Part = str
 else:

@@ -11,10 +11,20 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from psijax._inputs import checks, contexts, host_arrays
-from psijax._inputs.padding import padded, padded_length
+from psijax._inputs.padding import padded, padded_length, worth_padding
 from psijax._inputs.sparse import Sparse
 from psijax._xla.jit import is_traced
 from psijax._xla.sparse_rows import Contexts, SparseRows
+
+
+def prepare(dim: int, dtype: DTypeLike, xs: Any, rewards: Any, weights: Any) -> tuple[Any, ...]:
+    """Do `convert`, and pad where the batch lives, unless it is traced or is better as it is."""
+    held = xs.values if isinstance(xs, Sparse) else xs
+    if is_traced() or (isinstance(held, Array) and not worth_padding(held)):
+        return convert(xs, rewards, weights)
+    if is_on_device(xs):
+        return pad_on_device(dim, xs, rewards, weights)
+    return pad(dim, dtype, xs, rewards, weights)
 
 
 def convert(

@@ -35,6 +35,12 @@ def convert(name: str, value: Any, to_array: Callable[[str, Any], Any] = checks.
     return to_array(name, value)
 
 
+def convert_row(name: str, value: Any) -> Any:
+    """Do `convert` for one context, which SciPy gives as a matrix of one row."""
+    row = convert(name, value)
+    return row[0] if isinstance(row, SparseRows) and row.shape[:-1] == (1,) else row
+
+
 def _on_host(sparse: Sparse) -> bool:
     return isinstance(sparse.indices, np.ndarray) and isinstance(sparse.values, np.ndarray)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from psijax._xla.indexing import take_rows
-from psijax._xla.sparse_rows import Contexts, dense
+from psijax._xla.sparse_rows import Contexts, KroneckerRows, dense
 from psijax.linalg import squared_norms
 
 # So few rows are learnt faster one by one than by a factorisation, if the model is small.
@@ -31,7 +31,7 @@ class Screening(NamedTuple):
         return self.mass > 0
 
 
-def screen(xs: Contexts, rewards: Array, weights: Array, ridge: Array) -> Screening:
+def screen(xs: Contexts | KroneckerRows, rewards: Array, weights: Array, ridge: Array) -> Screening:
     """Judge one row or a batch. A row so large that its square overflows counts as non-finite."""
     mass = weights * squared_norms(xs)
     reward_mass = weights * rewards * rewards
@@ -54,7 +54,7 @@ def scaled(values: Array, scale: Array) -> Array:
 class TrainingRows(NamedTuple):
     """The live rows `order[start:stop]` of a batch, which is never copied whole."""
 
-    xs: Contexts
+    xs: Contexts | KroneckerRows
     rewards: Array
     scale: Array
     order: Array

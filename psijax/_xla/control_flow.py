@@ -57,6 +57,49 @@ def repeat(count: Array, most: int, step: Callable[[Array, T], T], value: T) -> 
     return by_platform(as_needed, in_full, value)
 
 
+def fold(total: int, size: int, visit: Callable[[T, Array, Array], T], start: T) -> T:
+    """Fold `visit(carry, first, fresh)` over parts of `total` places, each of this size.
+
+    The last part is moved back to fit, so `fresh` marks the places not seen before.
+    """
+
+    def step(carry: T, unmoved: Array) -> tuple[T, None]:
+        first = jnp.minimum(unmoved, total - size)
+        return visit(carry, first, first + jnp.arange(size, dtype=jnp.int32) >= unmoved), None
+
+    if total == size:
+        return step(start, jnp.int32(0))[0] if total else start
+    return lax.scan(step, start, jnp.arange(0, total, size, dtype=jnp.int32))[0]
+
+
+def map_chunks(function: Callable[[Array], T], total: int, size: int, axis: int = 0) -> T:
+    """Join `function(first)` for the parts that `fold` visits, along an axis of its arrays."""
+    if total == size:
+        return function(jnp.int32(0))
+
+    def blank(part: Any) -> Array:
+        shape = (*part.shape[:axis], total, *part.shape[axis + 1 :])
+        return lax.full_like(part, 0, shape=shape)
+
+    def write(tables: T, first: Array, _fresh: Array) -> T:
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=axis)
+        return jax.tree.map(put, tables, function(first))
+
+    # This call only gives the types, and XLA drops it. It is traced once for both uses.
+    function = jax.jit(function)
+    return fold(total, size, write, jax.tree.map(blank, function(jnp.int32(0))))
+
+
+def loop_constant(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
+    """Return a constant array for a loop that mixes in these inputs.
+
+    Under `shard_map`, a carry must from the start vary over the same devices as what it takes in.
+    """
+    for leaf in jax.tree.leaves(inputs):
+        value = value + jnp.sum(jnp.ravel(leaf)[:0].astype(value.dtype), dtype=value.dtype)
+    return jnp.broadcast_to(value, shape)
+
+
 def tree_where(condition: Array, changed: T, value: T) -> T:
     """Return `changed` if the condition holds, and `value` otherwise, without a branch."""
     return jax.tree.map(partial(jnp.where, condition), changed, value)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from psijax._xla.jit import is_traced
 
@@ -24,6 +25,15 @@ def on_the_mesh(*arrays: Array) -> tuple[Array, ...]:
     Constants and arrays that were made outside it have none, until an operation gives it to them.
     """
     return tuple(each * jax.numpy.ones((), each.dtype) for each in arrays) if is_set() else arrays
+
+
+def split_along(mesh: Any, axes: tuple[str, ...], array: Array, axis: int) -> Array:
+    """Lay an array out for `shard_map`, which does that itself only along automatic axes."""
+    kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
+    explicit = tuple(name for name in axes if kinds[name] == AxisType.Explicit)
+    if not explicit or not hasattr(jax.sharding, "reshard"):  # older versions of JAX do not mind
+        return array
+    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec(*[None] * axis, explicit)))
 
 
 def without_mesh(function: F) -> F:

@@ -1,7 +1,7 @@
 """Sparse contexts inside traced code, and what can be done with them in time free of `dim`."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +71,17 @@ Contexts = Array | SparseRows
 C = TypeVar("C", bound=Contexts)
 
 
-def dense(xs: Contexts) -> Array:
+class KroneckerRows(NamedTuple):
+    """The rows x ⊗ z of a batch, held as their two factors."""
+
+    xs: Contexts
+    zs: Contexts
+
+
+def dense(xs: Contexts | KroneckerRows) -> Array:
     """Return contexts as an array."""
+    if isinstance(xs, KroneckerRows):
+        return lax.collapse(dense(xs.xs)[:, :, None] * dense(xs.zs)[:, None, :], 1)
     if not isinstance(xs, SparseRows):
         return xs
     flat = flattened(xs)

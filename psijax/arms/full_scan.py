@@ -1,21 +1,18 @@
 """The full scan of a stack, a chunk of arms at a time."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import bandit, selection
+from psijax import bandit
 from psijax._inputs.padding import even_size
+from psijax._xla.control_flow import fold, loop_constant
 from psijax._xla.sparse_rows import Contexts
 from psijax.arms.stack import arm_axes, arm_floats, count_arms, slice_arms
+from psijax.selection import Best, best_of
 from psijax.state import State, projected_dim
-
-T = TypeVar("T")
-
-Best = tuple[Array, Array]  # scores and arms, each (n, k) and best first
 
 # The products of one chunk should stay in cache, and still be large enough to run at full speed.
 CHUNK_FLOATS = 2**20
@@ -48,21 +45,6 @@ def fits_whole(states: State, xs: Array) -> bool:
 def is_request(states: State, xs: Array) -> bool:
     """Whether the contexts are so few that ranking, too, may hold something for every arm."""
     return len(xs) <= _FEW and fits_whole(states, xs)
-
-
-def fold(total: int, size: int, visit: Callable[[T, Array, Array], T], start: T) -> T:
-    """Fold `visit(carry, first, fresh)` over parts of `total` places, each of this size.
-
-    The last part is moved back to fit, so `fresh` marks the places not seen before.
-    """
-
-    def step(carry: T, unmoved: Array) -> tuple[T, None]:
-        first = jnp.minimum(unmoved, total - size)
-        return visit(carry, first, first + jnp.arange(size, dtype=jnp.int32) >= unmoved), None
-
-    if total == size:
-        return step(start, jnp.int32(0))[0] if total else start
-    return lax.scan(step, start, jnp.arange(0, total, size, dtype=jnp.int32))[0]
 
 
 def _score_chunk(states: State, xs: Array, alpha: Array, first: Array, size: int) -> Array:
@@ -98,16 +80,6 @@ def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | 
     return fold(count_arms(states), size, visit, empty_best(states, xs, k, alpha, mask))
 
 
-def loop_constant(shape: tuple[int, ...], value: Array, *inputs: Any) -> Array:
-    """Return a constant array for a loop that mixes in these inputs.
-
-    Under `shard_map`, a carry must from the start vary over the same devices as what it takes in.
-    """
-    for leaf in jax.tree.leaves(inputs):
-        value = value + jnp.sum(jnp.ravel(leaf)[:0].astype(value.dtype), dtype=value.dtype)
-    return jnp.broadcast_to(value, shape)
-
-
 def empty_best(states: State, xs: Array, k: int, *inputs: Any) -> Best:
     """The best arms before any has been seen."""
     ids = loop_constant((len(xs), k), jnp.int32(-1), states.ridge, xs, inputs)
@@ -118,9 +90,3 @@ def merge_best(best: Best, scores: Array, ids: Array, allowed: Array) -> Best:
     """Take in the scores of more arms, whose ids rise and are above all those seen before."""
     ids = jnp.broadcast_to(jnp.where(allowed, ids[None, :], -1), scores.shape)
     return best_of(jnp.hstack([best[0], scores]), jnp.hstack([best[1], ids]), best[0].shape[1])
-
-
-def best_of(scores: Array, ids: Array, k: int) -> Best:
-    """Keep the k best of each row's candidates. An id of −1 marks an empty place."""
-    values, places = selection.top_k(scores, k, ids >= 0)
-    return values, jnp.where(places >= 0, jnp.take_along_axis(ids, places, axis=1), -1)

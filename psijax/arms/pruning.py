@@ -13,11 +13,12 @@ from jax import Array, lax
 
 from psijax import selection
 from psijax._inputs.padding import even_size
+from psijax._xla.control_flow import fold
 from psijax._xla.vmap import in_any_lane
 from psijax.arms import full_scan
-from psijax.arms.full_scan import Best
 from psijax.arms.stack import arm_axes, count_arms, gather_arms, slice_arms
 from psijax.linalg import matmul, products, project, squared_norms
+from psijax.selection import Best
 from psijax.state import CanBoundScores, State
 
 # Contexts that search together. They share the reading of the stack, but also each other's arms.
@@ -50,7 +51,7 @@ def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | N
         write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(write, table, best)
 
-    return full_scan.fold(len(xs), size, visit, full_scan.empty_best(states, xs, k, alpha, mask))
+    return fold(len(xs), size, visit, full_scan.empty_best(states, xs, k, alpha, mask))
 
 
 @pruned_top_k.defjvp
@@ -110,7 +111,7 @@ def _shortlist(states: State, xs: Array, k: int, alpha: Array, mask: Array | Non
     keys, ids = selection.largest(keys, max(_SHORTLIST, 4 * k))
     # Equal scores must come in order of id.
     ids = jnp.sort(jnp.where(keys > -jnp.inf, ids, -1), axis=1)
-    best = full_scan.best_of(_score_own(states, xs, alpha, ids), ids, k)
+    best = selection.best_of(_score_own(states, xs, alpha, ids), ids, k)
     settled = jnp.all((keys[:, -1] < best[0][:, -1]) | (keys[:, -1] == -jnp.inf))
     scan = partial(full_scan.scanned_top_k, states, xs, k, alpha, mask)
     return lax.cond(in_any_lane(~settled), scan, lambda: best)
@@ -160,4 +161,4 @@ def _sweep(
         return lax.while_loop(lambda carry: jnp.any(carry[1]), examine, start)[0]
 
     best = full_scan.empty_best(states, xs, k, alpha, mask)
-    return full_scan.fold(arms, block, visit, (best, best[1][:, 0] * 0))[0]
+    return fold(arms, block, visit, (best, best[1][:, 0] * 0))[0]

@@ -20,11 +20,16 @@ class Diagonal(PerCoordinate):
 
     moment: Array = dataclasses.field(metadata=PER_COORDINATE)
 
+    @property
+    def theta(self) -> Array:
+        """θ = b/D."""
+        return self.moment / self.design
+
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
         if isinstance(xs, SparseRows):
             solved = xs.values / xs.gather(self.design)
             return xs.with_values(solved).dot(self.moment), jnp.sum(solved * xs.values, axis=-1)
-        return matmul(xs, self.moment / self.design), matmul(xs * xs, 1 / self.design)
+        return matmul(xs, self.theta), matmul(xs * xs, 1 / self.design)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         return self._replace(design=self.design + x * x, moment=self.moment + reward * x)

@@ -11,7 +11,15 @@ from psijax import linalg
 from psijax._inputs.screening import TrainingRows
 from psijax._xla.sparse_rows import Contexts, SparseRows
 from psijax.linalg import identity_like, invert_lower, matmul, products, project, safe_cholesky
-from psijax.state import ScoreBounds, State, clip_theta, common_fields, decay_theta, error_factor
+from psijax.state import (
+    Factored,
+    ScoreBounds,
+    State,
+    clip_theta,
+    common_fields,
+    decay_theta,
+    error_factor,
+)
 
 # The whitened mass that one factorisation takes in. Its rounding error is about this many eps.
 _MASS_A_FACTORISATION = 4096
@@ -148,6 +156,9 @@ class LinUCB(State):
 
     def _noise(self, key: Array) -> Array:
         return matmul(jax.random.normal(key, (self.dim,), self.dtype), self.root)
+
+    def _factored(self) -> Factored:
+        return Factored(self.theta, 0 * self.ridge, self.root)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         # One row moves the root by a rank-1 factor, in O(dim²) where factorising is O(dim³).

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 from psijax._inputs.screening import scaled
 from psijax._xla.control_flow import repeat
 from psijax._xla.indexing import on_one_thread, take_row
-from psijax._xla.sparse_rows import Contexts, SparseRows
-from psijax.state import S, State, common_fields
+from psijax._xla.sparse_rows import SparseRows
+from psijax.state import Factored, S, State, common_fields
 
 # The mark of a (dim,) field of which a row changes only its own coordinates.
 PER_COORDINATE = {"coordinate": True}
@@ -45,12 +45,15 @@ class PerCoordinate(State):
     def _noise(self, key: Array) -> Array:
         return jax.random.normal(key, (self.dim,), self.dtype) * lax.rsqrt(self.design)
 
+    def _factored(self) -> Factored:
+        return Factored(self.theta, 1 / self.design, jnp.zeros((0, self.dim), self.dtype))  # type: ignore[attr-defined]
+
     def _decay(self, factor: Array) -> Self:
         """Scale A − λI."""
         return self._replace(design=self.ridge + factor * (self.design - self.ridge))
 
 
-def can_learn(state: State, xs: Contexts) -> bool:
+def can_learn(state: State, xs: Any) -> bool:
     """Whether these rows can be learnt here."""
     return isinstance(xs, SparseRows) and isinstance(state, PerCoordinate)
 

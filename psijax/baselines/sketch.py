@@ -16,7 +16,7 @@ from psijax._xla.control_flow import once_if
 from psijax._xla.indexing import write_rows
 from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import identity_like, invert_lower, matmul, project, squared_norms
-from psijax.state import STATIC, State, learn_in_windows
+from psijax.state import STATIC, Factored, State, learn_in_windows
 
 T = TypeVar("T")
 
@@ -106,6 +106,10 @@ class Sketch(State):
         normal = jax.random.normal(key, (rows + self.dim,), self.dtype)
         drawn = matmul(normal[:rows], self.sketch) + jnp.sqrt(self.floor) * normal[rows:]
         return self._solve(drawn)
+
+    def _factored(self) -> Factored:
+        core = -matmul(self.root.T, self.root) / self.floor
+        return Factored(self._solve(self.moment), 1 / self.floor, self.sketch, core)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         size, total = squared_norms(x), self.sketch.shape[0]

@@ -21,7 +21,8 @@ class Round(NamedTuple):
 
     Attributes:
         contexts: One row a candidate, (n, dim). For a stack of n arms, (dim,) is shared by all.
-            They may be a `Sparse`.
+            They may be a `Sparse`. For a bilinear model, a tuple of the context, (dx,), and the
+            candidates' features, (n, dz). A stack takes only the first of these.
         rewards: The reward of each candidate, (n,).
         means: Their expected rewards, from which regret is counted. By default, `rewards`.
         mask: True for the candidates that may be picked. By default, all.
@@ -136,6 +137,52 @@ def labelling(features: ContextsLike, labels: ArrayLike) -> Environment:
 def _deal_example(rows: Array, labels: Array, classes: Array, key: Array, _t: Array) -> Round:
     index = jax.random.randint(key, (), 0, len(rows), jnp.int32)
     return Round(rows[index], (classes == labels[index]).astype(jnp.float32))
+
+
+def catalogue(
+    users: ArrayLike, items: ContextsLike, rewards: ArrayLike, noise: ArrayLike = 0.0
+) -> Environment:
+    """A task for a bilinear model: each round a random user comes, and any item can be offered.
+
+    A stack with one arm an item can play it too, and sees only the user's features.
+
+    Args:
+        users: The features of each user, (users, dx).
+        items: The features of each item, (items, dz), or a `Sparse`.
+        rewards: What each item earns from each user on average, (users, items). NaN marks an item
+            that the user may not be offered.
+        noise: The standard deviation of a reward. May be traced.
+
+    Returns:
+        An environment for `rollout`.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> env = pj.envs.catalogue(users=[[1], [-1]], items=[[1], [-1]], rewards=[[1, 0], [0, 1]])
+        >>> _, record = pj.envs.rollout(jax.random.key(0), pj.init(1, 1), env, rounds=50)
+        >>> float(record.reward[10:].mean())
+        1.0
+    """
+    users, rewards = checks.numeric("users", users), checks.numeric("rewards", rewards)
+    items, noise = convert("items", items), checks.numeric("noise", noise)
+    checks.shape("users", users, ("users", "dx"))
+    checks.shape("items", jax.tree.leaves(items)[0], ("items", "dz"))
+    rewards = checks.floats("rewards", rewards, np.float32, (len(users), len(items)))
+    if not rewards.size:
+        raise ValueError(f"there must be a user and an item, got {len(users)} and {len(items)}")
+    level = checks.floats("noise", noise, np.float32, ())
+    return Partial(_deal_user, *jax.tree.map(jnp.asarray, (users, items)), rewards, level)
+
+
+def _deal_user(
+    users: Array, items: Any, table: Array, noise: Array, key: Array, _t: Array
+) -> Round:
+    user_key, noise_key = jax.random.split(key)
+    user = jax.random.randint(user_key, (), 0, len(users), jnp.int32)
+    # Only one reward is ever seen, so one draw serves all the items.
+    means, error = table[user], noise * jax.random.normal(noise_key, (), table.dtype)
+    return Round((users[user], items), means + error, means, ~jnp.isnan(means))
 
 
 def linear(

@@ -12,9 +12,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
+from psijax._xla.sparse_rows import KroneckerRows
 from psijax._xla.vmap import sequential_vmap_on_cpu
 from psijax.envs.environments import Environment
-from psijax.envs.rounds import DealtRound, check_round, play
+from psijax.envs.rounds import DealtRound, check_round, play, play_bilinear
 from psijax.state import S, require_state
 
 # Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.
@@ -105,6 +106,7 @@ def _rollout(
     )(key, start)
     floats = sum(math.prod(part.shape) for part in jax.tree.leaves(shapes.contexts))
     block = max(min(_BLOCK_ROUNDS, rounds, _BLOCK_FLOATS // floats), 1)
+    is_bilinear = isinstance(shapes.contexts, KroneckerRows)
 
     def run(data: list[Any], key: Array, state: S, alpha: Array, start: Array) -> tuple[S, Record]:
         def draw(t: Array) -> tuple[Array, ...]:
@@ -122,6 +124,14 @@ def _rollout(
             state, choices = play(state, deals, count, alpha, thompson)
             return state, jax.vmap(_record)(deals, choices)
 
+        def single_step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
+            state, choice = play_bilinear(state, dealt := deal(*draws), alpha, thompson)
+            return state, _record(dealt, choice)
+
+        if is_bilinear:  # A block would hold a copy of the catalogue for each round.
+            return lax.scan(
+                single_step, state, jax.vmap(draw)(start + jnp.arange(rounds, dtype=jnp.int32))
+            )
         times = start + jnp.arange(-(-rounds // block) * block, dtype=jnp.int32).reshape(-1, block)
         state, record = lax.scan(step, state, jax.vmap(jax.vmap(draw))(times))
         return state, jax.tree.map(lambda leaf: leaf.ravel()[:rounds], record)

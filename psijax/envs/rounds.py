@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from psijax import arms, bandit
+from psijax import arms, bandit, bilinear
 from psijax._inputs import checks
 from psijax._inputs.contexts import check as check_contexts
+from psijax._inputs.contexts import leading_axes
 from psijax._xla.control_flow import repeat
 from psijax._xla.indexing import take_row
-from psijax._xla.sparse_rows import SparseRows
+from psijax._xla.sparse_rows import KroneckerRows, SparseRows
 from psijax.baselines.exact import ShermanMorrison
+from psijax.bilinear import features
 from psijax.envs.environments import Round
 from psijax.linalg import matmul, safe_sqrt, squared_norms
 from psijax.selection import select_with_bits
@@ -35,10 +37,19 @@ def check_round(state: State, dealt: Any) -> Round:
     if not isinstance(dealt, tuple) or not 2 <= len(dealt) <= len(Round._fields):
         raise ValueError(f"env must return a psijax.envs.Round, got {type(dealt).__name__}")
     contexts, rewards, means, mask = Round(*dealt)
-    shapes: list[Any] = [(*state.ridge.shape, state.dim), (state.dim,)]
-    shapes = shapes if state.ridge.ndim else [("n", state.dim)]
-    contexts = check_contexts("env's contexts", contexts, state.dtype, *shapes)
-    each = state.ridge.shape or contexts.shape[:1]
+    is_pair = isinstance(contexts, tuple) and len(contexts) == 2 and leading_axes(contexts[1])
+    if is_pair and not state.ridge.ndim:
+        dx, dz = features.widths(state, *contexts)
+        x = check_contexts("env's context", contexts[0], state.dtype, (dx,))
+        zs = check_contexts("env's features", contexts[1], state.dtype, ("n", dz))
+        contexts, each = KroneckerRows(x[None], zs), zs.shape[:1]
+    else:
+        shapes: list[Any] = [(*state.ridge.shape, state.dim), (state.dim,)]
+        shapes = shapes if state.ridge.ndim else [("n", state.dim)]
+        contexts = check_contexts(
+            "env's contexts", contexts[0] if is_pair else contexts, state.dtype, *shapes
+        )
+        each = state.ridge.shape or contexts.shape[:1]
     return Round(
         contexts,
         checks.floats("env's rewards", rewards, state.dtype, each),
@@ -79,6 +90,17 @@ def _round(state: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S,
         scores = bandit.ucb_scores(state, xs, alpha)
     choice = select_with_bits(deal.tie_bits, scores, mask)
     return bandit.rank1_update(state, xs[choice], rewards[choice], choice >= 0), choice
+
+
+def play_bilinear(state: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:
+    """Play one round whose contexts are `KroneckerRows`."""
+    (x, zs), rewards, _, mask = deal.round
+    if thompson:
+        scores = bilinear.thompson_scores(deal.key, state, x, zs, alpha)
+    else:
+        scores = bilinear.ucb_scores(state, x, zs, alpha)
+    choice = select_with_bits(deal.tie_bits, scores[0], mask)[None]
+    return bilinear.update(state, x, zs[choice], rewards[choice], choice >= 0), choice[0]
 
 
 def _stack_round(states: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:

@@ -97,7 +97,7 @@ class AdaptivePSI(StablePSI):
         # Beside rows this large, others' new directions pass for rounding, and would never fill it.
         return super()._is_full() | (self.load * bases.rounding_share(self.dtype) > 1)
 
-    def _compress(self) -> Self:
+    def _compress(self, afresh: bool = True) -> Self:
         """Keep the `rank` strongest directions of WᵀW, and move the others' diagonal to D."""
         rank, rows, info = self.rank, len(self.basis), jnp.finfo(self.dtype)
         directions = _strongest_first(self.root, self.count, rank)

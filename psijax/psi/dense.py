@@ -14,7 +14,7 @@ from psijax import linalg
 from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import matmul, project, squared_norms
 from psijax.psi.base import PSI
-from psijax.state import ScoreBounds, clip_theta, decay_theta, error_factor
+from psijax.state import Factored, ScoreBounds, clip_theta, decay_theta, error_factor
 
 
 class DensePSI(PSI):
@@ -58,6 +58,9 @@ class DensePSI(PSI):
     def _noise(self, key: Array) -> Array:
         normal = jax.random.normal(key, (self.dim,), self.dtype)
         return matmul(self.root.T, normal) * lax.rsqrt(self.floor)
+
+    def _factored(self) -> Factored:
+        return Factored(self.theta, 0 * self.floor, self.root * lax.rsqrt(self.floor))
 
     def _forget(self, factor: Array) -> Self:
         state = self._replace(root=linalg.decay_root(self.root, factor))

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from psijax._xla.control_flow import when
 from psijax._xla.indexing import write_rows
-from psijax.linalg import matmul, pad_rows, products, squared_norms
+from psijax.linalg import identity, matmul, pad_rows, products, squared_norms
 from psijax.psi import integrator
 from psijax.psi.base import BufferedPSI
+from psijax.state import Factored
 
 _Pair = tuple[Array, Array]
 _Factors = tuple[Array, Array, Array, Array]  # the fields u, v, count and full_rank
@@ -65,6 +66,12 @@ class PaperPSI(BufferedPSI):
     def _noise(self, key: Array) -> Array:
         normal = jax.random.normal(key, (self.dim,), self.dtype)
         return self._backward(normal) * lax.rsqrt(self.ridge)
+
+    def _factored(self) -> Factored:
+        # λA⁻¹ = I − UVᵀ − VUᵀ + V(UᵀU)Vᵀ
+        eye = identity(len(self.u), self.dtype)
+        core = jnp.block([[0 * eye, -eye], [-eye, matmul(self.u, self.u.T)]]) / self.ridge
+        return Factored(self.theta, 1 / self.ridge, jnp.concatenate([self.u, self.v]), core)
 
     def _learn_row(self, x: Array, reward: Array) -> Self:
         z = self._forward(x[None]) * lax.rsqrt(self.ridge)  # the paper's x̄ = L⁻¹x

@@ -23,7 +23,7 @@ from psijax.linalg import matmul, pad_identity, pad_rows, project, qr_triangle, 
 from psijax.psi import basis as bases
 from psijax.psi.base import PSI, BufferedPSI
 from psijax.psi.dense import DensePSI
-from psijax.state import ScoreBounds, clip_theta, decay_theta, error_factor
+from psijax.state import Factored, ScoreBounds, clip_theta, decay_theta, error_factor
 
 
 class StablePSI(BufferedPSI):
@@ -68,9 +68,9 @@ class StablePSI(BufferedPSI):
     def _is_full(self) -> Array:
         return self.count > self._max_count
 
-    def _compress(self) -> Self:
+    def _compress(self, afresh: bool = False) -> Self:
         """Keep `rank` directions as they are, and spread the others' mass over μ."""
-        rank, rows, first_time = self.rank, len(self.basis), self.floor == self.ridge
+        rank, rows, first_time = self.rank, len(self.basis), (self.floor == self.ridge) | afresh
         # The integrator's step, V₁ = orth((I − μA⁻¹)V₀), as a rotation that puts V₁ first.
         rotation = bases.integrator_rotation(self.root, self.count, rank, restart=first_time)
         rotated = matmul(self.root, rotation)
@@ -123,6 +123,11 @@ class StablePSI(BufferedPSI):
         largest = jnp.clip(used / self.floor, bounds.max_variance, 1 / self.ridge)
         # Adding `shift` to θ would read the basis. A batch leaves none.
         return bounds._replace(mean_error=jnp.sqrt(squared_norms(self.shift)), max_variance=largest)
+
+    def _factored(self) -> Factored:
+        diagonal = (1 if self._scales is None else self._scales) / self.floor
+        core = (matmul(self.root.T, self.root) - linalg.identity_like(self.root)) / self.floor
+        return Factored(self.theta + matmul(self.shift, self.basis), diagonal, self.basis, core)
 
     # Batches and forgetting.
 

@@ -145,10 +145,10 @@ def init(
     create = layout.map(
         lambda one: arms.init(one, layout.block), PartitionSpec(), layout.specs(state)
     )
-    return Sharded(states=jax.jit(create)(_unplaced(state)), layout=layout)
+    return Sharded(states=jax.jit(create)(unplaced(state)), layout=layout)
 
 
-def _unplaced(state: State) -> State:
+def unplaced(state: State) -> State:
     """A model that was made under another mesh is bound to that one's devices."""
     return state if is_traced() else jax.device_get(state)
 

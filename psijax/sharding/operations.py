@@ -13,9 +13,8 @@ from psijax._inputs import batches, checks, contexts, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._xla.mesh import without_mesh
 from psijax._xla.sparse_rows import C, Contexts
-from psijax.arms.full_scan import best_of
 from psijax.arms.training import prepare_log
-from psijax.selection import as_mask
+from psijax.selection import as_mask, best_of
 from psijax.sharding.layout import Layout, Sharded, require_sharded
 from psijax.state import State
 

@@ -65,6 +65,23 @@ def test_sparse_rows_and_forgetting_lower_too(name, platform):
     assert lowered_products(run, make(name, dim=60), platform)
 
 
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "paper"])
+def test_bilinear_and_logistic_models_and_merging_lower_too(name, platform):
+    xs, zs = XS[:, :3], jnp.ones((5000, 4))
+
+    def run(state):
+        state = pj.bilinear.update(state, xs, zs[:7], XS[:, 0])
+        state = pj.logistic.batch_update(state, jnp.ones((70, 12)), jnp.ones(70))
+        state = state if name == "paper" else pj.merge(state, state)
+        scores = pj.bilinear.thompson_scores(KEY, state, xs, zs)
+        played = pj.envs.rollout(KEY, state, pj.envs.catalogue(xs, zs, scores), 5)
+        best = [pj.bilinear.top_k(state, xs[:count], zs, 2) for count in (1, 7)]
+        return played, best, pj.explore.sample_slate(KEY, scores, 3)
+
+    assert lowered_products(run, make(name, dim=12), platform)
+
+
 def count_tests(function, state, platform):
     """Count the loops and branches that wait on data, each of which is a trip to a GPU's host."""
     program = jax.export.export(jax.jit(function), platforms=[platform])(state).mlir_module()

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, make
+from support import assert_close, kron, make
 
 import psijax as pj
 from psijax.envs import Round, classification, labelling, linear, rollout
@@ -127,3 +127,31 @@ def test_zero_rounds():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("thompson", [False, True])
+def test_a_catalogue_is_played_as_its_explicit_rows_would_be(thompson):
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    users, items = rng.normal(size=(9, 2)), rng.normal(size=(20, 3))
+    table = np.where(rng.random((9, 20)) < 0.3, np.nan, users @ items[:, :2].T)
+    env, state = pj.envs.catalogue(users, items, table, noise=0.1), pj.baselines.linucb(6)
+
+    def explicit(key, t):
+        (x, zs), *rest = env(key, t)
+        return pj.envs.Round(kron(x[None], zs), *rest)
+
+    own, expected = (
+        pj.envs.rollout(key, state, each, 40, thompson=thompson, start=3)[1]
+        for each in (env, explicit)
+    )
+    np.testing.assert_allclose(own, expected, atol=1e-5)
+    assert np.isfinite(own.reward).all()
+    assert own.regret[20:].sum() < own.regret[:20].sum()
+
+
+def test_a_stack_plays_a_catalogue_by_the_user_alone():
+    env = pj.envs.catalogue(np.eye(2), np.ones((3, 7)), [[1, 0, 0], [0, 0, 1]])
+    states = pj.arms.init(pj.baselines.diagonal(2), 3)
+    assert pj.envs.rollout(jax.random.key(0), states, env, 40)[1].regret[20:].sum() == 0
+    with pytest.raises(ValueError, match=r"rewards must have shape \(2, 3\)"):
+        pj.envs.catalogue(np.eye(2), np.ones((3, 7)), np.ones((3, 2)))

@@ -17,6 +17,7 @@ from experiments._psijax.plots import Line, Panel
 from experiments.benchmark import (
     adaptive_and_sparse,
     agent_round,
+    bilinear,
     catalogue,
     compiling,
     peers,
@@ -189,7 +190,34 @@ def test_real_columns(experiment, tmp_path):
     }
     assert last["shop"]["psi-adaptive"] == pytest.approx(1, abs=0.02)
     for kind in ("categories", "unscaled"):
+        assert last[kind]["psi-adaptive, 8 merged"] < 1.3
         assert last[kind]["psi-adaptive"] < 1.3 < min(last[kind]["psi"], last[kind]["diagonal"])
+
+
+def test_click_rates(experiment):
+    found = experiment("click_rates --contexts gaussian --rates 0.1 --rows 8000 --runs 1", plots=0)
+    (ratios,) = (each for kind in found["ratios"].values() for each in kind.values())
+    assert 0.7 < ratios["one batch"][0] < 1.3
+    assert ratios["one batch"][0] < ratios["linear"][0]
+
+
+def test_a_shared_model_beats_a_model_for_each_arm(experiment):
+    line = "shared_model --features 3 --ranks 2 --ridges 1 --alphas 0.3 --rounds 400 --runs 1"
+    (found,) = experiment(line)["catalogues"].values()
+    rewards = {name: each[0]["rewards"][0] for name, each in found.items()}
+    assert min(rewards["psi-adaptive"], rewards["linucb"]) > 1.5 * rewards["a model for each arm"]
+
+
+def test_the_benchmark_of_bilinear_models(experiment, monkeypatch):
+    sizes = {"MANY": (5000, 3), "LONG": (5000, 3), "SCAN": (9, 3), "CONTEXTS": 2, "ROWS": 20}
+    for name, size in sizes.items():
+        monkeypatch.setattr(bilinear, name, size)
+    monkeypatch.setattr(bilinear, "isolated", lambda job, *sizes: (job(*sizes), 0))
+    monkeypatch.setattr(bilinear, "GROWTH", {"top 10, one context": (5, 1), "update": (5, 0)})
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    found = experiment("benchmark --parts bilinear bilinear-growth --dataset set.npz", plots=0)
+    assert {row["agrees"] for row in found["bilinear"]["rows"]} == {"100%"}
+    assert [row["size"] for row in found["bilinear-growth"]["rows"]] == [5, 5]
 
 
 def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh
-from support import DIM, FIXTURES, assert_close, make, run_python, sample
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from support import DIM, FIXTURES, assert_close, make, ridge_regression, run_python, sample
 
 import psijax as pj
 from psijax import sharding
@@ -208,6 +208,9 @@ sharded = pj.sharding.update(sharded, log["ids"], log["xs"], log["rewards"])
 scores, ids = pj.sharding.top_k(sharded, log["queries"], 5)
 np.savez(f"top{rank}.npz", scores=scores, ids=ids)
 pj.save(f"gathered{rank}.npz", pj.sharding.gather(sharded))
+mesh = jax.make_mesh((4,), ("rows",))
+learnt = pj.sharding.batch_update(pj.baselines.linucb(11, 0.7), log["xs"], log["rewards"], mesh)
+pj.save(f"learnt{rank}.npz", learnt)
 pj.sharding.save("checkpoint", sharded)
 assert pj.sharding.load("checkpoint", jax.make_mesh((4,), ("arms",))).num_arms == 13
 """
@@ -230,13 +233,40 @@ def test_two_processes_equal_one_device(tmp_path):
     expected = trained("psi")
     for rank, result in enumerate(results):
         assert result.returncode == 0, result.stderr
+        learnt = pj.predict(pj.load(tmp_path / f"learnt{rank}.npz"), QUERIES)
+        assert_close(learnt, ridge_regression(XS, REWARDS, QUERIES, 0.7), 1e-4)
         with np.load(tmp_path / f"top{rank}.npz") as top:
             assert_close((top["scores"], top["ids"]), pj.arms.top_k(expected, QUERIES, 5), 1e-4)
     restored = sharding.gather(sharding.load(tmp_path / "checkpoint", line(3)))
     chex.assert_trees_all_equal(restored, pj.load(tmp_path / "gathered1.npz"))
 
 
+def test_devices_share_the_rows_of_one_model():
+    xs, rewards, queries = sample(0, ROWS, rank=3)
+    rewards[0], weights = np.nan, np.arange(ROWS) % 3 + 1
+    state = pj.batch_update(make("psi-adaptive"), xs, rewards)
+    state = sharding.batch_update(state, xs, rewards, line(3), weights)
+    assert state.skipped == 2
+    expected = ridge_regression(xs[1:], rewards[1:], queries, 0.7, weights[1:] + 1)
+    assert_close(pj.predict(state, queries), expected, 1e-3)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_only_models_move_when_rows_are_shared(kind):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+    rows = jax.device_put((XS[:60], REWARDS[:60]), NamedSharding(mesh, PartitionSpec(("a", "b"))))
+    update = jax.jit(lambda *rows: sharding.batch_update(make("diagonal"), *rows, mesh))
+    moved = "".join(re.findall(COLLECTIVES, update.lower(*rows).compile().as_text()))
+    assert set(re.findall(r"\[([\d,]*)\]", moved)) == {"4", f"4,{DIM}"}
+    expected = pj.batch_update(make("diagonal"), XS[:60], REWARDS[:60])
+    chex.assert_trees_all_close(jax.device_get(update(*rows)), expected, rtol=1e-4)
+    plain = sharding.batch_update(make("diagonal"), jnp.asarray(XS), REWARDS, mesh)
+    chex.assert_trees_all_close(plain, pj.batch_update(make("diagonal"), XS, REWARDS), rtol=1e-4)
+
+
 def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="state cannot be merged"):
+        sharding.batch_update(make("paper"), XS, REWARDS, line(2))
     with pytest.raises(ValueError, match="axis"):
         sharding.init(make("psi"), 5, line(2), "model")
     with pytest.raises(ValueError, match=r"psijax\.sharding"):

@@ -1,0 +1,73 @@
+"""Scoring arms where they live, when their features are sharded over a mesh."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from psijax._xla.mesh import split_along
+from psijax._xla.sparse_rows import Contexts
+from psijax.selection import Best, best_of
+
+
+class ArmShards(NamedTuple):
+    """The mesh, and its axes along which the arms are split."""
+
+    mesh: Any
+    axes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, zs: Contexts) -> "ArmShards | None":
+        """Return None if each device has all the arms."""
+        held = jax.tree.leaves(zs)[0]
+        is_traced = isinstance(held, jax.core.Tracer)
+        sharding = jax.typeof(held).sharding if is_traced else getattr(held, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or held.ndim < 2:
+            return None
+        mesh, named = sharding.mesh, (*sharding.spec, None, None)[held.ndim - 2] or ()
+        axes = (named,) if isinstance(named, str) else tuple(named)
+        if is_traced and not axes:
+            # Automatic axes do not show in a traced array, so all are used that divide the arms.
+            arms = held.shape[-2]
+            for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
+                if kind == AxisType.Auto and arms and arms % mesh.shape[name] == 0:
+                    axes, arms = (*axes, name), arms // mesh.shape[name]
+        return cls(mesh, axes) if axes else None
+
+    def _map(
+        self, function: Callable[..., Any], result: Any, whole: Any, zs: Contexts, *masks: Any
+    ) -> Any:
+        def spec(axis: int) -> PartitionSpec:
+            return PartitionSpec(*[None] * axis, self.axes)
+
+        masks = jax.tree.map(lambda mask: split_along(*self, mask, mask.ndim - 1), masks)
+        specs = (
+            PartitionSpec(),
+            spec(zs.ndim - 2),
+            *jax.tree.map(lambda mask: spec(mask.ndim - 1), masks),
+        )
+        run = jax.shard_map(
+            function, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False
+        )
+        return run(whole, zs, *masks)
+
+    def scores(self, score: Callable[..., Any], whole: Any, zs: Contexts) -> Any:
+        """Return `score(whole, zs)`, whose arrays of (n, arms) stay sharded."""
+        return self._map(score, PartitionSpec(None, self.axes), whole, zs)
+
+    def best(
+        self, search: Callable[..., Best], whole: Any, zs: Contexts, mask: Array | None
+    ) -> Best:
+        """Return `search(whole, zs, mask)`. Only each shard's best arms are exchanged."""
+
+        def local(whole: Any, zs: Contexts, mask: Array | None) -> Best:
+            scores, ids = search(whole, zs, mask)
+            first = lax.axis_index(self.axes).astype(jnp.int32) * zs.shape[-2]
+            found = scores, jnp.where(ids >= 0, ids + first, -1)
+            scores, everyones = lax.all_gather(found, self.axes, axis=1, tiled=True)
+            return best_of(scores, everyones, ids.shape[1])
+
+        return self._map(local, PartitionSpec(), whole, zs, mask)

@@ -1,0 +1,5 @@
+"""Joining models that learnt different rows."""
+
+from psijax.merging.joining import merge
+
+__all__ = ["merge"]

@@ -1,0 +1,96 @@
+"""One model, trained by several devices on their own shares of the rows."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from psijax import bandit
+from psijax._inputs import batches
+from psijax._inputs.contexts import ContextsLike
+from psijax._inputs.padding import padded
+from psijax._inputs.sparse import Sparse
+from psijax._xla.jit import is_traced
+from psijax._xla.mesh import split_along, without_mesh
+from psijax.linalg import pad_rows
+from psijax.merging.joining import merge, require_mergeable
+from psijax.sharding.layout import Layout, unplaced
+from psijax.state import S, blank_like, require_single
+
+
+@without_mesh
+def batch_update(
+    state: S, xs: ContextsLike, rewards: ArrayLike, mesh: Mesh, weights: ArrayLike | None = None
+) -> S:
+    """Do `psijax.batch_update` on all devices of a mesh. Only models move between them.
+
+    Each device learns its share of the rows from blank, and `psijax.merge` joins the results with
+    `state`. Every process passes the same arguments, or global arrays that are sharded by row.
+
+    Args:
+        state: One model, of an algorithm that can be merged.
+        xs: One context a row, (n, dim), or a `Sparse`.
+        rewards: The reward of each row, (n,).
+        mesh: The devices, as a `jax.sharding.Mesh`.
+        weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
+
+    Returns:
+        The new state, in every process.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> mesh = jax.make_mesh((1,), ("rows",))
+        >>> state = pj.sharding.batch_update(pj.init(dim=2, rank=1), [[2, 0]], [5.0], mesh)
+        >>> round(float(pj.predict(state, [1, 0])[0]), 4)
+        2.0
+    """
+    require_single(state)
+    require_mergeable(state, "state")
+    layout = Layout.of(mesh, None, 1)
+    if is_traced() or isinstance(xs.values if isinstance(xs, Sparse) else xs, Array):
+        batch = batches.convert(xs, rewards, weights)
+    else:
+        batch = jax.tree.map(
+            partial(_dealt, layout), batches.pad(state.dim, state.dtype, xs, rewards, weights)
+        )
+    learnt = _batch_update(layout, unplaced(state), *batch)
+    return learnt if is_traced() else jax.device_put(unplaced(learnt))
+
+
+def _dealt(layout: Layout, rows: np.ndarray) -> Array:
+    """Deal rows to the devices in turn, so that the padding is shared out too."""
+    share = -(-len(rows) // layout.shards)
+    rows = padded(rows, share * layout.shards)
+
+    def own(index: Any) -> np.ndarray:
+        return rows[(index[0].start or 0) // share :: layout.shards]
+
+    return jax.make_array_from_callback(
+        rows.shape, NamedSharding(layout.mesh, PartitionSpec(layout.axes)), own
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Array | None) -> S:
+    batch = batches.check(state.dim, state.dtype, xs, rewards, weights)
+    length = -(-max(len(rewards), 1) // layout.shards) * layout.shards
+    batch = jax.tree.map(
+        lambda part: split_along(layout.mesh, layout.axes, pad_rows(part, length), 0), batch
+    )
+
+    def local(state: S, batch: Any) -> S:
+        own = bandit.learn_rows(blank_like(state, state.ridge), *batch)
+        everyones = lax.all_gather(own, layout.axes)
+        return merge(
+            state,
+            *(jax.tree.map(lambda part, at=at: part[at], everyones) for at in range(layout.shards)),
+        )
+
+    return layout.map(local, (PartitionSpec(), PartitionSpec(layout.axes)), PartitionSpec())(
+        state, batch
+    )

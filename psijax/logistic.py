@@ -20,7 +20,7 @@ __all__ = ["batch_update", "linearize", "predict", "rank1_update"]
 
 # That of a rate of 0.1%. A row that the model was sure of, and wrong about, then stays moderate.
 _LEAST_WEIGHT = 1e-3
-_WINDOW = 4096
+_WINDOW = 16_384
 # A window is learnt again, from its own result, while that moves its log-odds by more than this.
 _SETTLED = 0.3
 _MOST_STEP = 2.0  # in log-odds, since Newton's method overshoots from a rate near 0 or 1
@@ -93,7 +93,7 @@ def _rank1_update(state: S, x: Contexts, click: Array) -> S:
 def batch_update(
     state: S, xs: ContextsLike, clicks: ArrayLike, weights: ArrayLike | None = None
 ) -> S:
-    """Learn many rows in order, linearising again for each window of 4,096.
+    """Learn many rows in order, linearising again for each window of 16,384.
 
     A long window that moves the model far, as the first does, is linearised again at its own result
     and learnt afresh. That is Newton's method, and makes one large batch better than many small.

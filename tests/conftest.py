@@ -22,6 +22,9 @@ if "XLA_FLAGS" not in os.environ:
     if run_python("-c", "import jax; jax.numpy.ones(2) + 1", **quick).returncode == 0:
         os.environ.update(quick)
 
+# Workers inherit this. Each has a core, and BLAS threads that wait for one another spin on it.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile(
     "quick",
     derandomize=True,

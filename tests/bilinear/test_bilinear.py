@@ -138,6 +138,11 @@ def test_no_memory_grows_with_the_arms_or_the_contexts(variant, rank):
     )
 
 
+def test_one_context_s_pass_holds_no_second_copy_of_the_arms():
+    state, sides = pj.init(64 * 64, 0, variant="adaptive"), [(1, 64), (10**6 + 1, 64)]
+    assert scratch_bytes(lambda *sides: bilinear.top_k(state, *sides, 10), *sides) < 30e6
+
+
 def test_an_update_forms_only_a_window_of_rows():
     state, shapes = pj.init(64 * 64, 0, variant="adaptive"), [(10**6, 64), (10**6, 64), (10**6,)]
     assert scratch_bytes(lambda *log: bilinear.update(state, *log), *shapes) < 64e6

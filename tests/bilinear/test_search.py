@@ -13,7 +13,7 @@ from support import assert_close, kron, make
 
 import psijax as pj
 from psijax import bilinear
-from psijax.bilinear import search
+from psijax.bilinear.bounds import group_ceilings
 from psijax.bilinear.forms import forms_of
 
 DX, DZ, ARMS = 3, 6, 9004
@@ -68,7 +68,7 @@ def test_ties_go_to_the_lower_id_whatever_the_order_of_the_search():
 def test_the_ceilings_rule_out_most_groups(count):
     state, xs, zs, _ = problem("psi-adaptive", 0)
     ceilings = jax.jit(
-        lambda: search._ceilings(
+        lambda: group_ceilings(
             forms_of(state, xs[:count]), jnp.asarray(zs), jnp.float32(0.1), None, 32
         )
     )()

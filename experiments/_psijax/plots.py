@@ -13,6 +13,7 @@ _COLOURS = {
     "psi": "#0072B2",
     "psi-adaptive": "#7B2D8E",
     "psi-adaptive, rank 0": "#DDAA33",
+    "psi-adaptive, 8 merged": "#009E73",
     "psijax": "#7B2D8E",
     "Vowpal Wabbit": "#D55E00",
     "Thompson": "#555555",

@@ -4,7 +4,6 @@ A score is at most mean · z + reach · ‖z‖, in a norm that all contexts sha
 the highest such bound among its arms.
 """
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

@@ -1,9 +1,11 @@
 """One model, trained by several devices on their own shares of the rows."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -13,11 +15,14 @@ from psijax import bandit
 from psijax._inputs import batches
 from psijax._inputs.contexts import ContextsLike
 from psijax._inputs.padding import padded
+from psijax._inputs.screening import screen
 from psijax._inputs.sparse import Sparse
 from psijax._xla.jit import is_traced
 from psijax._xla.mesh import split_along, without_mesh
 from psijax.linalg import pad_rows
 from psijax.merging.joining import merge, require_mergeable
+from psijax.psi.rank_zero import RankZeroPSI
+from psijax.psi.stable import StablePSI
 from psijax.sharding.layout import Layout, unplaced
 from psijax.state import S, blank_like, require_single
 
@@ -83,12 +88,25 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
         lambda part: split_along(layout.mesh, layout.axes, pad_rows(part, length), 0), batch
     )
 
-    def local(state: S, batch: Any) -> S:
-        own = bandit.learn_rows(blank_like(state, state.ridge), *batch)
-        everyones = lax.all_gather(own, layout.axes)
-        return merge(
-            state,
-            *(jax.tree.map(lambda part, at=at: part[at], everyones) for at in range(layout.shards)),
+    def joined(state: Any, batch: Any) -> Any:
+        parts = lax.all_gather(
+            bandit.learn_rows(blank_like(state, state.ridge), *batch), layout.axes
+        )
+        return merge(state, *(jax.tree.map(itemgetter(at), parts) for at in range(layout.shards)))
+
+    def local(state: Any, batch: Any) -> S:
+        if not isinstance(state, StablePSI | RankZeroPSI):
+            return joined(state, batch)
+        # A low-rank model of a few rows leans towards 0, and no number of merges averages that out.
+        # So the parts learn only what the state's θ leaves unexplained.
+        (xs, rewards, weights), state = batch, state._finish_batch()
+        residuals = rewards - bandit.moments(state, xs)[0]
+        change = joined(state._replace(theta=jnp.zeros_like(state.theta)), (xs, residuals, weights))
+        added = lax.psum(
+            jnp.sum(screen(xs, rewards, weights, state.ridge).reward_mass), layout.axes
+        )
+        return change._replace(
+            theta=state.theta + change.theta, reward_mass=state.reward_mass + added
         )
 
     return layout.map(local, (PartitionSpec(), PartitionSpec(layout.axes)), PartitionSpec())(

@@ -251,6 +251,13 @@ def test_devices_share_the_rows_of_one_model():
     assert_close(pj.predict(state, queries), expected, 1e-3)
 
 
+def test_many_small_shared_batches_close_in_on_the_truth():
+    rng, state = np.random.default_rng(0), make("rank-zero")
+    for xs in rng.normal(size=(40, 40, DIM)):
+        state = sharding.batch_update(state, xs, xs.sum(axis=1), line(4))
+    assert_close(pj.predict(state, np.eye(DIM))[0], np.ones(DIM), 0.12)
+
+
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_only_models_move_when_rows_are_shared(kind):
     mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))

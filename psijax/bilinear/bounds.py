@@ -17,7 +17,8 @@ from psijax.bilinear.features import chunk_of, sliced
 from psijax.bilinear.forms import Form
 from psijax.linalg import matmul
 
-_MOST_ARMS_AT_ONCE = 2**24
+# Older versions of XLA hold all the terms of a sum, which would be a second copy of the arms.
+_MOST_ARMS_AT_ONCE = 2**24 if jax.__version_info__ >= (0, 10) else 0
 _SAMPLE = 256
 
 

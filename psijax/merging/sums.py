@@ -55,7 +55,7 @@ def _rank_zero(parts: RankZeroPSI) -> RankZeroPSI:
 
 
 def _as_rows(root: Array) -> tuple[Array, Array]:
-    """Return rows u and signs such that (TᵀT)⁻¹ = I + Σ ±uuᵀ."""
+    """Return rows u, and which have a plus sign, such that (TᵀT)⁻¹ = I + Σ ±uuᵀ."""
     values, directions = linalg.right_singular(root)
     strengths = 1 / jnp.maximum(values, jnp.finfo(root.dtype).eps ** 1.5) ** 2 - 1
     return jnp.sqrt(jnp.abs(strengths))[:, None] * directions, strengths > 0
@@ -112,9 +112,8 @@ def _stable(parts: StablePSI) -> StablePSI:
     floor, theta = _add_diagonals(parts.ridge, parts.floor[:, None], thetas)
     state = _add_low_rank(state._replace(floor=floor[0], theta=theta), parts, thetas)
     # The integrator's step needs directions to start from, which only a first compression picks.
-    return when(state._is_full(), lambda full: full._compress(afresh=True), state)._resize(
-        state._capacity
-    )
+    state = when(state._is_full(), lambda full: full._compress(afresh=True), state)
+    return state._resize(state._capacity)
 
 
 @summed.register

@@ -89,9 +89,8 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
     )
 
     def joined(state: Any, batch: Any) -> Any:
-        parts = lax.all_gather(
-            bandit.learn_rows(blank_like(state, state.ridge), *batch), layout.axes
-        )
+        own = bandit.learn_rows(blank_like(state, state.ridge), *batch)
+        parts = lax.all_gather(own, layout.axes)
         return merge(state, *(jax.tree.map(itemgetter(at), parts) for at in range(layout.shards)))
 
     def local(state: Any, batch: Any) -> S:
@@ -102,13 +101,9 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
         (xs, rewards, weights), state = batch, state._finish_batch()
         residuals = rewards - bandit.moments(state, xs)[0]
         change = joined(state._replace(theta=jnp.zeros_like(state.theta)), (xs, residuals, weights))
-        added = lax.psum(
-            jnp.sum(screen(xs, rewards, weights, state.ridge).reward_mass), layout.axes
-        )
-        return change._replace(
-            theta=state.theta + change.theta, reward_mass=state.reward_mass + added
-        )
+        own = jnp.sum(screen(xs, rewards, weights, state.ridge).reward_mass)
+        reward_mass = state.reward_mass + lax.psum(own, layout.axes)
+        return change._replace(theta=state.theta + change.theta, reward_mass=reward_mass)
 
-    return layout.map(local, (PartitionSpec(), PartitionSpec(layout.axes)), PartitionSpec())(
-        state, batch
-    )
+    run = layout.map(local, (PartitionSpec(), PartitionSpec(layout.axes)), PartitionSpec())
+    return run(state, batch)

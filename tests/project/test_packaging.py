@@ -48,7 +48,8 @@ def test_every_import_is_a_declared_dependency():
     }
     sources = [*(ROOT / "psijax").rglob("*.py"), *(ROOT / "experiments").rglob("*.py")]
     used = {parts[0] for path in sources for parts in imports(path)}
-    assert used - sys.stdlib_module_names - declared == {"psijax", "experiments", "orbax"}
+    renamed = {"faiss", "orbax"}  # as faiss-cpu and orbax-checkpoint
+    assert used - sys.stdlib_module_names - declared == {"psijax", "experiments", *renamed}
 
 
 def test_the_wheel_runs_from_a_folder_with_its_own_experiments(tmp_path):

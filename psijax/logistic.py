@@ -12,6 +12,7 @@ from psijax import bandit
 from psijax._inputs import batches, checks, contexts, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._xla.control_flow import fold
+from psijax._xla.indexing import sliced
 from psijax._xla.jit import FAST_COMPILE, jit_with_options
 from psijax._xla.sparse_rows import Contexts
 from psijax.state import S, State, require_single
@@ -129,9 +130,7 @@ def _batch_update(state: S, xs: Contexts, clicks: Array, weights: Array | None) 
     size = min(len(clicks), _WINDOW)
 
     def learn(state: S, first: Array, fresh: Array) -> S:
-        xs, clicks, weights = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, first, size), batch
-        )
+        xs, clicks, weights = sliced(batch, first, size)
         return _learn_window(state, xs, clicks, jnp.where(fresh, weights, 0))
 
     return fold(len(clicks), size, learn, state)

@@ -89,6 +89,13 @@ def best_of(scores: Array, ids: Array, k: int) -> Best:
     return values, jnp.where(places >= 0, jnp.take_along_axis(ids, places, axis=1), -1)
 
 
+def best_of_shards(own: Best, first: Array, axes: tuple[str, ...]) -> Best:
+    """Inside `shard_map`: keep the best of all shards' best. This shard's ids start at `first`."""
+    candidates = own[0], jnp.where(own[1] >= 0, own[1] + first, -1)
+    scores, ids = lax.all_gather(candidates, axes, axis=1, tiled=True)
+    return best_of(scores, ids, own[1].shape[1])
+
+
 def largest(keys: Array, k: int) -> tuple[Array, Array]:
     """Do `lax.top_k`, in which equal keys come out in the order of their places."""
     # If XLA may merge what follows into it, it no longer sees a top-k, and sorts whole rows.

@@ -25,6 +25,11 @@ def take_rows(array: Array, index: Array) -> Array:
     return lax.gather(array, index[:, None], numbers, (1, *array.shape[1:]), mode="clip")
 
 
+def sliced(tree: T, first: Array, size: int, axis: int = 0) -> T:
+    """Return the same part of each array."""
+    return jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, first, size, axis), tree)
+
+
 def on_one_thread(gathered: Array, indices: Array) -> Array:
     """Return what a small gather led to as it is, by way of a write in place.
 

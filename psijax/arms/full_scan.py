@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from psijax import bandit
 from psijax._inputs.padding import even_size
-from psijax._xla.control_flow import fold, loop_constant
+from psijax._xla.control_flow import fold, loop_constant, map_chunks
 from psijax._xla.sparse_rows import Contexts
 from psijax.arms.stack import arm_axes, arm_floats, count_arms, slice_arms
 from psijax.selection import Best, best_of
@@ -58,12 +58,7 @@ def all_scores(states: State, xs: Array, alpha: Array) -> Array:
     if fits_whole(states, xs):
         return score(states, xs, alpha)
 
-    def write(table: Array, first: Array, _fresh: Array) -> Array:
-        scores = _score_chunk(states, xs, alpha, first, size)
-        return lax.dynamic_update_slice_in_dim(table, scores, first, axis=1)
-
-    blank = loop_constant((len(xs), arms), jnp.zeros((), states.dtype), states.ridge, xs, alpha)
-    return fold(arms, size, write, blank)
+    return map_chunks(lambda first: _score_chunk(states, xs, alpha, first, size), arms, size, 1)
 
 
 def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from psijax import selection
 from psijax._inputs.padding import even_size
-from psijax._xla.control_flow import fold
+from psijax._xla.control_flow import fold, map_chunks
 from psijax._xla.vmap import in_any_lane
 from psijax.arms import full_scan
 from psijax.arms.stack import arm_axes, count_arms, gather_arms, slice_arms
@@ -45,13 +45,11 @@ def pruned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | N
         return _shortlist(states, xs, k, alpha, mask)
     size = even_size(len(xs), _CONTEXTS)
 
-    def visit(table: Best, first: Array, _fresh: Array) -> Best:
+    def sweep(first: Array) -> Best:
         row = first if mask is not None and len(mask) > 1 else None
-        best = _sweep(states, lax.dynamic_slice_in_dim(xs, first, size), k, alpha, mask, row)
-        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return jax.tree.map(write, table, best)
+        return _sweep(states, lax.dynamic_slice_in_dim(xs, first, size), k, alpha, mask, row)
 
-    return fold(len(xs), size, visit, full_scan.empty_best(states, xs, k, alpha, mask))
+    return map_chunks(sweep, len(xs), size)
 
 
 @pruned_top_k.defjvp

@@ -8,8 +8,9 @@ from jax import Array
 
 from psijax._inputs.padding import even_size
 from psijax._xla.control_flow import map_chunks
+from psijax._xla.indexing import sliced
 from psijax._xla.sparse_rows import Contexts, dense
-from psijax.bilinear.features import chunk_of, sliced
+from psijax.bilinear.features import chunk_of
 from psijax.bilinear.forms import Form, forms_of, rows_in_form
 from psijax.linalg import matmul
 from psijax.state import State

@@ -11,9 +11,10 @@ from jax import Array
 from psijax import selection
 from psijax._inputs.padding import even_size
 from psijax._xla.control_flow import map_chunks
+from psijax._xla.indexing import sliced
 from psijax._xla.sparse_rows import Contexts
 from psijax.bilinear.all_arms import BLOCK_FLOATS
-from psijax.bilinear.features import chunk_of, sliced
+from psijax.bilinear.features import chunk_of
 from psijax.bilinear.forms import Form
 from psijax.linalg import matmul
 

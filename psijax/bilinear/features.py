@@ -1,17 +1,15 @@
 """Checks the two sides' features, and reads them a chunk at a time."""
 
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from psijax._inputs import contexts
 from psijax._inputs.sparse import Sparse
+from psijax._xla.indexing import sliced
 from psijax._xla.sparse_rows import Contexts, dense
 from psijax.state import State, require_single
-
-T = TypeVar("T")
 
 
 def widths(state: State, xs: Any, zs: Any) -> tuple[int, int]:
@@ -35,11 +33,6 @@ def check(state: State, xs: Any, zs: Any) -> tuple[Contexts, Contexts]:
     dx, dz = widths(state, xs, zs)
     xs = contexts.check("xs", xs, state.dtype, ("n", dx))
     return xs, contexts.check("zs", zs, state.dtype, ("arms", dz), (len(xs), "arms", dz))
-
-
-def sliced(tree: T, first: Array, size: int, axis: int = 0) -> T:
-    """Return the same part of each array."""
-    return jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, first, size, axis), tree)
 
 
 def chunk_of(zs: Contexts, first: Array, size: int) -> Array:

@@ -14,12 +14,11 @@ from jax import Array, lax
 from psijax import selection
 from psijax._inputs.padding import even_size
 from psijax._xla.control_flow import loop_constant, map_chunks
-from psijax._xla.indexing import take_rows
+from psijax._xla.indexing import sliced, take_rows
 from psijax._xla.sparse_rows import Contexts, dense
 from psijax._xla.vmap import sequential_vmap_on_cpu
 from psijax.bilinear.all_arms import BLOCK_FLOATS, contexts_at_once, for_all_arms
 from psijax.bilinear.bounds import group_ceilings
-from psijax.bilinear.features import sliced
 from psijax.bilinear.forms import Form, forms_of
 from psijax.selection import Best
 from psijax.state import State

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from psijax._xla.mesh import split_along
 from psijax._xla.sparse_rows import Contexts
-from psijax.selection import Best, best_of
+from psijax.selection import Best, best_of_shards
 
 
 class ArmShards(NamedTuple):
@@ -64,10 +64,7 @@ class ArmShards(NamedTuple):
         """Return `search(whole, zs, mask)`. Only each shard's best arms are exchanged."""
 
         def local(whole: Any, zs: Contexts, mask: Array | None) -> Best:
-            scores, ids = search(whole, zs, mask)
             first = lax.axis_index(self.axes).astype(jnp.int32) * zs.shape[-2]
-            found = scores, jnp.where(ids >= 0, ids + first, -1)
-            scores, everyones = lax.all_gather(found, self.axes, axis=1, tiled=True)
-            return best_of(scores, everyones, ids.shape[1])
+            return best_of_shards(search(whole, zs, mask), first, self.axes)
 
         return self._map(local, PartitionSpec(), whole, zs, mask)

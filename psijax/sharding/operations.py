@@ -14,7 +14,7 @@ from psijax._inputs.contexts import ContextsLike
 from psijax._xla.mesh import without_mesh
 from psijax._xla.sparse_rows import C, Contexts
 from psijax.arms.training import prepare_log
-from psijax.selection import as_mask, best_of
+from psijax.selection import as_mask, best_of_shards
 from psijax.sharding.layout import Layout, Sharded, require_sharded
 from psijax.state import State
 
@@ -216,10 +216,8 @@ def _top_k(
     def local(states: State, xs: Contexts, alpha: Array, mask: Array | None) -> tuple[Array, Array]:
         allowed = layout.real() if mask is None else _per_arm(layout, mask, mask.ndim - 1)
         own = xs if xs.ndim == 2 else _per_arm(layout, xs, 1)
-        scores, ids = arms.top_k(states, own, k, alpha, allowed)
-        candidates = scores, jnp.where(ids >= 0, ids + layout.first(), -1)
-        scores, ids = lax.all_gather(candidates, layout.axes, axis=1, tiled=True)
-        return best_of(scores, ids, k)
+        best = arms.top_k(states, own, k, alpha, allowed)
+        return best_of_shards(best, layout.first(), layout.axes)
 
     run = layout.map(local, (layout.specs(sharded.states), *[_EVERYWHERE] * 3), _EVERYWHERE)
     return run(sharded.states, xs, alpha, mask)

@@ -191,8 +191,12 @@ def share_bonus(rows: Array, shares: Array) -> Array:
     It is the bonus of MOSS (Audibert and Bubeck, 2009), in standard deviations of the rewards. It
     grows while an arm is passed over, so bad luck in its first rows cannot starve an arm.
     """
-    own = jnp.where(rows > 0, rows, jnp.inf)
-    return jnp.sqrt(jnp.log(jnp.maximum(shares * jnp.sum(rows) / own, 1)) / own)
+    return moss_bonus(jnp.where(rows > 0, rows, jnp.inf), shares * jnp.sum(rows))
+
+
+def moss_bonus(rows: Array, due: Array) -> Array:
+    """Do `share_bonus` for arms that have some rows, and whose shares are `due` rows."""
+    return jnp.sqrt(jnp.log(jnp.maximum(due / rows, 1)) / rows)
 
 
 def _probabilities(probs: ArrayLike) -> Array:

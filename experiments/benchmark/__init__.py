@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from experiments._psijax import command
 from experiments.benchmark import (
     adaptive_and_sparse,
+    agent_catalogue,
     agent_round,
     bilinear,
     catalogue,
@@ -27,6 +28,8 @@ _PARTS = {
     "calls": single_calls.from_python,
     "agent": agent_round.a_round,
     "agent-memory": agent_round.memory,
+    "agent-catalogue": agent_catalogue.against_vowpal_wabbit,
+    "agent-growth": agent_catalogue.growth,
     "compiling": compiling.first_calls,
     "sketch": online_rounds.against_cbscfd,
     "arms": peers.against_peers,
@@ -41,7 +44,15 @@ _PARTS = {
     "soak": soak.soak,
     "soak-forgetting": soak.with_forgetting,
 }
-_SLOW = ("agent-memory", "bilinear-growth", "sketch", "recommender", "soak", "soak-forgetting")
+_SLOW = (
+    "agent-memory",
+    "agent-growth",
+    "bilinear-growth",
+    "sketch",
+    "recommender",
+    "soak",
+    "soak-forgetting",
+)
 if TYPE_CHECKING:
     _Part = str
 else:
@@ -58,13 +69,15 @@ class Options:
     """The MNIST images: mnist-5k, mnist or a local path."""
     table: Path | None = None
     """A table for the agent, with the class in its last column. By default, a made-up one."""
+    ratings: Path | None = None
+    """MovieLens's ratings, for the agent's catalogue. By default, that has random vectors."""
     out: Path | None = None
     """A folder for results.json."""
 
 
 def main(options: Options) -> None:
     """Measure the machine, then each part."""
-    host = machine.measure(options.dataset)._replace(table=options.table)
+    host = machine.measure(options.dataset)._replace(table=options.table, ratings=options.ratings)
     print(
         f"{command.hardware()}: {host.flops / 1e9:.0f} GFLOP/s in float32 matrix products, "
         f"{host.bandwidth / 1e9:.0f} GB/s from memory"

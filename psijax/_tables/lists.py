@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from psijax._tables import ids
 from psijax._tables.cells import PLACEHOLDERS
@@ -75,3 +76,15 @@ def numbers(cell: Any) -> np.ndarray:
         if np.isnan(found).all():
             return np.zeros(0)
     raise ValueError(f"expected a list of finite numbers, got {shown(cell)}")
+
+
+def plain_vectors(column: pl.Series) -> np.ndarray | None:
+    """Return a column of equally long lists of finite numbers, as a matrix. It is quick."""
+    dtype = column.dtype
+    if not (isinstance(dtype, pl.List | pl.Array) and dtype.inner.is_numeric() and len(column)):
+        return None
+    column = column.cast(pl.List(pl.Float64))
+    if column.null_count() or column.list.len().n_unique() > 1 or not len(column[0]):
+        return None
+    found = column.list.to_array(len(column[0])).to_numpy()
+    return found if np.isfinite(found).all() else None

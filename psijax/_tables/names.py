@@ -29,5 +29,6 @@ def shown(value: object) -> str:
 
 def listed(names: Iterable[object]) -> str:
     """Show the first few names."""
-    shown = [f"{name!r:.40}" for name in names]
-    return ", ".join(shown[:12]) + f" and {len(shown) - 12} more" * (len(shown) > 12) or "none"
+    names = list(names)
+    first = ", ".join(f"{name!r:.40}" for name in names[:12])
+    return first + f" and {len(names) - 12} more" * (len(names) > 12) or "none"

@@ -1,7 +1,7 @@
 """Named columns that are loaded but not parsed, with what an error needs to point at a cell."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +36,30 @@ class Table(NamedTuple):
         table = self._replace(cells=cells, rows=len(kept))
         return table._replace(place=lambda name, row: self.place(name, kept[row]))
 
+    def parts(self, size: int) -> Iterator[tuple[slice, "Table"]]:
+        """Yield runs of at most so many rows, each as a table."""
+        for start in range(0, self.rows, size):
+            cells = {name: each.slice(start, size) for name, each in self.cells.items()}
+
+            def place(name: str, row: int, start: int = start) -> str:
+                return self.place(name, start + row)
+
+            part = self._replace(cells=cells, place=place, rows=min(size, self.rows - start))
+            yield slice(start, start + size), part
+
     def without(self, names: Collection[str]) -> "Table":
         """Return a table that never had these columns."""
         return self._replace(
             cells={name: cells for name, cells in self.cells.items() if name not in names},
             labels={name: label for name, label in self.labels.items() if name not in names},
+        )
+
+    def inside(self, outer: str, names: Collection[str]) -> "Table":
+        """Return these columns, whose names all start with `outer`, by the rest of their names."""
+        return self._replace(
+            cells={name.removeprefix(outer): self.cells[name] for name in names},
+            labels={name.removeprefix(outer): self.labels[name] for name in names},
+            place=lambda name, row: self.place(outer + name, row),
         )
 
     def error(self, name: str, row: int, problem: str) -> ValueError:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.extend.core
+import numpy as np
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,6 +25,8 @@ if jax.__version_info__ < (0, 12):
 ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For a program so short that running two kernels at once costs more than it saves.
 IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# Older versions of JAX call a program that has a callback by a far slower way.
+CALLBACKS_ARE_FREE = jax.__version_info__ >= (0, 10)
 
 _CONFIG: Any = jax.config
 _refused: set[str] = set()
@@ -52,6 +55,17 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *operands
     if tracing_for_cpu():
         return on_cpu(*operands)
     return jax.lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
+
+
+def stay_on_this_thread(result: jax.Array) -> list[Callable[..., jax.Array]]:
+    """Return a branch for a `switch`, which must never be taken, or none where it would not help.
+
+    JAX runs a program that has a callback on the caller's own thread. Waking another and waiting
+    for it would double the time of a short one.
+    """
+    if not (tracing_for_cpu() and CALLBACKS_ARE_FREE):
+        return []
+    return [lambda *_: jax.pure_callback(np.copy, result, result)]
 
 
 def is_traced() -> bool:

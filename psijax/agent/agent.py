@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import os
 import threading
 import warnings
@@ -9,12 +10,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import polars as pl
 
 from psijax._inputs import checks
 from psijax._tables import NoRowsError, cells, listed, read_table, shown
 from psijax.agent import decision_log, draws, evaluation, storage
-from psijax.agent.allowed import AllowedArms, column_in, named_arms
-from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, in_order
+from psijax.agent.allowed import ALL, AllowedArms, Offer, column_in, named_arms
+from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, as_column, in_order
+from psijax.agent.catalogue import arm_table
 from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding import kind_inference
 from psijax.agent.encoding.encoder import IGNORE
@@ -23,6 +26,8 @@ from psijax.agent.exposure import Exposure
 from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner
 from psijax.agent.models.fused_round import FusedModel
+from psijax.agent.models.interface import ArmModel, Slate
+from psijax.agent.models.shared import SharedModel
 from psijax.agent.settings import AgentSettings, refuse_fixed_setting
 from psijax.agent.storage import AgentParts
 
@@ -62,13 +67,16 @@ class Agent:
     a table, that is a pandas or Polars frame, dicts, a dict of lists, or the path of a file.
 
     Args:
-        arms: The ids of the arms: text, numbers, UUIDs or tuples of those.
+        arms: The ids of the arms: text, numbers, UUIDs or tuples of those. Or, with `arm_id`, a
+            table of the arms and their features.
         sample: A table of typical contexts, which fixes each column's kind and scale.
         seed: The same seed and calls give the same decisions.
         half_life: The rows learnt over which a row's weight halves. By default it never does.
+        arm_id: The column of `arms` that has their ids. One model then serves all arms, so an arm
+            that was never played is ranked by its features.
         kinds: "number", "category", "boolean", "text", "tags", "vector", "time" or "ignore", for
             any of the columns.
-        rank: The directions that each arm's model keeps.
+        rank: The directions that a model keeps.
         ridge: Regularisation. A larger one suits noisier rewards.
         alpha: Weight of the confidence width, in standard deviations of the rewards, and of the
             bonus for arms that have had less than their share.
@@ -79,6 +87,8 @@ class Agent:
     Attributes:
         arms: The ids, in the order of the columns of `probabilities`.
         kinds: The kind of each column.
+        arm_kinds: The kind of each column of the arms' features.
+        matches: How each column that the context and the arms share is compared.
         rows: The number of rows learnt.
         skipped: The number of rewards left out, since their arm had been removed.
         floor: Can be read and changed at any time.
@@ -91,15 +101,19 @@ class Agent:
         >>> sample = [{"age": 31, "city": "Oslo"}, {"age": 58, "city": None}]
         >>> Agent(["news", "sport"], sample)
         Agent(2 arms, 0 rows learnt; age: number, city: category)
+        >>> shops = [{"id": 1, "city": "Oslo", "stars": 4.5}, {"id": 2, "city": "Rome", "stars": 3}]
+        >>> Agent(shops, sample, arm_id="id").matches
+        {'city': 'equal'}
     """
 
     def __init__(
         self,
-        arms: Iterable[Any],
+        arms: Any,
         sample: Any = None,
         seed: int = AgentSettings.seed,
         half_life: float | None = None,
         *,
+        arm_id: str | None = None,
         kinds: Mapping[str, str] | None = None,
         rank: int = AgentSettings.rank,
         ridge: float = AgentSettings.ridge,
@@ -108,21 +122,22 @@ class Agent:
         floor: float = AgentSettings.floor,
     ) -> None:
         settings = AgentSettings(seed, half_life, rank, ridge, alpha, gamma, floor)
-        is_list = isinstance(arms, Iterable) and not isinstance(arms, str | bytes)
-        if not is_list or not (given := in_order(arms)):
-            raise ValueError(f"arms must be a list of at least one id, got {shown(arms)}")
         if not isinstance(kinds := {} if kinds is None else kinds, Mapping):
             raise ValueError(f"kinds must be a dict from columns to kinds, got {kinds!r:.60}")
-        ignored = [name for name, kind in kinds.items() if kind == IGNORE]
-        source = {} if sample is None else sample
-        table = read_table(source, "the sample", list(kinds), ignore=ignored)
-        arm_ids = ArmIds(given)
-        encoder = kind_inference.infer(table, kinds, has_rows=sample is not None)
-        model = FusedModel.blank(len(arm_ids), settings, encoder)
+        model: ArmModel
+        if arm_id is None:
+            arm_ids, pairs = ArmIds(_first_ids(arms)), None
+            ignored = [name for name, kind in kinds.items() if kind == IGNORE]
+            source = {} if sample is None else sample
+            table = read_table(source, "the sample", list(kinds), ignore=ignored)
+            encoder = kind_inference.infer(table, kinds, has_rows=sample is not None)
+            model = FusedModel.blank(len(arm_ids), settings, encoder)
+        else:
+            arm_ids, features, pairs = arm_table.read_first(arms, arm_id, sample, kinds)
+            encoder, model = pairs.contexts, SharedModel.blank(features, settings, pairs)
         learner = Learner(settings, model, Exposure.of(np.zeros(len(arm_ids))))
-        self.__setstate__(
-            AgentParts(encoder, arm_ids, learner, Fingerprints(encoder.nnz), 0, 0, {})
-        )
+        fingerprints = Fingerprints(encoder.nnz)
+        self.__setstate__(AgentParts(encoder, arm_ids, learner, fingerprints, 0, 0, {}, pairs))
 
     def __getstate__(self) -> AgentParts:
         with self._lock:
@@ -131,7 +146,7 @@ class Agent:
 
     def __setstate__(self, parts: AgentParts) -> None:
         self._encoder, self._arm_ids, self._learner, self._fingerprints = parts[:4]
-        self._draws, self._skipped, self._roles = parts[4:]
+        self._draws, self._skipped, self._roles, self._pairs = parts[4:]
         self._has_warned_of_clicks = False
         # Requests wait only for the first. The others order saves, and changes that compile.
         self._lock, self._saving, self._changing = (threading.Lock() for _ in range(3))
@@ -159,6 +174,16 @@ class Agent:
         return dict(self._encoder.kinds)
 
     @property
+    def arm_kinds(self) -> dict[str, str]:
+        """The kind of each column of the arms' features."""
+        return dict(self._pairs.arms.kinds) if self._pairs else {}
+
+    @property
+    def matches(self) -> dict[str, str]:
+        """How each column that the context and the arms share is compared."""
+        return dict(self._pairs.matches) if self._pairs else {}
+
+    @property
     def rows(self) -> int:
         """The number of rows learnt."""
         return self._learner.rewards.rows
@@ -171,19 +196,27 @@ class Agent:
     floor, alpha, gamma, half_life = map(_changeable, ("floor", "alpha", "gamma", "half_life"))
 
     def __repr__(self) -> str:
-        kinds = [f"{name}: {kind}" for name, kind in self.kinds.items()]
-        columns = ", ".join(kinds[:30]) + f" and {len(kinds) - 30} more" * (len(kinds) > 30)
         sizes = f"{len(self._arm_ids):,} arms, {self.rows:,} rows learnt"
-        return f"Agent({sizes}; {columns or 'no columns'})"
+        parts = [sizes, _pairs_of(self.kinds) or "no columns"]
+        named = ("arms have", self.arm_kinds), ("matched by", self.matches)
+        parts += [f"{title} {_pairs_of(own)}" for title, own in named if own]
+        return f"Agent({'; '.join(parts)})"
 
     def choose(
-        self, context: Any, allowed: Iterable[Any] | None = None, *, id: Any = None
+        self,
+        context: Any,
+        allowed: Iterable[Any] | None = None,
+        *,
+        candidates: Any = None,
+        id: Any = None,
     ) -> Decision:
         """Draw an arm.
 
         Args:
             context: A dict, or one row of a frame. A column that it lacks is a missing value.
             allowed: The ids of the arms that may be chosen. By default, all.
+            candidates: In place of `allowed`, arms for this request only: dicts or a frame, with
+                the ids and the features. The agent must have been made with `arm_id`.
             id: Text or a number that no other request has. Give it if copies of one agent serve
                 the requests, since they would otherwise draw alike for equal contexts.
 
@@ -196,17 +229,93 @@ class Agent:
             >>> agent.choose({"age": 40}, allowed=["news", "film"]).probability
             0.5
         """
-        x, key = self._encoder.one(context), draws.request_key(id)
-        with self._lock:
-            mask, learner = self._mask(allowed), self._learner
-            uniform = draws.uniform(self._stream(), self._draws, key, x)
-            probs, choice = learner.model.choose(x, mask, uniform, learner.policy())
-            learner.exposure.add_requests(1, mask)
-            self._draws += 1
-            return Decision(self._arm_ids.arms[choice], probs[choice])
+        return self._draw(context, 1, allowed, candidates, id)[0]
 
-    def _mask(self, allowed: Any) -> np.ndarray | None:
-        return None if allowed is None and self._arm_ids.arms else self._arm_ids.mask(allowed)
+    def rank(
+        self,
+        context: Any,
+        k: int = 5,
+        allowed: Iterable[Any] | None = None,
+        *,
+        candidates: Any = None,
+        id: Any = None,
+    ) -> list[Decision]:
+        """Draw k distinct arms, each as `choose` would from those that are left.
+
+        Args:
+            context: As for `choose`.
+            k: The number of places. There are fewer if fewer arms are allowed.
+            allowed: As for `choose`.
+            candidates: Likewise.
+            id: Likewise.
+
+        Returns:
+            The arms in order, each with its probability in its place, given those above it.
+
+        Examples:
+            >>> from psijax.agent import Agent
+            >>> [each.probability for each in Agent(["news", "sport"]).rank({}, k=3)]
+            [0.5, 1.0]
+        """
+        return self._draw(context, checks.integer("k", k, minimum=0), allowed, candidates, id)
+
+    def _draw(self, context: Any, k: int, allowed: Any, candidates: Any, id: Any) -> list[Decision]:
+        x, key = self._encoder.one(context), draws.request_key(id)
+        described = self._candidates(allowed, candidates)
+        with self._lock:
+            offer = self._offer(allowed, described)
+            uniforms = functools.partial(draws.uniform, self._stream(), self._draws, key, x)
+            slate = self._learner.slate(x, offer, k, uniforms)
+            self._draws += 1
+            return self._decisions(slate, offer)
+
+    def _candidates(self, allowed: Any, candidates: Any) -> arm_table.Described | None:
+        if candidates is not None and allowed is not None:
+            raise ValueError("give either allowed or candidates, and not both")
+        return None if candidates is None else arm_table.candidates(candidates, self._pairs)
+
+    def _offer(self, allowed: Any, described: arm_table.Described | None) -> Offer:
+        if described is None:
+            return Offer.of(self._arm_ids, allowed)
+        return Offer.of_candidates(self._arm_ids, described)
+
+    def _decisions(self, slate: Slate, offer: Offer) -> list[Decision]:
+        arms = (offer.ids or self._arm_ids).arms
+        return [Decision(arms[at], probability) for at, probability in slate]
+
+    def predict(
+        self, context: Any, allowed: Iterable[Any] | None = None, *, candidates: Any = None
+    ) -> pl.DataFrame:
+        """Show what has been learnt. Nothing changes.
+
+        Args:
+            context: As for `choose`.
+            allowed: Likewise.
+            candidates: Likewise.
+
+        Returns:
+            A Polars frame with a row for each arm, in the order of `arms` or of the candidates. Its
+            columns are `arm`, the `mean` reward that is expected, and the `width`, which is about
+            one standard error of that.
+
+        Examples:
+            >>> from psijax.agent import Agent
+            >>> agent = Agent(["news", "sport"])
+            >>> agent.learn_log({"arm": ["news", "sport"] * 50, "reward": [3, 1] * 50})
+            >>> arm, mean, width = agent.predict({}).row(0)
+            >>> arm, round(mean), round(width, 1)
+            ('news', 3, 0.1)
+        """
+        x, described = self._encoder.one(context), self._candidates(allowed, candidates)
+        with self._lock:
+            offer = self._offer(allowed, described)
+            arms, (means, widths) = (
+                (offer.ids or self._arm_ids).arms,
+                self._learner.predict(x, offer),
+            )
+        if offer.places is not None and offer.ids is None:
+            arms = tuple(arms[at] for at in offer.places.tolist())
+        return pl.DataFrame({"arm": as_column(arms), "mean": means, "width": widths})
 
     def _stream(self) -> tuple[int, int, int]:
         return self._learner.settings.seed, self._arm_ids.code, self._learner.rewards.rows
@@ -237,25 +346,15 @@ class Agent:
             >>> [each.probability for each in agent.choose_many({"age": [20, 70]})]
             [0.5, 0.5]
         """
-        column, decisions = column_in(self._arm_ids, allowed), list[Decision]()
-        table, xs = self._encoder.requests(contexts, _names(ignore), [column, id])
-        keys = [""] * len(xs)
-        if id is not None and table.rows:
-            keys = cells.parse_each(table, table.column(id), draws.request_key)
-        with self._lock:
-            arms, stream = self._arm_ids.arms, self._stream()
-            masks = AllowedArms.of(self._arm_ids, allowed, table)
-            for probs, _, choices in self._learner.forecasts(
-                xs, masks, lambda row, x: draws.uniform(stream, self._draws + row, keys[row], x)
-            ):
-                own = probs[np.arange(len(probs)), choices].tolist()
-                decisions += map(Decision, (arms[at] for at in choices.tolist()), own)
-            self._learner.exposure.add_requests(len(xs), masks.counts())
-            self._draws += len(xs)
-        return decisions
+        return [slate[0] for slate in rank_many(self, contexts, 1, allowed, ignore, id)]
 
     def probabilities(
-        self, contexts: Any, allowed: Iterable[Any] | None = None, *, ignore: Iterable[str] = ()
+        self,
+        contexts: Any,
+        allowed: Iterable[Any] | None = None,
+        *,
+        ignore: Iterable[str] = (),
+        candidates: Any = None,
     ) -> np.ndarray:
         """Return the probabilities with which `choose` would draw. Nothing changes.
 
@@ -264,43 +363,53 @@ class Agent:
             allowed: The ids of the arms that may be chosen, or the name of a column that has them
                 for each row. By default, all.
             ignore: Columns of the table that are no part of the context.
+            candidates: As for `choose`, with one context.
 
         Returns:
-            An array of (rows, arms), or (arms,) for one dict, in the order of `arms`.
+            An array of (rows, arms), or (arms,) for one dict, in the order of `arms` or of the
+            candidates.
 
         Examples:
             >>> from psijax.agent import Agent
             >>> Agent(["news", "sport"], sample=[{"age": 31}]).probabilities([{"age": 20}]).tolist()
             [[0.5, 0.5]]
         """
+        if (described := self._candidates(allowed, candidates)) is not None:
+            return self._probabilities_of_one(contexts, None, described)
         column = column_in(self._arm_ids, allowed)
         if isinstance(contexts, Mapping):
             left_out = [*_names(ignore), *[column] * (column not in self._encoder.used)]
             context = {name: contexts[name] for name in contexts if name not in left_out}
             if self._encoder.is_one_context(context or contexts):
-                x = self._encoder.one(context)
-                with self._lock:
-                    own = (
-                        named_arms(self._arm_ids, contexts[column])
-                        if column in contexts
-                        else allowed
-                    )
-                    probs, _ = self._learner.model.choose(
-                        x, self._mask(own), 0, self._learner.policy()
-                    )
-                    return np.array(probs[: len(self._arm_ids)])
+                own = named_arms(self._arm_ids, contexts[column]) if column in contexts else allowed
+                return self._probabilities_of_one(context, own, None)
         table, xs = self._encoder.requests(contexts, _names(ignore), [column])
         with self._lock:
-            masks = AllowedArms.of(self._arm_ids, allowed, table)
-            parts = [each.probabilities for each in self._learner.forecasts(xs, masks)]
-        return np.concatenate([np.zeros((0, masks.arms)), *parts])
+            offers = AllowedArms.of(self._arm_ids, self._pairs, allowed, table)
+            if offers.has_candidates:
+                raise ValueError("probabilities takes candidates for one context at a time")
+            found, start = np.zeros((len(xs), offers.arms)), 0
+            for probs, _, offer in self._learner.forecasts(xs, offers):
+                found[start : (start := start + len(probs)), (offer or ALL).where] = probs
+        return found
+
+    def _probabilities_of_one(self, context: Any, allowed: Any, described: Any) -> np.ndarray:
+        x = self._encoder.one(context)
+        with self._lock:
+            offer, found = self._offer(allowed, described), np.zeros(len(self._arm_ids))
+            probs = self._learner.model.probabilities(x, offer, self._learner.policy())
+        if offer.ids is not None:
+            return probs
+        found[offer.where] = probs
+        return found
 
     def learn(self, context: Any, arm: Any, reward: float) -> None:
         """Learn what an arm earned. If it has since been removed, that is counted in `skipped`.
 
         Args:
             context: The context that the arm was chosen for.
-            arm: Its id.
+            arm: Its id. Or, for arms with features, a dict of its id and the features that it had
+                then, which is the only way for a candidate.
             reward: What it earned: more is better, so give a cost as a negative number. Learn the
                 choices that earned nothing too, with 0.
 
@@ -313,11 +422,18 @@ class Agent:
             'news'
         """
         x, reward = self._encoder.one(context), decision_log.one_reward(reward)
+        is_row = type(arm) not in (str, int) and arm_table.is_row(arm)
+        described = arm_table.one(arm, self._pairs) if is_row else None
+        advice = ". For a candidate, give the dict of its id and features" if self._pairs else ""
         with self._lock:
-            if (place := self._arm_ids.place(arm)) == REMOVED:
+            if described is not None:
+                (place,), (features,), _ = Offer.of_candidates(self._arm_ids, described)  # type: ignore[misc]
+                self._learner.learn(x, int(place), reward, features)
+                self._fingerprints.add(x, described.ids.codes[0], reward)
+            elif (place := self._arm_ids.place(arm, advice)) == REMOVED:
                 self._skipped += 1
             else:
-                self._learner.learn(x, place, reward)
+                self._learner.learn(x, place, reward, None)
                 self._fingerprints.add(x, self._arm_ids.codes[place], reward)
         self._warn_of_clicks_alone()
 
@@ -368,11 +484,11 @@ class Agent:
             return
         xs = self._encoder.many(read.contexts)
         with self._lock:
-            whole = read.encoded(xs, self._arm_ids, None)
-            read.table.refuse(
-                read.roles["arm"], whole.places == UNKNOWN, self._arm_ids.unknown("{}")
-            )
-            read.warn_of_misspelt_arms(self._arm_ids, self._learner.exposure.rows)
+            whole = read.encoded(xs, self._arm_ids, self._pairs)
+            unknown = (whole.places == UNKNOWN) & ~whole.is_known
+            read.table.refuse(read.roles["arm"], unknown, self._arm_ids.unknown("{}"))
+            if not self._pairs:
+                read.warn_of_misspelt_arms(self._arm_ids, self._learner.exposure.rows)
             if len((own := whole.of_known_arms()).places):
                 hashed = own.hashed()
                 if self.rows and self._fingerprints.has_learnt(
@@ -384,7 +500,7 @@ class Agent:
                     )
                 masks = own.allowed if "allowed" in read.roles else None
                 self._learner = self._learner.learn_batch(
-                    own.contexts, own.places, own.rewards, masks
+                    own.contexts, own.arms, own.rewards, masks
                 )
                 self._fingerprints.extend(hashed)
             self._skipped += len(whole.places) - len(own.places)
@@ -396,7 +512,8 @@ class Agent:
             role: name for role, name in roles.items() if name is not None or role != "allowed"
         }
         table = self._encoder.read(source, _names(ignore), [*asked.values(), *self._roles.values()])
-        return DecisionLog.split(table, asked, self._roles, self._encoder.used)
+        arm_id = self._pairs.arm_id if self._pairs else None
+        return DecisionLog.split(table, asked, self._roles, self._encoder.used, arm_id)
 
     def evaluate(
         self,
@@ -441,28 +558,28 @@ class Agent:
             log, ignore, arm=arm, reward=reward, probability=probability, allowed=column
         )
         _, arm_ids, learner, fingerprints, *_ = self.__getstate__()
-        decisions = read.encoded(self._encoder.many(read.contexts), arm_ids, read.probabilities())
-        places, name = decisions.places, read.roles["arm"]
-        if allowed is not None and column is None:
-            decisions = decisions._replace(
-                allowed=AllowedArms.in_all_rows(arm_ids, allowed, len(places))
-            )
-        if (places < 0).all():
+        xs, logged = self._encoder.many(read.contexts), read.probabilities()
+        offer = ALL if column or allowed is None else Offer.of(arm_ids, allowed)
+        decisions = read.encoded(xs, arm_ids, self._pairs, offer)._replace(probabilities=logged)
+        lacking = (decisions.places < 0) & (decisions.positions < 0)
+        if lacking.all():
             raise ValueError(f"{read.table.source} has none of the arms {listed(arm_ids.arms)}")
-        if unknown := int(np.sum(places == UNKNOWN)):
-            first = cells.texts(read.table, name)[int(np.argmax(places == UNKNOWN))]
-            problem = f"{unknown:,} rows have an arm that the agent would never choose"
+        if (unknown := lacking & (decisions.places == UNKNOWN)).any():
+            first = cells.texts(read.table, read.roles["arm"])[int(np.argmax(unknown))]
+            problem = f"{unknown.sum():,} rows have an arm that the agent would never choose"
             warnings.warn(f"{problem}: {first!r:.60}", stacklevel=2)
-        read.warn_of_misspelt_arms(arm_ids, learner.exposure.rows)
+        if not self._pairs:
+            read.warn_of_misspelt_arms(arm_ids, learner.exposure.rows)
         return evaluation.evaluate(learner, fingerprints, decisions, policy, clip)
 
-    def add_arms(self, arms: Iterable[Any]) -> None:
-        """Add untrained arms. Each ties with the best arm until it has a reward.
+    def add_arms(self, arms: Any) -> None:
+        """Add arms. One with no features ties with the best arm until it has a reward.
 
         If the model has to grow, this call compiles, while other threads go on being served.
 
         Args:
-            arms: Their ids. One that was removed starts afresh.
+            arms: Their ids, or for arms with features a table like the first. There, a known id
+                gets the new features. An arm that was removed starts afresh.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -473,7 +590,15 @@ class Agent:
         """
         with self._changing:
             old = self._arm_ids
-            self._rearrange(ArmIds([*old.arms, *old.as_list(arms)], old.removed), range(len(old)))
+            if self._pairs is None:
+                self._rearrange(range(len(old)), ArmIds(_ids(old.as_list(arms), arms)))
+                return
+            given, rows, _ = arm_table.read_more(arms, self._pairs)
+            places = np.array([old.find(arm) for arm in given.arms], int)
+            new = np.flatnonzero(places < 0)
+            places[new] = len(old) + np.arange(len(new))
+            added = ArmIds(given.arms[at] for at in new.tolist())
+            self._rearrange(range(len(old)), added, Offer(places, rows))
 
     def remove_arms(self, arms: Iterable[Any]) -> None:
         """Remove arms, with all that they have learnt. To pause one, leave it out of `allowed`.
@@ -492,16 +617,18 @@ class Agent:
         with self._changing:
             old = self._arm_ids
             gone = set(map(old.place, old.as_list(arms)))
-            self._rearrange(old.without(gone), [at for at in range(len(old)) if at not in gone])
+            self._rearrange([at for at in range(len(old)) if at not in gone], ArmIds(()))
 
-    def _rearrange(self, arm_ids: ArmIds, kept: Sequence[int], room: int = 0) -> None:
-        count = len(arm_ids)
+    def _rearrange(
+        self, kept: Sequence[int], new: ArmIds, described: Offer = ALL, room: int = 0
+    ) -> None:
+        count = len(arm_ids := self._arm_ids.rearranged(kept, new))
         self._learner.model.compile(
             max(count, room), self._learner.settings, only_if_in_use=not room
         )
         with self._lock:
             old = self._learner
-            model = old.model.with_arms(kept, count, max(count, room))
+            model = old.model.with_arms(kept, count, max(count, room), described)
             exposure = old.exposure.with_arms(kept, count)
             self._arm_ids, self._learner = (
                 arm_ids,
@@ -525,7 +652,7 @@ class Agent:
         with self._changing:
             count = len(self._arm_ids)
             room = count + max(count // 4, 4) if arms is None else checks.integer("arms", arms)
-            self._rearrange(self._arm_ids, range(count), room)
+            self._rearrange(range(count), ArmIds(()), room=room)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one file, atomically, as `psijax.save` does.
@@ -574,7 +701,47 @@ class Agent:
 def parts_of(agent: Agent) -> AgentParts:
     """Return what an agent is made of, for the commands to read."""
     parts = agent._encoder, agent._arm_ids, agent._learner, agent._fingerprints
-    return AgentParts(*parts, agent._draws, agent._skipped, agent._roles)
+    return AgentParts(*parts, agent._draws, agent._skipped, agent._roles, agent._pairs)
+
+
+def rank_many(
+    agent: Agent, contexts: Any, k: int, allowed: Any, ignore: Any = (), id: str | None = None
+) -> list[list[Decision]]:
+    """Do `Agent.choose_many` with k places in each row."""
+    column = column_in(agent._arm_ids, allowed)
+    table, xs = agent._encoder.requests(contexts, _names(ignore), [column, id])
+    keys = [""] * len(xs)
+    if id is not None and table.rows:
+        keys = cells.parse_each(table, table.column(id), draws.request_key)
+    with agent._lock:
+        offers = AllowedArms.of(agent._arm_ids, agent._pairs, allowed, table)
+        stream, first = agent._stream(), agent._draws
+        slates = agent._learner.slates(
+            xs,
+            offers,
+            k,
+            lambda at, x: functools.partial(draws.uniform, stream, first + at, keys[at], x),
+        )
+        agent._draws += len(xs)
+        return list(map(agent._decisions, slates, offers))
+
+
+def _first_ids(arms: Any) -> list[Any]:
+    is_list = isinstance(arms, Iterable) and not isinstance(arms, str | bytes)
+    if not is_list or not (given := in_order(arms)):
+        raise ValueError(f"arms must be a list of at least one id, got {shown(arms)}")
+    return _ids(given, arms)
+
+
+def _ids(given: list[Any], source: Any) -> list[Any]:
+    if isinstance(source, pl.DataFrame) or any(isinstance(each, dict) for each in given[:1]):
+        raise ValueError("a table of arms needs an agent that was made with arm_id")
+    return given
+
+
+def _pairs_of(named: dict[str, str]) -> str:
+    pairs = [f"{name}: {own}" for name, own in named.items()]
+    return ", ".join(pairs[:30]) + f" and {len(pairs) - 30} more" * (len(pairs) > 30)
 
 
 def _names(given: Any) -> list[Any]:

@@ -7,11 +7,12 @@ import unicodedata
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import polars as pl
 
-from psijax._tables import Table, cells, ids, listed, shown
+from psijax._tables import ids, listed, shown
 
 REMOVED, UNKNOWN = -1, -2
 
@@ -23,18 +24,25 @@ class ArmIds:
     """
 
     def __init__(self, arms: Iterable[Any], removed: Iterable[str] = ()) -> None:
-        self.arms = tuple(map(_checked, arms))
-        keys = [ids.cell_key(arm) for arm in self.arms]
-        self._by_id = {arm: at for at, arm in enumerate(self.arms)}
-        self._by_key = {key: at for at, key in enumerate(keys)}
-        for at, (arm, key) in enumerate(zip(self.arms, keys, strict=True)):
-            if (twin := max(self._by_id[arm], self._by_key[key])) != at:
-                same = "" if repr(arm) == repr(self.arms[twin]) else f", as {self.arms[twin]!r} too"
-                raise ValueError(f"the arm {arm!r} is there twice{same}")
-        self.removed = frozenset(removed).difference(keys)
+        checked = tuple(map(_checked, arms))
+        keys = [str(arm) if type(arm) is int else ids.cell_key(arm) for arm in checked]
+        self._index(checked, keys, [zlib.crc32(key.encode()) for key in keys], removed)
+
+    def _index(
+        self, arms: tuple[Any, ...], keys: list[str], codes: list[int], removed: Any
+    ) -> Self:
+        self.arms, self._keys = arms, keys
+        self._by_id = dict(zip(arms, range(len(arms)), strict=True))
+        self._by_key = dict(zip(keys, range(len(arms)), strict=True))
+        if min(len(self._by_id), len(self._by_key)) < len(arms):
+            for at, (arm, key) in enumerate(zip(arms, keys, strict=True)):
+                if (twin := max(self._by_id[arm], self._by_key[key])) != at:
+                    same = "" if repr(arm) == repr(arms[twin]) else f", as {arms[twin]!r} too"
+                    raise ValueError(f"the arm {arm!r} is there twice{same}")
+        self.removed = frozenset(key for key in removed if key not in self._by_key)
         # These stand for the arms wherever their places might change.
-        self.codes = [zlib.crc32(key.encode()) for key in keys]
-        self.code = zlib.crc32(np.array(self.codes, "<u4").tobytes())
+        self.codes, self.code = codes, zlib.crc32(np.array(codes, "<u4").tobytes())
+        return self
 
     def __len__(self) -> int:
         return len(self.arms)
@@ -49,37 +57,35 @@ class ArmIds:
                 return self._by_id[float(key)]
         return self._by_key.get(key, REMOVED if key in self.removed else UNKNOWN)
 
-    def place(self, arm: Any) -> int:
+    def place(self, arm: Any, advice: str = "") -> int:
         """Do `find`, refusing an arm that the agent never had."""
         if type(arm) in (str, int) and arm in self._by_id:
             return self._by_id[arm]
         if (place := self.find(arm)) == UNKNOWN:
-            raise ValueError(self.unknown(shown(arm)))
+            raise ValueError(self.unknown(shown(arm)) + advice)
         return place
 
     def unknown(self, text: str) -> str:
         """Say that an arm is unknown."""
         return f"the arm {text} is unknown. The arms are {listed(self.arms)}"
 
-    def places(self, table: Table, name: str) -> np.ndarray:
-        """Do `find` for a column."""
-        keys, codes = cells.distinct_keys(table, name, "arm")
-        return np.array([self.find(key) for key in keys], np.int32)[codes]
-
-    def mask(self, allowed: Any) -> np.ndarray:
-        """Return which arms are allowed, given their ids, one flag for each, or None for all."""
-        given = list(self.arms) if allowed is None else self.as_list(allowed)
-        flags = len(given) > 0 and all(isinstance(each, bool | np.bool_) for each in given)
-        if flags and not any(isinstance(arm, bool) for arm in self.arms):
+    def allowed_places(self, allowed: Any) -> np.ndarray:
+        """Return them in order, given the arms' ids, one flag for each arm, or None for all."""
+        given = self.arms if allowed is None else allowed
+        is_flags = isinstance(given, np.ndarray) and given.dtype == bool and given.ndim == 1
+        if not is_flags:
+            given = self.as_list(given.tolist() if isinstance(given, np.ndarray) else given)
+            is_flags = len(given) > 0 and all(isinstance(each, bool | np.bool_) for each in given)
+        own = (self.arms[self._by_id[flag]] for flag in (False, True) if flag in self._by_id)
+        if is_flags and not any(isinstance(arm, bool) for arm in own):
             if len(given) != len(self):
                 raise ValueError(f"allowed has {len(given)} flags for {len(self)} arms")
-            mask = np.array(given, bool)
+            places = np.flatnonzero(given)
         else:
-            mask = np.zeros(len(self), bool)
-            mask[[place for place in map(self.place, given) if place != REMOVED]] = True
-        if not mask.any():
+            places = np.array(sorted(set(map(self.place, given)) - {REMOVED}), int)
+        if not len(places):
             raise ValueError("no arm is allowed" if self.arms else "the agent has no arms")
-        return mask
+        return places
 
     def as_list(self, given: Any) -> list[Any]:
         """Take many ids, or one."""
@@ -87,11 +93,12 @@ class ArmIds:
         is_tuple_id = isinstance(given, tuple) and given in self._by_id
         return [given] if one or is_tuple_id else in_order(given)
 
-    def without(self, places: Iterable[int]) -> "ArmIds":
-        """Return the ids with these arms removed."""
-        gone = set(places)
-        kept = (arm for at, arm in enumerate(self.arms) if at not in gone)
-        return ArmIds(kept, self.removed | self._by_key.keys())
+    def rearranged(self, kept: Sequence[int], new: "ArmIds") -> "ArmIds":
+        """Return the arms at these places, and then new ones. The others count as removed."""
+        pairs: Any = (self.arms, new.arms), (self._keys, new._keys), (self.codes, new.codes)
+        arms, keys, codes = ([*map(old.__getitem__, kept), *more] for old, more in pairs)
+        removed = [*self.removed, *(self._keys if len(kept) < len(self) else ())]
+        return ArmIds(())._index(tuple(arms), keys, codes, removed)
 
 
 def could_be_arms(distinct: int, rows: int) -> bool:
@@ -116,6 +123,8 @@ def in_order(arms: Iterable[Any]) -> list[Any]:
 
 
 def _checked(arm: Any) -> Any:
+    if type(arm) is int:
+        return arm
     arm = arm.item() if isinstance(arm, np.number | np.bool_ | np.character) else arm
     if isinstance(arm, tuple):
         return tuple(map(_checked, arm))
@@ -125,6 +134,14 @@ def _checked(arm: Any) -> Any:
             f"an arm must be text, a number, a UUID or a tuple of those, got {shown(arm)}"
         )
     return arm
+
+
+def as_column(arms: Sequence[Any]) -> pl.Series:
+    """Return ids as a column that gives them back as they are."""
+    if len(kinds := set(map(type, arms))) == 1 and kinds <= {str, int, float, bool, bytes}:
+        with contextlib.suppress(OverflowError, TypeError, UnicodeError):
+            return pl.Series(list(arms))
+    return pl.Series([object(), *arms], dtype=pl.Object)[1:]
 
 
 def to_json(arms: Sequence[Any]) -> list[Any]:

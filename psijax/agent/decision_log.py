@@ -2,14 +2,16 @@
 
 import math
 import warnings
+import zlib
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psijax._tables import Table, cells, find, fold, listed, shown
-from psijax.agent.allowed import AllowedArms
+from psijax.agent.allowed import ALL, AllowedArms, Offer
 from psijax.agent.arm_ids import ArmIds, look_alikes
+from psijax.agent.catalogue.pair_encoder import PairEncoder
 from psijax.agent.encoding import values
 from psijax.agent.encoding.encoder import EncodedRows
 from psijax.agent.fingerprints import HashedRows
@@ -28,6 +30,18 @@ class EncodedLog(NamedTuple):
     rewards: np.ndarray
     probabilities: np.ndarray | None
     allowed: AllowedArms
+    positions: np.ndarray  # of each row's arm among those allowed, or negative
+    features: np.ndarray | None  # of the arms that came with theirs, and NaN for the others
+
+    @property
+    def arms(self) -> Offer:
+        """The arm of each row."""
+        return Offer(self.places, self.features)
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Whether the agent has a row's arm, or the row has its features."""
+        return (self.places >= 0) | (self.features is not None and ~np.isnan(self.features[:, 0]))
 
     def take(self, rows: slice | np.ndarray) -> "EncodedLog":
         """Return some rows."""
@@ -35,8 +49,8 @@ class EncodedLog(NamedTuple):
         return EncodedLog._make(None if part is None else part[rows] for part in parts)
 
     def of_known_arms(self) -> "EncodedLog":
-        """Return the rows whose arm the agent has."""
-        return self.take(self.places >= 0)
+        """Return the rows that can be learnt."""
+        return self.take(self.is_known)
 
     def hashed(self) -> HashedRows:
         """Return what the fingerprints take."""
@@ -49,6 +63,7 @@ class DecisionLog(NamedTuple):
     table: Table
     roles: dict[str, str]
     taken: Collection[str]
+    described: Table | None = None  # the features of each row's arm
 
     @classmethod
     def split(
@@ -57,12 +72,19 @@ class DecisionLog(NamedTuple):
         asked: Mapping[str, Any],
         remembered: Mapping[str, str],
         taken: Collection[str],
+        arm_id: str | None = None,
     ) -> "DecisionLog":
         """Find the roles that are asked for, and a probability if there is one.
 
         A role that is asked for by its own name may also go by the name it had in an earlier log.
-        `taken` holds the names of the contexts' columns.
+        `taken` holds the names of the contexts' columns. With an `arm_id`, the arms may be dicts.
         """
+        outer, described = str(asked["arm"]).removesuffix(f".{arm_id}") + ".", None
+        if arm_id is not None and outer + arm_id in table.cells:
+            inner = [name for name in table.cells if name.startswith(outer)]
+            inner.remove(outer + arm_id)
+            described = table.inside(outer, inner) if inner else None
+            table, asked = table.without(inner), {**asked, "arm": outer + arm_id}
         header, roles = list(table.cells), dict[str, str]()
         for role in dict.fromkeys([*asked, "probability", *remembered.keys() & {"allowed"}]):
             names: list[Any] = [asked.get(role, role)]
@@ -82,7 +104,7 @@ class DecisionLog(NamedTuple):
                     f"{table.source} has no column {names[0]!r}; it has {listed(table.labels)}. "
                     f"Name the {role}'s with --{role} (`{role}=` in Python)"
                 )
-        return cls(table, roles, taken)
+        return cls(table, roles, taken, described)
 
     @property
     def contexts(self) -> Table:
@@ -90,19 +112,42 @@ class DecisionLog(NamedTuple):
         return self.table.without([name for name in self.roles.values() if name not in self.taken])
 
     def encoded(
-        self, contexts: EncodedRows, arm_ids: ArmIds, probabilities: np.ndarray | None
+        self, contexts: EncodedRows, arm_ids: ArmIds, pairs: PairEncoder | None, offer: Offer = ALL
     ) -> EncodedLog:
-        """Find the arms, and those that were allowed."""
+        """Find the arms, and those that were allowed. `offer` is for a log that does not say."""
         table, arm = self.table, self.roles["arm"]
-        places = arm_ids.places(table, arm)
-        codes = np.array([*arm_ids.codes, 0, 0], np.uint64)[places]
-        allowed = AllowedArms(len(arm_ids), [np.arange(len(arm_ids))], np.zeros_like(places))
+        keys, rows = cells.distinct_keys(table, arm, "arm")
+        found = [arm_ids.find(key) for key in keys]
+        codes = [
+            arm_ids.codes[at] if at >= 0 else zlib.crc32(key.encode())
+            for at, key in zip(found, keys, strict=True)
+        ]
+        positions = places = np.array(found, np.int32)[rows]
+        allowed = AllowedArms.in_all_rows(len(arm_ids), offer, len(places))
         if column := self.roles.get("allowed"):
-            allowed = AllowedArms.from_column(arm_ids, table, column, is_log=True)
-            table.refuse(
-                arm, allowed.bars(places), f"the arm {{}} is not among those in {column!r}"
-            )
-        return EncodedLog(contexts, places, codes, self.rewards(), probabilities, allowed)
+            allowed = AllowedArms.from_column(arm_ids, pairs, table, column, is_log=True)
+        if column or offer is not ALL:
+            each = zip(allowed, rows.tolist(), strict=True)
+            positions = np.array([own.position(found[at], keys[at]) for own, at in each])
+        if column:
+            could_be = (places >= 0) | np.array([own.ids is not None for own in allowed])
+            problem = f"the arm {{}} is not among those in {column!r}"
+            table.refuse(arm, could_be & (positions < 0), problem)
+        features = self._features(pairs, allowed, positions) if pairs else None
+        parts = places, np.array(codes, np.uint64)[rows], self.rewards(), None, allowed
+        return EncodedLog(contexts, *parts, positions, features)
+
+    def _features(
+        self, pairs: PairEncoder, allowed: AllowedArms, positions: np.ndarray
+    ) -> np.ndarray | None:
+        if self.described is not None:
+            return pairs.table_rows(self.described)
+        if not allowed.has_candidates:
+            return None
+        features = np.full((len(positions), pairs.layout(False).arm_width), np.nan, np.float32)
+        for row, offer, at in zip(features, allowed, positions, strict=True):
+            row[:] = np.nan if offer.features is None else offer.features[at]
+        return features
 
     def warn_of_misspelt_arms(self, arm_ids: ArmIds, rows_learnt: np.ndarray) -> None:
         """Warn of an arm that has learnt nothing, is rare here, and is spelt much like another."""

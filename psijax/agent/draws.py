@@ -15,11 +15,14 @@ def request_key(id: Any) -> str:
         raise ValueError(f"id: {error}") from None
 
 
-def uniform(stream: tuple[int, int, int], draw: int, key: str, context: Any) -> float:
+def uniform(stream: tuple[int, int, int], draw: int, key: str, context: Any, place: int) -> float:
     """Return a number from [0, 1) for an encoded context. A key takes the place of `draw`.
 
     `stream` is the seed, the code of the arms and the rows learnt. So two agents with one seed draw
-    apart, and so do copies of one agent that get different requests.
+    apart, and so do copies of one agent that get different requests. Each `place` has a number of
+    its own, which for 0 is exact in float32.
     """
     text = b"%d %d %d %d %d " % (*stream, zlib.crc32(context), -1 if key else draw) + key.encode()
-    return int.from_bytes(hashlib.blake2s(text, digest_size=3).digest()) / 2**24
+    if not place:
+        return int.from_bytes(hashlib.blake2s(text, digest_size=3).digest()) / 2**24
+    return int.from_bytes(hashlib.blake2s(b"%d " % place + text, digest_size=6).digest()) / 2**48

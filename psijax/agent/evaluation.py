@@ -9,6 +9,7 @@ import numpy as np
 
 from psijax import offpolicy
 from psijax._inputs import checks
+from psijax.agent.allowed import AllowedArms
 from psijax.agent.decision_log import EncodedLog
 from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner
@@ -77,10 +78,13 @@ def evaluate(
     target, predicted, expected = np.zeros((3, count))
     current = _forecasts(learner, log, slice(0, count))
     for rows, forecast in current if name == "current" else _replay(learner, log):
-        probs = forecast.probabilities if given is None else _among_allowed(given, log, rows)
+        probs = forecast.probabilities
+        if given is not None:
+            probs = _among_allowed(given[rows], forecast, log.allowed[rows])
         means = np.clip(forecast.means, log.rewards.min(), log.rewards.max())
-        own = np.arange(len(means)), np.maximum(log.places[rows], 0)
-        target[rows] = np.where(log.places[rows] < 0, 0, probs[own])
+        columns = (log.places if forecast.offer is None else log.positions)[rows]
+        own = np.arange(len(means)), np.maximum(columns, 0)
+        target[rows] = np.where(columns < 0, 0, probs[own])
         predicted[rows], expected[rows] = means[own], np.sum(probs * means, axis=1)
     weighted = log.rewards, logged, target
     estimates = (
@@ -95,12 +99,16 @@ def evaluate(
     return found
 
 
-def _among_allowed(given: np.ndarray, log: EncodedLog, rows: slice) -> np.ndarray:
+def _among_allowed(given: np.ndarray, forecast: Forecast, allowed: AllowedArms) -> np.ndarray:
     """Share the probability of arms that are not allowed among the others, in proportion."""
-    masks = log.allowed[rows].masks()
-    if masks.all():
-        return given[rows]
-    own = given[rows] * masks
+    if forecast.offer is None:
+        masks = allowed.masks()
+    else:
+        masks = np.full(forecast.means.shape, forecast.probabilities.any())
+        given = (
+            given[:, forecast.offer.where] if given.shape[1] > 1 and masks.any() else given[:, :1]
+        )
+    own = given * masks
     own = np.where(own.any(axis=1, keepdims=True), own, masks)
     return own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
 
@@ -133,6 +141,8 @@ def _choose_policy(
     """Return its name, and its probabilities unless they are a model's."""
     arms = log.allowed.arms
     if policy is not None and not isinstance(policy, str):
+        if log.allowed.has_candidates:
+            raise ValueError("policy cannot be probabilities, since the log has candidates")
         given = np.asarray(checks.within("policy", policy, 0, 1 + 1e-6), float)
         checks.shape("policy", given, (arms,), (len(log.rewards), arms))
         sums = given.sum(axis=-1)
@@ -143,7 +153,7 @@ def _choose_policy(
             f"policy must be {', '.join(POLICIES)} or probabilities, got {policy!r:.60}"
         )
     if policy == "uniform":
-        return policy, np.broadcast_to(1 / arms, (len(log.rewards), arms))
+        return policy, np.ones((len(log.rewards), 1))
     if policy == "learning" or not learner.rewards.rows:
         return policy or "learning", None
     own = log.of_known_arms()
@@ -174,5 +184,5 @@ def _replay(learner: Learner, log: EncodedLog) -> Iterator[tuple[slice, Forecast
         size = int(np.clip(_BLOCK_SHARE * min(start, half_life), _LEAST_BLOCK, _MOST_BLOCK))
         yield from _forecasts(learner, log, rows := slice(start, start + size))
         if len((own := log.take(rows).of_known_arms()).rewards):
-            learner = learner.learn_batch(own.contexts, own.places, own.rewards, own.allowed)
+            learner = learner.learn_batch(own.contexts, own.arms, own.rewards, own.allowed)
         start += size

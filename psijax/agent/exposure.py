@@ -41,6 +41,10 @@ class Exposure:
             self._barred += count - allowed
             self._has_bars = True
 
+    def add_request(self, places: np.ndarray | None) -> None:
+        """Count one request, that allowed these arms."""
+        self.add_requests(1, None if places is None else np.bincount(places, None, len(self.rows)))
+
     def add_rows(self, arms: int | slice, weights: float | np.ndarray) -> None:
         """Count rows that were learnt."""
         self.rows[arms] += weights

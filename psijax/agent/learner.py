@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from psijax.agent.allowed import AllowedArms
+from psijax.agent.allowed import AllowedArms, Offer
 from psijax.agent.encoding.encoder import EncodedRows
 from psijax.agent.exposure import Exposure
-from psijax.agent.models.interface import ArmModel, Forecast, Policy
+from psijax.agent.models.interface import ArmModel, Forecast, Policy, Slate, Uniforms
 from psijax.agent.settings import AgentSettings
 
 # The standard deviations by which the mean reward may lie from the origin.
@@ -32,6 +32,11 @@ class RewardStats:
     weight: float = 0.0
     mean: float = 0.0
     squares: float = 0.0  # about the mean
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation. While all rewards are equal, so are the means: any will do."""
+        return max(math.sqrt(self.squares / self.weight), 1e-20) if self.squares else 1.0
 
     def merge(self, weight: float, mean: float, squares: float = 0.0) -> None:
         """Take in the moments of more rows."""
@@ -78,20 +83,42 @@ class Learner:
 
     def policy(self) -> Policy:
         """Widths and gaps count in standard deviations of the rewards, and γ grows as √rows."""
-        rewards, settings = self.rewards, self.settings
-        # While all rewards are equal, so are the means, and any spread will do.
-        spread = math.sqrt(rewards.squares / rewards.weight) if rewards.squares else 1.0
-        spread = max(spread, 1e-20)
-        gamma = min(settings.gamma * math.sqrt(rewards.weight) / spread, 1e37)
-        return settings.alpha * spread, gamma, settings.floor, self.exposure.rows_and_shares
+        spread, weight, settings = self.rewards.spread, self.rewards.weight, self.settings
+        gamma = min(settings.gamma * math.sqrt(weight) / spread, 1e37)
+        return settings.alpha * spread, gamma, settings.floor, self.exposure.rows_and_shares, weight
 
-    def learn(self, x: array, arm: int, reward: float) -> None:
-        """Learn one row. The arm is given by its place."""
+    def slate(self, x: array, offer: Offer, k: int, uniforms: Uniforms) -> Slate:
+        """Draw up to k arms, and count the request."""
+        slate = self.model.slate(x, offer, k, uniforms, self.policy())
+        if self.model.needs_shares:
+            self.exposure.add_request(offer.places)
+        return slate
+
+    def slates(
+        self, xs: EncodedRows, allowed: AllowedArms, k: int, uniforms: Callable[..., Uniforms]
+    ) -> list[Slate]:
+        """Do `slate` for many rows. `uniforms` takes the place of a row, and its context."""
+        slates = list[Slate]()
+        for rows, dense in xs.chunks(self.model.chunk_rows):
+            own = [uniforms(at, x) for at, x in enumerate(dense, rows.start)]
+            slates += self.model.slates(dense, allowed[rows], k, own, self.policy())
+        if self.model.needs_shares:
+            self.exposure.add_requests(len(xs), allowed.counts())
+        return slates
+
+    def predict(self, x: array, offer: Offer) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and the widths, on the rewards' own scale."""
+        means, widths = self.model.predict(x, offer).astype(float)
+        return means + self.rewards.origin, widths * self.rewards.spread
+
+    def learn(self, x: array, arm: int, reward: float, features: np.ndarray | None = None) -> None:
+        """Learn one row. The arm is given by its place, which is negative for a candidate."""
         rewards = self.rewards
-        if not rewards.rows:
-            rewards.origin = reward
-        self.model.learn(x, arm, reward - rewards.origin)
-        self.exposure.add_rows(arm, 1.0)
+        origin = rewards.origin if rewards.rows else reward
+        self.model.learn(x, arm, reward - origin, features)
+        rewards.origin = origin
+        if arm >= 0:
+            self.exposure.add_rows(arm, 1.0)
         rewards.merge(1.0, reward - rewards.origin)
         rewards.rows += 1
         if moved := rewards.move_origin():
@@ -102,7 +129,7 @@ class Learner:
             rewards.decay(self._factor)
 
     def learn_batch(
-        self, xs: EncodedRows, arms: np.ndarray, earned: np.ndarray, allowed: AllowedArms | None
+        self, xs: EncodedRows, arms: Offer, earned: np.ndarray, allowed: AllowedArms | None
     ) -> Self:
         """Return a learner that has also learnt these rows, each with its weight by now."""
         rewards, exposure, model = copy.copy(self.rewards), copy.copy(self.exposure), self.model
@@ -117,24 +144,17 @@ class Learner:
         rewards.rows += len(xs)
 
         exposure.decay(factor)
-        if allowed is not None:
+        if allowed is not None and model.needs_shares:
             exposure.add_requests(len(xs), allowed.counts())
-        exposure.add_rows(slice(None), np.bincount(arms, weights, len(exposure.rows)))
+        known = arms.places >= 0
+        counts = np.bincount(arms.places[known], weights[known], len(exposure.rows))
+        exposure.add_rows(slice(None), counts)
         own, chunks = earned - rewards.origin, xs.chunks(model.chunk_rows)
-        batches = ((arms[rows], dense, own[rows], weights[rows]) for rows, dense in chunks)
+        batches = ((arms.take(rows), dense, own[rows], weights[rows]) for rows, dense in chunks)
         return type(self)(self.settings, model.learn_batches(factor, batches), exposure, rewards)
 
-    def forecasts(
-        self,
-        xs: EncodedRows,
-        allowed: AllowedArms,
-        uniform: Callable[[int, np.ndarray], float] | None = None,
-    ) -> Iterator[Forecast]:
-        """Score many rows, a chunk at a time. The means are on the rewards' own scale.
-
-        `uniform` gives the random number of a row, from its place and its context.
-        """
+    def forecasts(self, xs: EncodedRows, allowed: AllowedArms) -> Iterator[Forecast]:
+        """Score many rows, a few at a time. The means are on the rewards' own scale."""
         for rows, dense in xs.chunks(self.model.chunk_rows):
-            own = [uniform(at, x) if uniform else 0.0 for at, x in enumerate(dense, rows.start)]
-            found = self.model.forecast(dense, allowed[rows].masks(), np.array(own), self.policy())
-            yield found._replace(means=found.means.astype(float) + self.rewards.origin)
+            for found in self.model.forecasts(dense, allowed[rows], self.policy()):
+                yield found._replace(means=found.means.astype(float) + self.rewards.origin)

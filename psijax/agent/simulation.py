@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from psijax._tables import Table, cells, lists
+from psijax._tables import Table, cells, ids, lists
 from psijax.agent.agent import Agent
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import Encoder
@@ -29,7 +29,7 @@ class LabelledTable:
     def of(cls, encoder: Encoder, table: Table, label: str) -> Self:
         """Check every cell, so that an error can name its line."""
         contexts = []
-        for column in encoder.columns:
+        for column in encoder.features:
             parsed = column.parse(table, column.name)
             if isinstance(column, Number):
                 series = pl.Series(parsed).fill_nan(None)
@@ -65,8 +65,8 @@ def play(
     played = []
     for context, label in game.rows():
         arm, probability = agent.choose(context)
-        agent.learn(context, arm, reward := int(arm == label))
-        played.append((arm, probability, reward))
+        agent.learn(context, arm, reward := int((key := ids.cell_key(arm)) == label))
+        played.append((key, probability, reward))
         advance()
     schema = dict(zip(ROLES, (pl.String, pl.Float32, pl.Int64), strict=True))
     return pl.DataFrame(played, schema, orient="row")

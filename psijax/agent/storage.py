@@ -13,11 +13,14 @@ from psijax._host import model_file
 from psijax._inputs import checks
 from psijax._xla.mesh import without_mesh
 from psijax.agent.arm_ids import ArmIds, from_json, to_json
+from psijax.agent.catalogue.pair_encoder import PairEncoder
 from psijax.agent.encoding.encoder import INTERCEPT, Encoder
 from psijax.agent.exposure import Exposure
 from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner, RewardStats
 from psijax.agent.models.fused_round import FusedModel
+from psijax.agent.models.interface import ArmModel
+from psijax.agent.models.shared import SharedModel
 from psijax.agent.settings import AgentSettings
 
 
@@ -31,6 +34,7 @@ class AgentParts(NamedTuple):
     draws: int
     skipped: int
     roles: dict[str, str]
+    pairs: PairEncoder | None  # if the arms have features
 
 
 def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
@@ -49,7 +53,10 @@ def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
         "logs": list(parts.fingerprints.logs),
         "has_exact": parts.fingerprints.has_exact,
     }
-    arrays = {
+    arrays = dict[str, np.ndarray]()
+    if isinstance(learner.model, SharedModel):
+        document["catalogue"], arrays = learner.model.describe()
+    arrays = {f"catalogue.{name}": each for name, each in arrays.items()} | {
         "agent": np.frombuffer(json.dumps(document).encode(), np.uint8),
         "footprint": parts.fingerprints.to_array(),
         "exposure": learner.exposure.table,
@@ -71,7 +78,7 @@ def read(path: str | os.PathLike[str], seed: int | None) -> AgentParts:
             document = json.loads(text)
             if exposure is None:
                 document, exposure = _upgraded(document, states)
-            return _assemble(document, states, sample, exposure, seed)
+            return _assemble(reader, document, states, sample, exposure, seed)
         except model_file.INVALID_DESCRIPTION as error:
             raise reader.damaged(f"its agent is not valid: {error}") from None
 
@@ -85,6 +92,7 @@ def _upgraded(document: dict[str, Any], states: Any) -> tuple[dict[str, Any], np
 
 
 def _assemble(
+    reader: model_file.Reader,
     document: dict[str, Any],
     states: Any,
     sample: np.ndarray,
@@ -100,16 +108,31 @@ def _assemble(
     is_weighted = rewards.weight or not rewards.squares
     if not (is_weighted and all(0 <= each < math.inf for each in moments)):
         raise ValueError(f"impossible {rewards}")
-    layout = "psi-adaptive", encoder.dim, settings.rank
-    if not storage.is_stack_of(states, max(len(arms), 1), *layout):
+
+    def read_array(name: str, shape: tuple[int | None, ...]) -> np.ndarray:
+        if not np.isfinite(found := reader.array(f"catalogue.{name}", shape, np.float32)).all():
+            raise ValueError(f"{name} is not finite")
+        return found
+
+    model: ArmModel
+    pairs, layout = None, ("psi-adaptive", encoder.dim, settings.rank)
+    if (catalogue := document.get("catalogue")) is not None:
+        pairs = PairEncoder.from_description(encoder, catalogue, read_array)
+        model = SharedModel.from_description(
+            settings, pairs, states, len(arms), catalogue, read_array
+        )
+    elif storage.is_stack_of(states, max(len(arms), 1), *layout):
+        model = FusedModel(states, len(arms), settings, encoder)
+    else:
         raise ValueError("its columns, ids and arms do not fit together")
     if exposure.shape[1] != len(arms) or not np.all((exposure >= 0) & (exposure < math.inf)):
         raise ValueError("its counts of the arms' rows are impossible")
     fingerprints = Fingerprints.from_array(
         sample, encoder.nnz, document["logs"], bool(document["has_exact"])
     )
-    model = FusedModel(states, len(arms), settings, encoder)
     learner = Learner(settings, model, Exposure(exposure.copy()), rewards)
     counts = (checks.integer(name, document[name], minimum=0) for name in ("draws", "skipped"))
     roles = {str(role): str(name) for role, name in document["roles"].items()}
-    return AgentParts(encoder, arms, learner, fingerprints, next(counts), next(counts), roles)
+    return AgentParts(
+        encoder, arms, learner, fingerprints, next(counts), next(counts), roles, pairs
+    )

@@ -58,7 +58,7 @@ class Form(NamedTuple):
 def forms_of(state: State, xs: Array) -> Form:
     """Return the form of each context, along a first axis."""
     if isinstance(state, CanFactor):
-        return jax.vmap(partial(_contract, state._factored()))(xs)
+        return jax.vmap(partial(_contract, state._factored(), len(xs) == 1))(xs)
     return lax.map(partial(_probe, state), xs)
 
 
@@ -67,14 +67,17 @@ def rows_in_form(state: State, dz: int) -> int:
     return len(jax.eval_shape(state._factored).rows) + 2 if isinstance(state, CanFactor) else dz
 
 
-def _contract(model: Factored, x: Array) -> Form:
+def _contract(model: Factored, is_alone: bool, x: Array) -> Form:
     shape = len(x), len(model.theta) // len(x)
     mean = matmul(x, model.theta.reshape(shape))
     if model.diagonal.ndim:
         diagonal = matmul(x * x, model.diagonal.reshape(shape))
     else:
         diagonal = jnp.broadcast_to(model.diagonal * linalg.squared_norms(x), mean.shape)
-    rows = matmul(x, model.rows.reshape(len(model.rows), *shape))
+    matrices = model.rows.reshape(len(model.rows), *shape)
+    # For one product XLA would first transpose all the matrices, which only many contexts repay.
+    each = jnp.broadcast_to(x, (len(matrices), 1, len(x)))
+    rows = matmul(each, matrices)[:, 0] if is_alone else matmul(x, matrices)
     if model.core is not None or not len(rows):
         return Form(mean, diagonal, rows, rows[:, :0] if model.core is None else model.core)
     return _from_matrix(mean, jnp.diag(diagonal) + matmul(rows.T, rows))

@@ -55,6 +55,39 @@ def test_a_simulation_writes_a_log_that_can_be_learnt_and_evaluated(agent):
     assert (json.loads(judged.out)["policy"], "would flatter" in judged.err) == ("learning", True)
 
 
+def test_arms_with_features_and_slates(agent):
+    shops = {"shop": ARMS, "city": ["Rome", "Oslo", "Lima"], "note": ["a", "b", "c"]}
+    pl.DataFrame(shops).write_csv("shops.csv")
+    Path("new.csv").write_text("shop,city\nfish,Oslo\n=wine,Rome\n")
+    made = agent("learn log.csv --model m --arms shops.csv --arm-id shop --ignore note")
+    assert "match, equal: 'city'" in made.err
+    twin = Agent("shops.csv", logged(600)[:, :3], arm_id="shop", kinds={"note": "ignore"})
+    twin.learn_log(logged(600))
+    rows = printed_rows(agent("choose m visitors.csv -k 2"))
+    expected = [each for row in SAMPLE.to_dicts() for each in twin.rank(row, 2)]
+    assert [row["arm"] for row in rows] == [arm for arm, _ in expected]
+    assert [(row["row"], row["place"]) for row in rows[:3]] == [("1", "1"), ("1", "2"), ("2", "1")]
+    only_new = printed_rows(agent("choose m visitors.csv --arms new.csv"))
+    assert {row["arm"] for row in only_new} == {"fish", "'=wine"}
+    more = json.loads(agent("learn log.csv --model m --arms new.csv --json").out)
+    assert (more["arms"], more["matches"]) == ([*ARMS, "fish", "=wine"], {"city": "equal"})
+    options = "--arms shops.csv --arm-id shop --ignore note"
+    assert json.loads(agent(f"evaluate log.csv {options} --json").out)["rows"] == 600
+    played = json.loads(agent(f"simulate labelled.csv --label best {options} --json").out)
+    assert played["mistakes"] < played["mistakes_of_commonest"] / 2
+    for line, message in {
+        "learn log.csv --model new --arms shops.csv": "both --arms and --arm-id",
+        "learn log.csv --model new --arms new.csv --arm-id shop": "the arm 'news' is unknown",
+        "learn log.csv --model new --arms log.csv --arm-id arm": "is there twice",
+        "learn log.csv --model m --arm-id city": "made with --arm-id shop",
+        "choose m visitors.csv --arms visitors.csv": "none of the columns 'shop'|no column 'shop'",
+        "choose m visitors.csv -k 0": "-k must be",
+    }.items():
+        with pytest.raises(SystemExit, match=message):
+            agent(line)
+    assert not Path("new").exists()
+
+
 def test_the_commands_agree_with_python(agent):
     agent("learn log.csv --model m --seed 5")
     twin = Agent(sorted(ARMS), logged(600).select(SAMPLE.columns), seed=5)

@@ -4,6 +4,7 @@ import importlib
 import json
 import sys
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,8 +15,10 @@ import psijax as pj
 from experiments._psijax import command, isolation, labelled_tables, online, paired, stacks
 from experiments._psijax import grid_search as online_tuning
 from experiments._psijax.plots import Line, Panel
+from experiments.bakeoff import players, tasks
 from experiments.benchmark import (
     adaptive_and_sparse,
+    agent_catalogue,
     agent_round,
     bilinear,
     catalogue,
@@ -244,6 +247,40 @@ def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
         assert 0 < mistakes[each["best"]] == min(mistakes.values()) < 40
 
 
+def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch):
+    pytest.importorskip("vowpalwabbit")
+    monkeypatch.setattr("experiments.bakeoff.tasks._FACTORS", 2)
+    monkeypatch.setattr("experiments.bakeoff.players.IdsOnly", players.WithFeatures)
+    # Even users like even films, which are dramas. The first feature of a document is its grade.
+    liked = [f"{u},{film},5,1" for u in range(40) for film in range(u % 2, 60, 2)]
+    films = [f"{at},A ({1950 + at}),{['Drama', 'War'][at % 2]}" for at in range(60)]
+    files = {
+        "ratings.csv": ["userId,movieId,rating,timestamp", *liked],
+        "movies.csv": ["movieId,title,genres", *films],
+        "letor.txt": [f"{at % 4 // 3} qid:{at // 4} 1:{at % 4 // 3} 2:{at} #" for at in range(40)],
+    }
+    for name, lines in files.items():
+        (tmp_path / name).write_text("\n".join(lines))
+    line = "bakeoff --movielens ratings.csv --letor letor.txt --rounds 200 --runs 1"
+    found = experiment(line, plots=2)
+    # Guessing would earn 50 in each.
+    for name, each in found["catalogues"].items():
+        rewards = {player: runs[0] for player, runs in each["rewards"].items()}
+        assert rewards.pop("psijax") > (150 if name == "queries" else 70)
+        assert rewards[each["best"]] == max(rewards.values()) > 60
+    assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
+    assert found["turnover"]["psijax"]["before"] > 0.25
+
+
+def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "text,label\n" + "my card was lost today,lost_card\nhi,new_pin\n" * 9
+    )
+    task = tasks.intents(tmp_path / "t.csv", rounds=99, seed=0)
+    assert task.arms.rows() == [(0, "lost card"), (1, "new pin")]
+    assert (sorted(task.rounds), task.reward(1, 1), task.reward(1, 0)) == (list(range(18)), 1, 0)
+
+
 def test_on_noisy_rewards_every_player_learns(experiment, monkeypatch):
     pytest.importorskip("vowpalwabbit")
     monkeypatch.setattr("experiments.noisy_rewards.traffic._HIGHEST", 0.9)
@@ -256,7 +293,10 @@ def test_on_noisy_rewards_every_player_learns(experiment, monkeypatch):
 
 def test_plain_intervals_miss_where_ours_cover(experiment):
     line = "offpolicy_coverage --rows 2000 --rates 0.01 --weights 100 --runs 200"
-    (found,) = experiment(line, plots=0)["logs"]
+    results = experiment(f"{line} --catalogue-logs 1", plots=0)
+    (found,) = results["logs"]
+    assert [each["coverage"] for each in results["catalogue"].values()] == [1] * 6
+    assert results["catalogue"]["uniform, snips"]["width"] < 0.15
     assert found["ips ± 1.96 s.e."]["coverage"] < 0.6 < 0.9 < found["ips"]["coverage"]
 
 
@@ -274,6 +314,18 @@ def test_the_agent_s_benchmarks(experiment, monkeypatch):
     found = experiment("benchmark --parts agent agent-memory --dataset set.npz", plots=0)
     assert found["agent"]["title"] == "An agent with 2 arms and 14 columns"
     assert [row["decisions"] for row in found["agent-memory"]["rows"]] == [2, 20, 50, 100, 200]
+
+
+def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
+    sizes = {"SIZES": [60], "DIM": 32, "ALLOWED": 9, "FILMS": 50, "ROUNDS": 20, "TIMED": 4}
+    for name, size in sizes.items():
+        monkeypatch.setattr(agent_catalogue, name, size)
+    monkeypatch.setattr(agent_catalogue, "isolated", lambda job, *given: (job(*given), 1e9))
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    title, rows = agent_catalogue.against_vowpal_wabbit(SimpleNamespace(ratings=None))
+    assert (title, rows[0]["× our round"]) == ("An agent with 50 arms of 32 numbers", 1)
+    (row,) = agent_catalogue.growth(None)[1]
+    assert (row["arms"], row["peak GB"], row["9 allowed, ms"] > 0) == (60, 1, True)
 
 
 def test_sensitivity(experiment):

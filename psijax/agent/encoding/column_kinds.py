@@ -21,7 +21,6 @@ from psijax.agent.encoding import values
 # Beyond this many standard deviations a number grows as its logarithm, up to a limit.
 _BEND, LIMIT = 2.5, 8.0
 FAR = 6.0  # the standard deviations that put a number far outside the sample
-_TEXT_LENGTH = 8.0
 
 
 @dataclasses.dataclass
@@ -41,6 +40,11 @@ class Column(abc.ABC):
     def nnz(self) -> int:
         """The most coordinates that a usual cell sets."""
         return 1
+
+    @property
+    def span(self) -> slice:
+        """Its own coordinates."""
+        return slice(self._start, self._start + self.size)
 
     def set_position(self, start: int, dim: int, pool: int) -> None:
         """Take a position in the context."""
@@ -232,6 +236,7 @@ class Text(Column):
     kind = "text"
 
     usual: int  # the words that few texts have more than
+    length: float = 8.0
 
     @property
     def nnz(self) -> int:
@@ -242,7 +247,7 @@ class Text(Column):
         """Add one cell to a context."""
         places = set(map(self._hashed, values.words(value)))
         # Rounded first, so that one context and many add up alike.
-        each = float(np.float32(_TEXT_LENGTH / math.sqrt(len(places) or 1)))
+        each = float(np.float32(self.length / math.sqrt(len(places) or 1)))
         for place in places:
             x[place] += each
         return False

@@ -1,6 +1,7 @@
 """Laying out the columns in a context, and encoding one row or many."""
 
 import dataclasses
+import itertools
 import operator
 import warnings
 from array import array
@@ -24,7 +25,7 @@ from psijax._tables import (
     shown,
 )
 from psijax.agent.encoding.column_kinds import Boolean, Category, Column, Number, Text, Time
-from psijax.agent.encoding.list_kinds import Tags, Vector
+from psijax.agent.encoding.list_kinds import Tags, Tokens, Vector
 from psijax.agent.encoding.sample_misfit import MisfitWatch
 
 _CLASSES = Number, Category, Boolean, Text, Tags, Vector, Time
@@ -35,17 +36,24 @@ IGNORE = "ignore"
 # account.
 INTERCEPT = 8.0
 
-_IMMUTABLE = frozenset([str, int, float, bool, type(None)])
+_IMMUTABLE = frozenset([str, int, float, bool, type(None), object])
+_START, _END = object(), object()
 _MOST_COORDINATES = 2**24  # an index must be exact in float32
 
 
 class Encoder:
     """A context is the intercept, each column's own coordinates, and the pool."""
 
+    # For messages.
+    noun, owner = "the context", "The agent's"
+    advice = "To leave a column out, name it in --ignore (`ignore=` in Python)"
+
     def __init__(self, columns: Sequence[Column], ignored: Sequence[str], pool: int) -> None:
         self.columns, self.ignored, self.pool = list(columns), list(ignored), pool
-        self.kinds = {each.name: each.kind for each in columns} | dict.fromkeys(ignored, IGNORE)
-        self.used = [each.name for each in columns]
+        self.features = [each for each in columns if not isinstance(each, Tokens)]
+        self.used = [each.name for each in self.features]
+        self.kinds = {each.name: each.kind for each in self.features}
+        self.kinds |= dict.fromkeys(ignored, IGNORE)
         self.dim = 1 + sum(each.size for each in columns) + pool
         self.nnz = 1 + sum(each.nnz for each in columns)
         if self.dim > _MOST_COORDINATES:
@@ -55,6 +63,7 @@ class Encoder:
             each.set_position(start, self.dim, max(pool, 1))
             start += each.size
         self._watch = MisfitWatch()
+        self._has_lists = any(isinstance(each, Tags | Vector) for each in columns)
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
         self._latest: tuple[tuple[Any, ...], array] = (), self._one({})
 
@@ -66,7 +75,8 @@ class Encoder:
     @classmethod
     def from_description(cls, columns: list[dict[str, Any]], ignored: list[str], pool: int) -> Self:
         """Undo `describe`."""
-        built = [KINDS[each.pop("kind")](**each) for each in map(dict, columns)]
+        classes = KINDS | {Tokens.kind: Tokens}
+        built = [classes[each.pop("kind")](**each) for each in map(dict, columns)]
         return cls(built, [str(name) for name in ignored], checks.integer("pool", pool, minimum=0))
 
     def one(self, context: Any) -> array:
@@ -75,6 +85,8 @@ class Encoder:
             return self._one(self._by_name(context))
         # A reward often follows its choice at once, with the very same objects in its context.
         given, (latest, x) = (*context, *context.values()), self._latest
+        if self._has_lists:
+            given = tuple(itertools.chain.from_iterable(map(_spread, given)))
         if len(given) == len(latest) and all(map(operator.is_, given, latest)):
             return x
         x = self._one(context if context.keys() <= self.kinds.keys() else self._by_name(context))
@@ -101,7 +113,7 @@ class Encoder:
                 name for name in unknown if not (name in outer and ids.is_missing(named[name]))
             ]
         if unknown:
-            raise ValueError(f"the context has {self._unknown(unknown)}")
+            raise ValueError(f"{self.noun} has {self._unknown(unknown)}")
         return named
 
     def is_one_context(self, source: Any) -> bool:
@@ -114,7 +126,7 @@ class Encoder:
 
     def _unknown(self, names: Sequence[str]) -> str:
         noun = "column" if len(names) == 1 else "columns"
-        return f"the unknown {noun} {listed(names)}. The agent's columns are {listed(self.kinds)}"
+        return f"the unknown {noun} {listed(names)}. {self.owner} columns are {listed(self.kinds)}"
 
     def read(
         self,
@@ -145,21 +157,25 @@ class Encoder:
         found = (find(name, list(table.cells)) for name in names)
         return table, self.many(table.without([n for n in found if n and n not in self.used]))
 
-    def many(self, table: Table) -> "EncodedRows":
-        """Check every cell of a table, whose names may differ from the agent's in case."""
+    def names_in(self, table: Table) -> tuple[dict[str, str], list[str]]:
+        """Return what a table calls each column, which may differ in case, and those it lacks."""
         known = list(self.kinds)
         owners = {name: name if name in self.kinds else find(name, known) for name in table.cells}
-        names = {own: name for name, own in owners.items() if own == name or own not in owners}
+        names: dict[Any, str] = {
+            own: name for name, own in owners.items() if own == name or own not in owners
+        }
         unknown = [name for name, own in owners.items() if own is None or names.get(own) != name]
         outer = nesting.outer_names(known)
         unknown = [n for n in unknown if n not in outer or table.cells[n].null_count() < table.rows]
         if unknown:
-            raise ValueError(
-                f"{table.source} has {self._unknown(unknown)}. To leave a column out, name it in "
-                "--ignore (`ignore=` in Python)"
-            )
+            raise ValueError(f"{table.source} has {self._unknown(unknown)}. {self.advice}")
         absent = [name for name in self.used if name not in names]
-        if absent := [name for name in absent if nesting.outer_names([name]).isdisjoint(owners)]:
+        return names, [name for name in absent if nesting.outer_names([name]).isdisjoint(owners)]
+
+    def many(self, table: Table) -> "EncodedRows":
+        """Check every cell of a table."""
+        names, absent = self.names_in(table)
+        if absent:
             message = f"{table.source} lacks {listed(absent)}, which will count as missing values"
             warnings.warn(message, stacklevel=2)
         gaps = table._replace(cells={"": pl.repeat("", table.rows, eager=True)})
@@ -199,6 +215,11 @@ class EncodedRows:
         for column, parsed in zip(self.encoder.columns, self.parsed, strict=True):
             column.encode_column(xs, parsed[self.rows])
         return xs
+
+
+def _spread(value: Any) -> tuple[Any, ...]:
+    """A list can change, so it is known by its items."""
+    return (_START, *value, _END) if type(value) is list else (value,)
 
 
 def _is_one_cell(kind: str, given: Any) -> bool:

@@ -45,9 +45,7 @@ def infer(sample: Table, given: Mapping[str, str], has_rows: bool) -> Encoder:
                 f"kinds names {name!r}, but {sample.source} has the columns {listed(sample.labels)}"
             )
         told[found or str(name).strip()] = kind
-    if sample.rows > _MOST_ROWS:
-        picked = np.random.default_rng(0).permutation(sample.rows) < _MOST_ROWS
-        sample = sample.keep(pl.Series(picked))
+    sample = sampled(sample, _MOST_ROWS)
     sample = sample._replace(cells=dict.fromkeys(told, pl.Series([""])) | sample.cells)
     inside_ignored = tuple(f"{name}." for name, kind in told.items() if kind == IGNORE)
     names = [name for name in [*sample.labels, *told] if not name.startswith(inside_ignored)]
@@ -82,6 +80,13 @@ def infer(sample: Table, given: Mapping[str, str], has_rows: bool) -> Encoder:
             columns.append(_time(sample, name))
     pool = min(max(unlisted, _LEAST_POOL), _MOST_POOL) if unlisted else 0
     return Encoder(columns, [name for name, kind in kinds.items() if kind == IGNORE], pool)
+
+
+def sampled(table: Table, most: int) -> Table:
+    """Return at most so many rows, picked at random but always alike."""
+    if table.rows <= most:
+        return table
+    return table.keep(pl.Series(np.random.default_rng(0).permutation(table.rows) < most))
 
 
 def _some_texts(sample: Table, name: str) -> pl.Series:

@@ -75,7 +75,8 @@ def count_tags(sample: Table, name: str) -> tuple[dict[str, int], int]:
 
 def vector(sample: Table, name: str) -> Vector:
     """Standardise each number. Where the sample says too little for that, all share one scale."""
-    found = cells.parse_each(sample, name, lists.numbers)
+    plain = lists.plain_vectors(sample.cells[name])
+    found = cells.parse_each(sample, name, lists.numbers) if plain is None else list(plain)
     lengths = collections.Counter(len(each) for each in found if len(each))
     if not lengths:
         raise ValueError(f"the column {name!r} is a vector, so the sample must show its length")

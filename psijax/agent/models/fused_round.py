@@ -26,18 +26,17 @@ from psijax._xla.jit import (
     ONE_THREAD,
     is_jit_disabled,
     jit_with_options,
-    tracing_for_cpu,
+    stay_on_this_thread,
 )
 from psijax._xla.mesh import without_mesh
+from psijax._xla.packing import Packed, Packing
 from psijax._xla.sparse_rows import SparseRows
 from psijax.agent.models.interface import Policy
-from psijax.agent.models.per_arm import PerArmModel, forecast, lowered, probabilities
+from psijax.agent.models.per_arm import PerArmModel, forecast, lowered, predict, probabilities
 from psijax.agent.settings import AgentSettings
 from psijax.arms import full_scan
 from psijax.arms.scoring import GATHER_COST
 from psijax.state import State
-
-Packed = tuple[Array, ...]
 
 # What comes before the contexts in a request.
 _ROW = struct.Struct("2f")  # the arm, or −1 for none, and its reward
@@ -46,8 +45,6 @@ _NO_SCORES, _DENSE, _SPARSE = range(3)
 
 # Below this many numbers, one product with the whole stack is faster than a gather.
 _DENSE_FLOATS = 2**17
-# Older versions of JAX call a program that has a callback by a far slower way.
-_CALLBACKS_ARE_FREE = jax.__version_info__ >= (0, 10)
 
 
 class FusedModel(PerArmModel):
@@ -81,12 +78,12 @@ class FusedModel(PerArmModel):
         """Return a copy of the stack."""
         return self._programs.unpack(self._flush())
 
-    def learn(self, x: array, arm: int, reward: float) -> None:
+    def learn(self, x: array, arm: int, reward: float, features: np.ndarray | None) -> None:
         """Keep one row, which the next call will learn."""
         self._flush()
         self._held[1] = _ROW.pack(arm, reward) + x
 
-    def choose(
+    def _choose(
         self, x: array, mask: np.ndarray | None, uniform: float, policy: Policy
     ) -> tuple[list[float], int]:
         """Learn the row that waits, and score this one."""
@@ -97,7 +94,7 @@ class FusedModel(PerArmModel):
                 way, used = _SPARSE, found.astype(np.float32).tobytes()
                 places = used + places[len(used) :]
         allowed = self._all_allowed if mask is None else self._mask_bytes(mask)
-        alpha, gamma, floor, self._exposure[:, : self._count] = policy
+        alpha, gamma, floor, self._exposure[:, : self._count], _ = policy
         self._call(
             _QUERY.pack(way, uniform, alpha, gamma, floor), x, allowed, self._exposure, places
         )
@@ -111,6 +108,9 @@ class FusedModel(PerArmModel):
 
     def _forecast(self, *arrays: np.ndarray) -> tuple[Array, Array, Array]:
         return self._programs.forecast(self._flush(), *arrays)
+
+    def _predict(self, xs: np.ndarray) -> Array:
+        return self._programs.predict(self._flush(), xs)
 
     def _flush(self) -> Packed:
         """Learn the row that waits, if there is one."""
@@ -136,7 +136,8 @@ class Programs:
     def __init__(self, dim: int, rank: int, capacity: int, nnz: int) -> None:
         self.dim, self.capacity = dim, capacity
         model = jax.eval_shape(lambda: psi.init(dim, rank, variant="adaptive"))
-        self._shapes, self._tree = jax.tree.flatten(model)
+        self._packing = Packing(model, dim)
+        self._pack, self._unpack = self._packing.pack, self._packing.unpack
         gathers = capacity * model.nbytes > 4 * _DENSE_FLOATS and dim > GATHER_COST * nnz
         self.nnz = nnz if gathers else 0
         options = FAST_COMPILE | ONE_THREAD | IN_ORDER
@@ -148,13 +149,15 @@ class Programs:
         self.unpack = jax.jit(lambda packed: jax.tree.map(jnp.copy, self._unpack(packed)))
         self.forget: Callable[..., Packed] = jit_with_options(FAST_COMPILE)(self._forget)
         self.forecast = jax.jit(lambda packed, *arrays: forecast(self._unpack(packed), *arrays))
+        self.predict = jax.jit(lambda packed, xs: predict(self._unpack(packed), xs))
 
     def warm_up(self, forgets: bool) -> None:
         """Compile on a stack of zeros, so that no model is at stake if that is interrupted."""
         if (self.is_warm and forgets <= self._can_forget) or is_jit_disabled():
             return
-        zeros = (np.zeros((self.capacity, *own.shape), own.dtype) for own in self._shapes)
-        packed = self.pack(jax.device_put(jax.tree.unflatten(self._tree, zeros)))
+        shapes, tree = self._packing.shapes, self._packing.tree
+        zeros = (np.zeros((self.capacity, *own.shape), own.dtype) for own in shapes)
+        packed = self.pack(jax.device_put(jax.tree.unflatten(tree, zeros)))
         lowered(self.unpack(packed), np.float32(0))
         if forgets:
             self.forget(packed, np.float32(1))
@@ -162,29 +165,6 @@ class Programs:
         floats = (_ROW.size + _QUERY.size) // 4 + 2 * self.dim + 3 * self.capacity + self.nnz
         self._checked_step(packed, np.zeros(floats, np.float32))
         self.step, self.is_warm = self._checked_step.plain(), True
-
-    def _is_long(self, leaf: Any) -> bool:
-        return self.dim in leaf.shape
-
-    def _pack(self, states: State) -> Packed:
-        """Join the small arrays of a stack, or of one model."""
-        pairs = list(zip(jax.tree.leaves(states), self._shapes, strict=True))
-        small = [
-            leaf.reshape(*states.ridge.shape, own.size).astype(np.float32)
-            for leaf, own in pairs
-            if not self._is_long(own)
-        ]
-        return jnp.concatenate(small, -1), *(leaf for leaf, own in pairs if self._is_long(own))
-
-    def _unpack(self, packed: Packed) -> State:
-        small, long, leaves, start = packed[0], iter(packed[1:]), [], 0
-        for own in self._shapes:
-            if self._is_long(own):
-                leaves.append(next(long))
-                continue
-            part, start = small[..., start : start + own.size], start + own.size
-            leaves.append(part.reshape((*small.shape[:-1], *own.shape)).astype(own.dtype))
-        return jax.tree.unflatten(self._tree, leaves)
 
     def _step(self, packed: Packed, request: Array) -> tuple[Packed, None, Array]:
         """Return the stack, that no row waits, and the probabilities followed by the choice.
@@ -220,10 +200,7 @@ class Programs:
 
         ways: list[Callable[..., Array]] = [nothing, partial(choose, False)]
         ways += [partial(choose, True)] * (self.nnz > 0)
-        if tracing_for_cpu() and _CALLBACKS_ARE_FREE:
-            # No request goes this way. But JAX runs a program that has a callback on the caller's
-            # own thread, and waking another and waiting for it would double the time of a round.
-            ways.append(lambda *_: jax.pure_callback(np.copy, nothing(), nothing()))
+        ways += stay_on_this_thread(nothing())
         return packed, None, lax.switch(query[0].astype(jnp.int32), ways, packed, query)
 
     def _forget(self, packed: Packed, factor: Array) -> Packed:

@@ -1,7 +1,7 @@
 """One adaptive model for each arm, in the library's plain functions."""
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -14,8 +14,9 @@ from psijax._host import memory
 from psijax._host.console import format_bytes
 from psijax._inputs.padding import LENGTHS, padded, padded_length
 from psijax._xla.mesh import without_mesh
+from psijax.agent.allowed import AllowedArms, Offer
 from psijax.agent.encoding.encoder import INTERCEPT, Encoder
-from psijax.agent.models.interface import Batch, Forecast, Policy
+from psijax.agent.models.interface import Batch, Forecast, Policy, Slate, Uniforms
 from psijax.agent.settings import AgentSettings
 from psijax.arms.training import update_in_place
 from psijax.state import State, lower_rewards
@@ -29,6 +30,8 @@ _BONUS = 1.75
 
 class PerArmModel:
     """An `ArmModel` on a stack, whose places from `count` on are spare."""
+
+    needs_shares = True
 
     def __init__(
         self, states: State, count: int, settings: AgentSettings, encoder: Encoder
@@ -60,19 +63,68 @@ class PerArmModel:
         """Return a copy of the stack."""
         return jax.tree.map(jnp.copy, self._states)
 
-    def choose(
+    def _mask(self, offer: Offer) -> np.ndarray:
+        mask = np.zeros(self._count, bool)
+        mask[offer.where] = True
+        return mask
+
+    def slate(self, x: array, offer: Offer, k: int, uniforms: Uniforms, policy: Policy) -> Slate:
+        """Choose once for each place."""
+        if k == 1 and offer.places is None:
+            probs, arm = self._choose(x, None, uniforms(0), policy)
+            return [(arm, probs[arm])]
+        mask, slate = self._mask(offer), Slate()
+        for place in range(min(k, int(mask.sum()))):
+            probs, arm = self._choose(x, mask, uniforms(place), policy)
+            slate.append((arm, probs[arm]))
+            mask[arm] = False
+        return slate
+
+    def slates(
+        self, xs: np.ndarray, allowed: AllowedArms, k: int, uniforms: list[Uniforms], policy: Policy
+    ) -> list[Slate]:
+        """Score all rows once for each place."""
+        masks, slates = allowed.masks(), [Slate() for _ in xs]
+        for place in range(min(k, masks.sum(axis=1).max())):
+            own = np.array([each(place) for each in uniforms])
+            probs, _, choices = self._score(xs, masks, own, policy)
+            rows = np.flatnonzero(choices >= 0)
+            drawn = rows, choices[rows]
+            for row, arm, chance in zip(*(e.tolist() for e in (*drawn, probs[drawn])), strict=True):
+                slates[row].append((arm, chance))
+            masks[drawn] = False
+        return slates
+
+    def probabilities(self, x: array, offer: Offer, policy: Policy) -> np.ndarray:
+        """Return that of each arm that is offered."""
+        probs, _ = self._choose(x, self._mask(offer), 0, policy)
+        return np.array(probs[: self._count])[offer.where]
+
+    @without_mesh
+    def predict(self, x: array, offer: Offer) -> np.ndarray:
+        """Return the means and the widths of the arms that are offered."""
+        return np.asarray(self._predict(np.array([x])))[:, : self._count][:, offer.where]
+
+    def _predict(self, xs: np.ndarray) -> Array:
+        return predict(self._states, xs)
+
+    def forecasts(self, xs: np.ndarray, allowed: AllowedArms, policy: Policy) -> Iterator[Forecast]:
+        """Yield one for all rows."""
+        yield Forecast(*self._score(xs, allowed.masks(), np.zeros(len(xs)), policy)[:2])
+
+    def _choose(
         self, x: array, mask: np.ndarray | None, uniform: float, policy: Policy
     ) -> tuple[list[float], int]:
-        """Score one row."""
+        """Return each arm's probability, perhaps followed by zeros, and the arm drawn."""
         mask = np.ones(self._count, bool) if mask is None else mask
-        probs, _, choices = self.forecast(np.array([x]), mask[None], np.array([uniform]), policy)
+        probs, _, choices = self._score(np.array([x]), mask[None], np.array([uniform]), policy)
         return probs[0].tolist(), int(choices[0])
 
     @without_mesh
-    def forecast(
+    def _score(
         self, xs: np.ndarray, masks: np.ndarray, uniforms: np.ndarray, policy: Policy
-    ) -> Forecast:
-        """Score a chunk, padded so that few shapes compile."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Do `forecast` for a chunk, padded so that few shapes compile."""
         rows, length = len(xs), padded_length(len(xs), 1)
         spare = [(0, 0), (0, self._capacity - self._count)]
         given = (
@@ -82,12 +134,12 @@ class PerArmModel:
         )
         rule = np.array(policy[:3], "f"), np.pad(policy[3], spare).astype("f")
         probs, means, choices = jax.device_get(self._forecast(*given, *rule))
-        return Forecast(probs[:rows, : self._count], means[:rows, : self._count], choices[:rows])
+        return probs[:rows, : self._count], means[:rows, : self._count], choices[:rows]
 
     def _forecast(self, *arrays: np.ndarray) -> tuple[Array, Array, Array]:
         return forecast(self._states, *arrays)
 
-    def learn(self, x: array, arm: int, reward: float) -> None:
+    def learn(self, x: array, arm: int, reward: float, features: np.ndarray | None) -> None:
         """Learn one row."""
         self._store(arms.update(self._states, np.array([arm]), np.array([x]), np.array([reward])))
 
@@ -105,10 +157,10 @@ class PerArmModel:
     def learn_batches(self, factor: float, batches: Iterable[Batch]) -> Self:
         """Learn in a copy, so that a failure loses nothing."""
         states = self.states() if factor == 1 else bandit.forget(self.states(), max(factor, 1e-30))
-        for batch in batches:
+        for chosen, *batch in batches:
             # One batch is learnt while the next is made, but no more than one waits.
             jax.block_until_ready(states.mass)
-            states = update_in_place(states, *batch)
+            states = update_in_place(states, chosen.places, *batch)
         return type(self)(states, self._count, self.settings, self._encoder)
 
     def _capacity_for(self, room: int) -> int:
@@ -119,7 +171,7 @@ class PerArmModel:
         return capacity
 
     @without_mesh
-    def with_arms(self, kept: Sequence[int], count: int, room: int) -> Self:
+    def with_arms(self, kept: Sequence[int], count: int, room: int, described: Offer) -> Self:
         """Rearrange on the host, where no new size compiles."""
         capacity = self._capacity_for(room)
 
@@ -139,6 +191,12 @@ class PerArmModel:
 def lowered(states: State, by: Array) -> State:
     """Lower all past rewards by this multiple of their contexts' first coordinate."""
     return jax.vmap(lower_rewards, (0, None))(states, jnp.pad(by[None], (0, states.dim - 1)))
+
+
+@jax.jit
+def predict(states: State, xs: Array) -> Array:
+    """Return each arm's mean and width for one context."""
+    return jnp.stack(jax.vmap(bandit.predict, (0, None))(states, xs))[..., 0]
 
 
 @jax.jit

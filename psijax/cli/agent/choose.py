@@ -7,8 +7,10 @@ from typing import Annotated
 import polars as pl
 from tyro.conf import Positional, UseAppendAction, arg
 
+from psijax._inputs import checks
 from psijax._tables import NoRowsError, ids
 from psijax.agent import Agent
+from psijax.agent.agent import rank_many
 from psijax.cli.agent.options import ChangeableSettings, TableOptions, split_words
 from psijax.cli.output import print_csv, print_json, report
 
@@ -22,7 +24,10 @@ class Choose(ChangeableSettings, TableOptions):
     table: Annotated[Positional[Path], arg(metavar="TABLE")]
     """One context a row."""
     allowed: UseAppendAction[list[list[str]]] = field(default_factory=list)
-    """The arms that may be chosen, or the column that has them for each row. By default, all."""
+    """The arms that may be chosen, or the column that has them for each row. By default, those of
+    --arms, or all."""
+    k: Annotated[int | None, arg(aliases=["-k"])] = None
+    """Draw this many distinct arms for each row, and print each one's place too."""
     id: str | None = None
     """The column of the requests' ids, which the draws then depend on."""
     seed: int | None = None
@@ -34,18 +39,26 @@ class Choose(ChangeableSettings, TableOptions):
         """Run the command."""
         agent = Agent.load(self.model, self.seed)
         self.change(agent)
+        k, given = 1 if self.k is None else checks.integer("-k", self.k), self.give_arms(agent)
         words = split_words(self.allowed, agent.arms)
-        allowed = words[0] if len(words) == 1 else words if self.allowed else None
+        allowed = words[0] if len(words) == 1 else words if self.allowed else given
         try:
             extra = [name for name in (self.id, allowed) if isinstance(name, str)]
             table = self.read(self.table, extra, agent, is_log=False)
-            decisions = agent.choose_many(table, allowed, id=self.id)
+            slates = rank_many(agent, table, k, allowed, id=self.id)
         except NoRowsError as error:
             report(str(error))
-            decisions = []
+            slates = []
+        names = "row", "place", "arm", "probability"
+        shown = [name for name in names if name != "place" or self.k]
+        rows = [
+            dict(zip(names, (row, place, *decision), strict=True))
+            for row, slate in enumerate(slates, 1)
+            for place, decision in enumerate(slate, 1)
+        ]
         if self.json:
-            print_json([{"row": at + 1} | each._asdict() for at, each in enumerate(decisions)])
+            print_json([{name: row[name] for name in shown} for row in rows])
             return
-        rows = [(ids.spell(arm), probability) for arm, probability in decisions]
-        chosen = pl.DataFrame(rows, {"arm": pl.String, "probability": pl.Float32}, orient="row")
-        print_csv(chosen.with_row_index("row", 1), self.raw_ids)
+        schema = dict(zip(names, (pl.Int64, pl.Int64, pl.String, pl.Float32), strict=True))
+        chosen = pl.DataFrame([row | {"arm": ids.spell(row["arm"])} for row in rows], schema)
+        print_csv(chosen.select(shown), self.raw_ids)

@@ -6,6 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from psijax._tables import NoRowsError, listed
+from psijax.agent.agent import parts_of
 from psijax.agent.settings import CHANGEABLE
 from psijax.cli.agent.options import DecisionLogOptions, new_arms
 from psijax.cli.output import print_csv, print_json, report
@@ -30,9 +31,13 @@ class Learn(DecisionLogOptions):
             except NoRowsError as error:
                 if not loaded:
                     raise
-                report(f"{error}, so nothing has changed")
+                if self.arms:
+                    require_unchanged()
+                    save(loaded, self.model)
+                report(f"{error}, so nothing {'is learnt' if self.arms else 'has changed'}")
                 return
-            if new := new_arms(agent, log.table, log.roles["arm"]):
+            has_features = parts_of(agent).pairs is not None
+            if not has_features and (new := new_arms(agent, log.table, log.roles["arm"])):
                 agent.add_arms(new)
                 report(f"New arms: {listed(new)}")
             before, unneeded = agent.rows, log.roles.get("probability", ())
@@ -48,7 +53,8 @@ class Learn(DecisionLogOptions):
             require_unchanged()
             save(agent, self.model)
         if self.json:
-            names = "arms", "kinds", "rows", "skipped", *CHANGEABLE
+            names = ["arms", "kinds", "rows", "skipped", *CHANGEABLE]
+            names += ["arm_kinds", "matches"] * has_features
             print_json({name: getattr(agent, name) for name in names})
         else:
             schema = dict.fromkeys(("column", "kind"), pl.String)

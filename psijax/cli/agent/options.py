@@ -1,6 +1,7 @@
 """The options that the agent's commands share."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from psijax._tables import Table, cells, find, listed, read_table
 from psijax.agent import Agent
 from psijax.agent.agent import parts_of
 from psijax.agent.arm_ids import UNKNOWN, could_be_arms
+from psijax.agent.catalogue import arm_table
 from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.settings import CHANGEABLE, AgentSettings
@@ -30,6 +32,10 @@ class TableOptions:
 
     ignore: UseAppendAction[list[list[str]]] = field(default_factory=list)
     """Columns that are no part of the context. A new agent remembers them."""
+    arms: Annotated[Path | None, arg(metavar="TABLE")] = None
+    """The arms and their features. A trained model gets the new arms, and new features."""
+    arm_id: Annotated[str | None, arg(metavar="COLUMN")] = None
+    """The column of --arms that has the ids. A model remembers it."""
     encoding: str | None = None
     """The code page of a file that is neither UTF-8 nor UTF-16, as in cp1251."""
     json: bool = False
@@ -39,6 +45,33 @@ class TableOptions:
         """Return the columns to leave out."""
         return split_words(self.ignore)
 
+    @functools.cached_property
+    def arms_table(self) -> Table | None:
+        """The table of --arms, if there is one."""
+        expected = [self.arm_id] if self.arm_id else []
+        if not self.arms:
+            return None
+        table = read_table(self.arms, "", expected, ignore=self.ignored(), encoding=self.encoding)
+        report(f"Read {table.rows:,} arms from {table.source}")
+        return table
+
+    def give_arms(self, agent: Agent) -> list[Any] | None:
+        """Add the arms of --arms to a trained agent, and return their ids."""
+        if not (self.arms or self.arm_id):
+            return None
+        if (pairs := parts_of(agent).pairs) is None:
+            raise ValueError("the model was made without --arms, so its arms have no features")
+        if self.arm_id and not find(self.arm_id, [pairs.arm_id]):
+            raise ValueError(
+                f"the model was made with --arm-id {pairs.arm_id}, which cannot change"
+            )
+        if self.arms_table is None:
+            return None
+        before = len(agent.arms)
+        agent.add_arms(self.arms_table)
+        report(f"{len(agent.arms) - before:,} of them are new")
+        return list(arm_table.read(self.arms_table, pairs.arm_id, [])[0].arms)
+
     def read(
         self, path: Path, roles: Sequence[str], agent: Agent | None, is_log: bool = True
     ) -> Table:
@@ -47,7 +80,10 @@ class TableOptions:
             table = parts_of(agent).encoder.read(path, self.ignored(), roles, self.encoding, is_log)
         else:
             table = read_table(path, "", roles, ignore=self.ignored(), encoding=self.encoding)
-        if wrong := [name for name in self.ignored() if find(name, list(table.labels)) is None]:
+        pairs = parts_of(agent).pairs if agent else None
+        names = [*table.labels, *(pairs.arms.kinds if pairs else ())]
+        names += self.arms_table.labels if self.arms_table else ()
+        if wrong := [name for name in self.ignored() if find(name, [*{*names}]) is None]:
             found = f"{table.source} has the columns {listed(table.labels)}"
             raise ValueError(f"cannot ignore {listed(wrong)}: {found}")
         report(f"Read {table.rows:,} rows from {table.source}")
@@ -107,12 +143,24 @@ class AgentOptions(ChangeableSettings, TableOptions):
         by_kind = [name for name, kind in self._kinds().items() if kind == IGNORE]
         return super().ignored() + by_kind
 
-    def create(self, arms: list[str], sample: Table, ignore: Sequence[str] = ()) -> Agent:
-        """Make an agent, and show what it inferred."""
+    def create(
+        self, table: Table, name: str, role: str, sample: Table, ignore: Sequence[str] = ()
+    ) -> Agent:
+        """Make an agent for --arms, or else for the arms in a column. Show what it inferred."""
+        if bool(self.arms) != bool(self.arm_id):
+            raise ValueError("a new agent needs both --arms and --arm-id, or neither")
+        arms = self.arms_table or new_arms(None, table, name, role)
         kinds = self._kinds() | dict.fromkeys([*self.ignored(), *ignore], IGNORE)
-        agent = Agent(arms, sample, kinds=kinds, **self._settings())
-        for kind in dict.fromkeys(agent.kinds.values()):
-            report(f"{kind}: {listed(name for name, own in agent.kinds.items() if own == kind)}")
+        agent = Agent(arms, sample, arm_id=self.arm_id, kinds=kinds, **self._settings())
+        for title, found in (
+            ("", agent.kinds),
+            ("arms' ", agent.arm_kinds),
+            ("match, ", agent.matches),
+        ):
+            for kind in dict.fromkeys(found.values()):
+                report(
+                    f"{title}{kind}: {listed(name for name, own in found.items() if own == kind)}"
+                )
         return agent
 
     def load(self, model: Path) -> Agent:
@@ -125,12 +173,14 @@ class AgentOptions(ChangeableSettings, TableOptions):
             for name, value in vars(asked).items()
             if value != getattr(own, name) and name not in CHANGEABLE
         ]
+        kinds = agent.arm_kinds | agent.kinds
         for name, kind in self._kinds().items():
-            if agent.kinds.get(find(name, list(agent.kinds)) or "", IGNORE) != kind:
+            if kinds.get(find(name, list(kinds)) or "", IGNORE) != kind:
                 differing.append("--kinds")
         if differing:
             raise ValueError(f"{model} was made with another {differing[0]}, which cannot change")
         self.change(agent)
+        self.give_arms(agent)
         return agent
 
 
@@ -158,15 +208,19 @@ class DecisionLogOptions(AgentOptions):
         if not needs_probability and self.probability == "probability":
             del asked["probability"]
         taken = parts_of(agent).encoder.used if agent else []
-        log = DecisionLog.split(table, asked, remembered, taken)
+        pairs = parts_of(agent).pairs if agent else None
+        log = DecisionLog.split(
+            table, asked, remembered, taken, pairs.arm_id if pairs else self.arm_id
+        )
         labels = (f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
         report(", ".join(labels))
         if agent:
-            return agent, log
+            return agent, log._replace(table=table)
         # A probability that has a name of its own must not pass for a context in the next log.
         ignore = [log.roles["probability"]] if self.probability != "probability" else []
         ignore += [log.roles["allowed"]] if self.allowed else []
-        return self.create(new_arms(None, table, log.roles["arm"]), log.contexts, ignore), log
+        agent = self.create(table, log.roles["arm"], "arm", log.contexts, ignore)
+        return agent, log._replace(table=table)
 
 
 def new_arms(agent: Agent | None, table: Table, name: str, role: str = "arm") -> list[str]:

@@ -14,7 +14,7 @@ from psijax._inputs import checks
 from psijax._tables import find
 from psijax.agent import simulation
 from psijax.agent.agent import parts_of
-from psijax.cli.agent.options import AgentOptions, new_arms
+from psijax.cli.agent.options import AgentOptions
 from psijax.cli.output import as_inert_text, print_csv, print_json, report
 from psijax.cli.saving import require_writable
 
@@ -47,7 +47,7 @@ class Simulate(AgentOptions):
         self._check_log()
         table = self.read(self.table, [self.label], None)
         label = table.column(self.label)
-        agent = self.create(new_arms(None, table, label, "label"), table.without([label]))
+        agent = self.create(table, label, "label", table.without([label]))
         game = simulation.LabelledTable.of(parts_of(agent).encoder, table, label)
         used = parts_of(agent).encoder.used
         if self.log and (taken := [name for name in simulation.ROLES if find(name, used)]):

@@ -12,6 +12,8 @@ from shop import ARMS, SAMPLE, logged, serve
 from support import run_python
 
 import psijax as pj
+from psijax._xla import jit
+from psijax._xla.packing import Packing
 from psijax.agent import Agent
 from psijax.agent.agent import parts_of
 from psijax.agent.models import fused_round
@@ -38,7 +40,7 @@ def test_the_plain_model_makes_the_same_decisions(monkeypatch):
     np.testing.assert_allclose(fused[2], plain[2], atol=1e-3)
 
 
-@pytest.mark.skipif(not fused_round._CALLBACKS_ARE_FREE, reason="needs JAX 0.10")
+@pytest.mark.skipif(not jit.CALLBACKS_ARE_FREE, reason="needs JAX 0.10")
 def test_a_round_has_finished_when_its_call_returns():
     """That is so only if JAX runs it on the caller's thread."""
     agent = Agent(range(300), SAMPLE)
@@ -107,13 +109,13 @@ def test_after_the_warm_up_nothing_compiles(compilations, tmp_path):
 def test_growing_compiles_while_requests_are_served(compilations, monkeypatch):
     agent, locked = Agent(range(13), rank=1), []
     agent.choose({})
-    is_long = fused_round.Programs._is_long  # which runs whenever one of the programs is traced
+    unpack = Packing.unpack  # which runs whenever one of the programs is traced
 
     def spy(*arguments):
         locked.append(agent._lock.locked())
-        return is_long(*arguments)
+        return unpack(*arguments)
 
-    monkeypatch.setattr(fused_round.Programs, "_is_long", spy)
+    monkeypatch.setattr(Packing, "unpack", spy)
     agent.add_arms(range(13, 29))
     agent.half_life = 1
     compilations.clear()

@@ -1,40 +1,22 @@
-"""The agent with its defaults against the best of four set-ups of Vowpal Wabbit.
+"""Labelled tables, against the best of four set-ups of Vowpal Wabbit.
 
-Each label of a table is an arm, and the right one pays 1. Both are dealt the same shuffled rows.
+Each label is an arm, and the right one pays 1. Both are dealt the same shuffled rows.
 """
 
 import time
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from experiments._psijax import command, labelled_tables, online, vowpal_wabbit
+from experiments._psijax import labelled_tables, online, vowpal_wabbit
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
-from psijax._host import extras
+from experiments.bakeoff.options import Options
 from psijax._host.console import print_table, progress
 from psijax.agent.simulation import LabelledTable
 
 _OURS = "psijax"
-
-
-@dataclass(frozen=True)
-class Options:
-    """The options of the bake-off."""
-
-    tables: tuple[Path, ...] = ()
-    """Tables with a header. By default, a made-up one."""
-    label: str | None = None
-    """The column of the classes. By default, the last."""
-    rounds: int = 5000
-    """The rows that are played, if a table has so many."""
-    runs: int = 5
-    """Shuffles of each table."""
-    seed: int = 0
-    """The same seed gives the same mistakes."""
-    out: Path = Path("results/bakeoff")
-    """The folder for the plot and results.json."""
 
 
 def _play_agent(game: LabelledTable, seed: int) -> tuple[np.ndarray, float]:
@@ -54,7 +36,7 @@ def _contest(
     places = np.array([arms.index(arm) for arm in game.arms])
     game = replace(game, arms=arms, labels=places[game.labels])
     with progress(name, options.runs) as advance:
-        for seed in range(options.seed, options.seed + options.runs):
+        for seed in options.seeds:
             dealt = game.take(options.rounds, seed)
             lines = vowpal_wabbit.examples(dealt)
             peers = {
@@ -72,10 +54,8 @@ def _contest(
     }
 
 
-def main(options: Options) -> None:
-    """Play each table, and report."""
-    extras.require("peers", "vowpalwabbit")
-    command.require_counts(rounds=options.rounds, runs=options.runs)
+def report(options: Options) -> dict[str, Any]:
+    """Play each table, print and plot the mistakes, and return them."""
     games = labelled_tables.games(options.tables, options.label, 2 * options.rounds)
     rows, results, panels, wins = [], {}, [], 0
     for name, game in games.items():
@@ -112,9 +92,5 @@ def main(options: Options) -> None:
         ],
         rows,
     )
-    command.write_results(options.out, options, {"tables": results})
     save_plot(options.out / "bakeoff.png", panels, columns=4 if len(panels) > 6 else 3)
-
-
-if __name__ == "__main__":
-    command.run(main, Options, __doc__)
+    return results

@@ -1,0 +1,120 @@
+"""Arms with features, against the best of six set-ups of Vowpal Wabbit, on the same rounds."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments._psijax import catalogues, vowpal_wabbit
+from experiments._psijax.paired import Reference
+from experiments._psijax.plots import Line, Panel, save_plot
+from experiments.bakeoff import players, tasks
+from experiments.bakeoff.options import Options
+from experiments.bakeoff.tasks import Task
+from psijax._host.console import print_table, progress
+
+_OURS, _IDS_ONLY = "psijax", "a model for each arm"
+_WINDOWS = 20
+
+
+def tasks_of(options: Options) -> dict[str, list[Task]]:
+    """Return each task's runs. All files are read before anything is played."""
+    makers: list[tuple[str, Callable[..., Task], Path | None]] = [
+        ("genres", tasks.genres, options.movielens),
+        ("embeddings", tasks.embeddings, options.movielens),
+        ("tweets", tasks.embeddings, options.movietweetings),
+        ("intents", tasks.intents, options.intents),
+        ("queries", tasks.queries, options.letor),
+    ]
+    return {
+        name: [make(path, options.rounds, seed) for seed in options.seeds]
+        for name, make, path in makers
+        if path
+    }
+
+
+def _line(rewards: np.ndarray) -> Line:
+    """The mean reward in each of a few windows, for each run."""
+    windows = np.array_split(np.arange(rewards.shape[1]), min(_WINDOWS, rewards.shape[1]))
+    means = np.column_stack([rewards[:, each].mean(axis=1) for each in windows])
+    return Line([each.mean() for each in windows], means)
+
+
+def _contest(name: str, runs: list[Task], seeds: range) -> dict[str, np.ndarray]:
+    """Return each player's rewards, (runs, rounds)."""
+    makers: dict[str, Any] = {_OURS: players.WithFeatures}
+    makers |= {each: partial(players.Wabbit, setting=each) for each in players.SETTINGS}
+    rewards: dict[str, list[np.ndarray]] = {each: [] for each in makers}
+    with progress(name, len(runs) * len(makers)) as advance:
+        for task, seed in zip(runs, seeds, strict=True):
+            for player, make in makers.items():
+                playing = make(task, range(len(task.arms)), seed)
+                rewards[player].append(players.play(playing, task.rounds))
+                advance()
+    return {player: np.array(own) for player, own in rewards.items()}
+
+
+def report(runs: dict[str, list[Task]], options: Options) -> dict[str, Any]:
+    """Play each task, print and plot the rewards, and return them."""
+    rows, results, panels = [], {}, []
+    for name, own in runs.items():
+        played = _contest(name, own, options.seeds)
+        totals = {player: rewards.sum(axis=1) for player, rewards in played.items()}
+        best = max(players.SETTINGS, key=lambda player: totals[player].mean())
+        ours, theirs = totals[_OURS], totals[best]
+        ratio = f"{ours.mean() / theirs.mean():.2f}" if theirs.any() else ""
+        counts = (f"{each.mean():.0f} ({each.min()})" for each in (ours, theirs))
+        rows.append([name, *counts, best, Reference.cell(ours, theirs), ratio])
+        results[name] = {"best": best, "rewards": totals}
+        lines = {_OURS: _line(played[_OURS]), vowpal_wabbit.NAME: _line(played[best])}
+        panels.append(Panel(name, "round", "mean reward", lines))
+    print_table(
+        f"Mean reward in up to {options.rounds} rounds, and in the worst of {options.runs} runs",
+        ["task", _OURS, vowpal_wabbit.NAME, "its best", "difference (± s.e.)", "ratio"],
+        rows,
+    )
+    save_plot(options.out / "catalogues.png", panels)
+    return results
+
+
+def _through_a_turnover(make: Any, task: Task, seed: int) -> np.ndarray:
+    gone, kept, new = (each.tolist() for each in np.array_split(np.arange(len(task.arms)), 3))
+    player, (earlier, later) = make(task, gone + kept, seed), np.array_split(task.rounds, 2)
+    before = players.play(player, earlier)
+    player.replace(gone, new)
+    return np.append(before, players.play(player, later))
+
+
+def report_turnover(ratings: Path, setting: str, options: Options) -> dict[str, Any]:
+    """Play the task embeddings, but replace a random half of the films half-way through."""
+    makers = {
+        _OURS: players.WithFeatures,
+        _IDS_ONLY: players.IdsOnly,
+        vowpal_wabbit.NAME: partial(players.Wabbit, setting=setting),
+    }
+    rewards: dict[str, list[np.ndarray]] = {each: [] for each in makers}
+    with progress("turnover", options.runs) as advance:
+        for seed in options.seeds:
+            task = tasks.embeddings(ratings, options.rounds, seed, 3 * catalogues.MOST_ITEMS // 2)
+            for player, make in makers.items():
+                rewards[player].append(_through_a_turnover(make, task, seed))
+            advance()
+    lines = {player: _line(np.array(own)) for player, own in rewards.items()}
+    rows, results = [], {}
+    for player, line in lines.items():
+        means, middle = line.y.mean(axis=0), (len(line.x) + 1) // 2
+        before, after = means[max(middle - 2, 0) : middle].mean(), means[middle : middle + 2]
+        results[player] = {"before": before, "after": after}
+        shares = [f"{each:.3f}" + (f" ({each / before:.0%})" if before else "") for each in after]
+        rows.append([player, f"{before:.3f}", ", ".join(shares)])
+    size = max(options.rounds // _WINDOWS, 1)
+    print_table(
+        "Mean reward when half of the films are replaced",
+        ["player", f"{2 * size} rounds before", f"the next {size}, and the {size} after those"],
+        rows,
+    )
+    title = f"Half of the films are replaced at round {options.rounds // 2:,}"
+    save_plot(options.out / "turnover.png", [Panel(title, "round", "mean reward", lines)])
+    return results

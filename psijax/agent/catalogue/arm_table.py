@@ -1,0 +1,148 @@
+"""Reading arms with their features: a table of them, a request's candidates, or one."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psijax._inputs.host_arrays import is_pandas_frame
+from psijax._tables import (
+    NoRowsError,
+    Table,
+    cells,
+    find,
+    ids,
+    is_columns,
+    listed,
+    read_table,
+    shown,
+)
+from psijax._tables.formats.frames import is_frame
+from psijax.agent.arm_ids import ArmIds
+from psijax.agent.catalogue.pair_encoder import PairEncoder
+from psijax.agent.encoding import kind_inference
+from psijax.agent.encoding.encoder import IGNORE
+
+
+class Described(NamedTuple):
+    """Arms and their rows. Those that came with nothing but an id are `bare`."""
+
+    ids: ArmIds
+    rows: np.ndarray
+    bare: Sequence[int] = ()
+
+
+def read(source: Any, arm_id: str, ignore: Sequence[str]) -> tuple[ArmIds, Table, str]:
+    """Return the ids, of the types that they came in, the other columns, and the ids' column."""
+    if isinstance(source, Iterator):
+        source = list(source)
+    source = _with_index(source, arm_id)
+    ignore = [name for name in ignore if find(name, [arm_id]) is None]
+    table = read_table(source, "the table of arms", [arm_id], ignore=ignore)
+    name = table.column(arm_id)
+    column = table.cells[name]
+    table.refuse(name, cells.texts(table, name) == "", "the id is missing")
+    given = column.to_list()
+    if isinstance(source, Table | str | os.PathLike):
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            whole = column.cast(pl.Int64)
+            given = whole.to_list() if (whole.cast(pl.String) == column).all() else given
+    elif is_pandas_frame(source) or is_columns(source):
+        given = list(source.get(name, given))
+    elif not is_frame(source):
+        rows = [source] if isinstance(source, Mapping) else source
+        given = [row.get(name, text) for row, text in zip(rows, given, strict=True)]
+    try:
+        return ArmIds(given), table.without([name]), name
+    except ValueError as error:
+        raise ValueError(f"{table.source}, column {table.labels[name]}: {error}") from None
+
+
+def _with_index(source: Any, arm_id: str) -> Any:
+    """The ids may be the index of a pandas frame."""
+    is_index = is_pandas_frame(source) and find(arm_id, [str(source.index.name)])
+    return source.reset_index() if is_index and source.index.name not in source else source
+
+
+def read_more(source: Any, pairs: PairEncoder) -> Described:
+    """Read further arms, which must have all the columns that the first ones had."""
+    try:
+        arm_ids, table, _ = read(source, pairs.arm_id, pairs.arms.ignored)
+    except NoRowsError:
+        return Described(ArmIds([]), np.zeros((0, pairs.layout(False).arm_width), np.float32))
+    if absent := pairs.arms.names_in(table)[1]:
+        raise ValueError(f"{table.source} has no column {listed(absent)}, which the arms have")
+    return Described(arm_ids, pairs.table_rows(table))
+
+
+def candidates(given: Any, pairs: PairEncoder | None) -> Described:
+    """Read the arms of one request. As in a context, an absent column is a missing value."""
+    if pairs is None:
+        raise ValueError("arms with features need an agent that was made with arm_id")
+    if is_pandas_frame(given):
+        given = _with_index(given, pairs.arm_id).to_dict("records")
+    elif is_frame(given):
+        given = given.lazy().collect().to_dicts()
+    elif is_columns(given):
+        given = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)]
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise ValueError(f"candidates must be dicts or a frame, got {shown(given)}")
+    own, encoded, bare = [], [], []
+    for at, row in enumerate(given):
+        if not isinstance(row, Mapping) or ids.is_missing(row.get(pairs.arm_id)):
+            raise ValueError(f"an arm must be a dict that has {pairs.arm_id!r}, got {shown(row)}")
+        own.append((row := dict(row)).pop(pairs.arm_id))
+        try:
+            encoded.append(pairs.arms.one(row))
+        except ValueError as error:
+            raise ValueError(f"the arm {shown(own[-1])}: {error}") from None
+        bare += [at] * (not row)
+    if not own:
+        raise ValueError("there are no candidates")
+    zs = np.frombuffer(b"".join(encoded), np.float32).reshape(len(own), -1)
+    return Described(ArmIds(own), pairs.arm_rows(zs), bare)
+
+
+def is_row(arm: Any) -> bool:
+    """Whether one arm is given with its features: as a dict, or one row of a frame."""
+    return isinstance(arm, Mapping) or is_frame(arm) or hasattr(arm, "iloc")
+
+
+def one(arm: Any, pairs: PairEncoder | None) -> Described:
+    """Read such an arm."""
+    found = candidates(arm if is_frame(arm) else [dict(arm)], pairs)
+    if len(found.ids) != 1:
+        raise ValueError(f"an arm is one row, got {len(found.ids):,}")
+    return found
+
+
+def candidates_in(cell: Any) -> Any:
+    """Return the dicts in a cell of a table, which may be JSON, or None if it has none."""
+    if isinstance(cell, str) and cell.lstrip().startswith("["):
+        with contextlib.suppress(ValueError, RecursionError):
+            cell = json.loads(cell)
+    is_list = isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) == 1
+    return cell if is_list and len(cell) and isinstance(next(iter(cell)), Mapping) else None
+
+
+def read_first(
+    source: Any, arm_id: Any, contexts: Any, kinds: Mapping[str, str]
+) -> tuple[ArmIds, np.ndarray, PairEncoder]:
+    """Read the arms and the sample of a new agent. A kind is for each side that has its column."""
+    ignored = [name for name, kind in kinds.items() if kind == IGNORE]
+    arm_ids, table, name = read(source, str(arm_id), ignored)
+    of_arms = {name: kind for name, kind in kinds.items() if find(name, list(table.labels))}
+    sample = read_table({} if contexts is None else contexts, "the sample", ignore=ignored)
+    others = {
+        name: kind
+        for name, kind in kinds.items()
+        if name not in of_arms or find(name, list(sample.labels))
+    }
+    encoder = kind_inference.infer(sample, others, has_rows=contexts is not None)
+    arms = kind_inference.infer(table, of_arms, has_rows=True)
+    pairs = PairEncoder.fit(encoder, sample, arms, table, name)
+    return arm_ids, pairs.table_rows(table), pairs

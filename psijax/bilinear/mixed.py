@@ -1,0 +1,116 @@
+"""A shared model over x ⊗ z, plus a small model that each arm has to itself.
+
+The shared model's z is the arm's features, followed by how well they match the context's. An arm's
+own model is diagonal: a bias, and perhaps a slope for each coordinate of the context. Each of the
+two learns the reward minus the other's mean, and counts the other's variance as noise. That is the
+decoupled Kalman filter. Variances are in units of the rewards' own.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from psijax import bandit, explore, selection
+from psijax._xla.indexing import take_row, take_rows, write_rows
+from psijax.bilinear.forms import Form, forms_of
+from psijax.bilinear.matches import Query
+from psijax.linalg import safe_sqrt
+from psijax.state import State
+
+# Of more arms than this, only those in the most promising groups get a width.
+_FEW_ARMS, _LEAST_GROUP, _MOST_GROUPS = 512, 8, 1024
+
+
+class OwnModels(NamedTuple):
+    """The arms' own models. The first coordinate is the bias."""
+
+    table: Array  # (arms, 2, coordinates): the means, and the precision that rows have added
+    prior: Array  # (coordinates,): the precision before any row
+
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of each arm."""
+        means, variances = self.table[:, 0], 1 / (self.prior[None] + self.table[:, 1])
+        return jnp.sum(means * x[None], axis=1), jnp.sum(variances * (x * x)[None], axis=1)
+
+    def bonus(self, share: Array) -> Array:
+        """Return that of MOSS for arms whose share is so many rows. The prior counts as rows."""
+        return explore.moss_bonus(self.prior[0] + self.table[:, 1, 0], share)
+
+
+class Optimism(NamedTuple):
+    """What is added to a mean: `width` times the width, and `bonus` times the bonus."""
+
+    width: Array
+    bonus: Array
+    share: Array
+
+
+def _form(state: State, query: Query) -> Form:
+    return query.folded(jax.tree.map(lambda part: part[0], forms_of(state, query.x[None])))
+
+
+def _predict(form: Form, query: Query, arms: Array, own: OwnModels) -> tuple[Array, Array]:
+    mean, width = query.predict(form, arms)
+    own_mean, own_variance = own.moments(query.own_x)
+    return mean + own_mean, safe_sqrt(width * width + own_variance)
+
+
+def predict(state: State, query: Query, arms: Array, own: OwnModels) -> tuple[Array, Array]:
+    """Return the mean and the width of each arm."""
+    return _predict(_form(state, query), query, arms, own)
+
+
+def shortlist(
+    state: State, query: Query, arms: Array, own: OwnModels, count: Array, add: Optimism, k: int
+) -> selection.Best:
+    """Return the k best scores among the first `count` arms, and their places."""
+    form, places = _form(state, query), lax.iota(jnp.int32, len(arms))
+    groups = min(len(arms) // _LEAST_GROUP, _MOST_GROUPS)
+    if len(arms) > _FEW_ARMS and k < groups:
+        mean, variance = own.moments(query.own_x)
+        rough = mean + add.width * jnp.sqrt(variance) + add.bonus * own.bonus(add.share)
+        rough += query.rough_scores(form, arms, add.width)
+        places = _in_best_groups(jnp.where(places < count, rough, -jnp.inf), groups, k)
+        arms, own = take_rows(arms, places), own._replace(table=take_rows(own.table, places))
+    mean, width = _predict(form, query, arms, own)
+    scores = mean + add.width * width + add.bonus * own.bonus(add.share)
+    values, best = selection.largest(jnp.where(places < count, scores, -jnp.inf), k)
+    return values, take_rows(places, best)
+
+
+def _in_best_groups(scores: Array, groups: int, k: int) -> Array:
+    """Groups interleave, so the k best arms come with others from all over the table."""
+    table = jnp.pad(scores, (0, -len(scores) % groups), constant_values=-jnp.inf)
+    table = table.reshape(-1, groups)
+    best = jnp.sort(selection.largest(jnp.max(table, axis=0), k)[1])
+    return (groups * lax.iota(jnp.int32, len(table))[:, None] + best[None]).ravel()
+
+
+def learn(
+    state: State,
+    own: OwnModels,
+    slot: Array,
+    query: Query,
+    arm: Array,
+    reward: Array,
+    weight: Array,
+) -> tuple[State, OwnModels]:
+    """Learn one row, whose arm has these features, and its own model at `slot`."""
+    row, x = jnp.outer(query.x, query.features(arm[None])[0]).ravel(), query.own_x
+    mine = take_row(own.table, slot)
+    (mean,), (variance,) = state._moments(row[None])
+    (own_mean,), (own_variance,) = own._replace(table=mine[None]).moments(x)
+    state = bandit.rank1_update(state, row, reward - own_mean, weight / (1 + weight * own_variance))
+    weight /= 1 + weight * jnp.maximum(variance, 0)
+    step = weight * (reward - mean - own_mean) / (1 + weight * own_variance)
+    mine += jnp.stack([step * x / (own.prior + mine[1]), weight * x * x])
+    return state, own._replace(table=write_rows(own.table, mine[None], slot))
+
+
+def forget(own: OwnModels, factor: float) -> None:
+    """Do `psijax.forget` in place, for own models that are NumPy arrays."""
+    means, added = own.table[:, 0], own.table[:, 1]
+    means *= factor * (own.prior + added) / (own.prior + factor * added)
+    added *= factor

@@ -1,9 +1,10 @@
 """How well an arm matches a context: products of vectors, and overlaps of sets of tokens.
 
-An arm is one row of numbers. It has the features z, then for each set its tokens and their
-weights, and last the length of z. A token is a positive whole number, and 0 pads.
+An arm is one row of numbers, or one column. It has the features z, then for each set its tokens
+and their weights, and last the length of z. A token is a positive whole number, and 0 pads.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,21 +25,19 @@ class Query(NamedTuple):
     tokens: list[Array]
     arm_slots: tuple[int, ...]  # the tokens that an arm has room for, in each set
 
-    def overlaps(self, arms: Array) -> list[Array]:
+    def overlaps(self, columns: Array) -> list[Array]:
         """Return for each set the weight of an arm's tokens that the context has too."""
         found, start = [], self.vectors.shape[1]
         for mine, slots in zip(self.tokens, self.arm_slots, strict=True):
-            tokens, weights = jnp.split(arms[:, start : (start := start + 2 * slots)], 2, axis=1)
-            shared = jnp.zeros(tokens.shape, bool)
-            for token in mine:
-                shared |= tokens == token
-            found.append(jnp.sum(jnp.where(shared, weights, 0), axis=1))
+            tokens, weights = jnp.split(columns[start : (start := start + 2 * slots)], 2)
+            shared = functools.reduce(jnp.logical_or, (tokens == token for token in mine))
+            found.append(matmul(jnp.ones(slots, weights.dtype), jnp.where(shared, weights, 0)))
         return found
 
     def features(self, arms: Array) -> Array:
         """Return each arm's z, followed by its matches."""
         zs = arms[:, : self.vectors.shape[1]]
-        return jnp.column_stack([zs, matmul(zs, self.vectors.T), *self.overlaps(arms)])
+        return jnp.column_stack([zs, matmul(zs, self.vectors.T), *self.overlaps(arms.T)])
 
     def folded(self, form: Form) -> Form:
         """Turn a form in `features` into one in z and the overlaps. A product is linear in z."""
@@ -60,14 +59,14 @@ class Query(NamedTuple):
     def predict(self, folded: Form, arms: Array) -> tuple[Array, Array]:
         """Return the mean and the width of each arm."""
         zs = arms[:, : self.vectors.shape[1]]
-        return folded.predict(jnp.column_stack([zs, *self.overlaps(arms)]))
+        return folded.predict(jnp.column_stack([zs, *self.overlaps(arms.T)]))
 
-    def rough_scores(self, folded: Form, arms: Array, alpha: Array) -> Array:
+    def rough_scores(self, folded: Form, columns: Array, alpha: Array) -> Array:
         """Return the means plus a guess at the widths, from the arms' lengths, in one product."""
         on_z, on_overlaps = jnp.split(folded.mean, [dz := self.vectors.shape[1]])
         reach = alpha * jnp.sqrt(jnp.mean(folded.diagonal[:dz]))
-        scores = matmul(arms, jnp.append(jnp.pad(on_z, (0, arms.shape[1] - dz - 1)), reach))
-        return scores + sum(map(jnp.multiply, on_overlaps, self.overlaps(arms)))
+        scores = matmul(jnp.append(jnp.pad(on_z, (0, len(columns) - dz - 1)), reach), columns)
+        return scores + sum(map(jnp.multiply, on_overlaps, self.overlaps(columns)))
 
 
 class QueryLayout(NamedTuple):

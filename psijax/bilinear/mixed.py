@@ -6,6 +6,7 @@ two learns the reward minus the other's mean, and counts the other's variance as
 decoupled Kalman filter. Variances are in units of the rewards' own.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,7 @@ from psijax.bilinear.matches import Query
 from psijax.linalg import safe_sqrt
 from psijax.state import State
 
-# Of more arms than this, only those in the most promising groups get a width.
-_FEW_ARMS, _LEAST_GROUP, _MOST_GROUPS = 512, 8, 1024
+GROUP = 8
 
 
 class OwnModels(NamedTuple):
@@ -32,6 +32,8 @@ class OwnModels(NamedTuple):
     def moments(self, x: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of each arm."""
         means, variances = self.table[:, 0], 1 / (self.prior[None] + self.table[:, 1])
+        if len(x) == 1:  # XLA would not vectorise the sums
+            return means[:, 0] * x[0], variances[:, 0] * x[0] ** 2
         return jnp.sum(means * x[None], axis=1), jnp.sum(variances * (x * x)[None], axis=1)
 
     def bonus(self, share: Array) -> Array:
@@ -63,29 +65,36 @@ def predict(state: State, query: Query, arms: Array, own: OwnModels) -> tuple[Ar
 
 
 def shortlist(
-    state: State, query: Query, arms: Array, own: OwnModels, count: Array, add: Optimism, k: int
+    state: State,
+    query: Query,
+    arms: Array,
+    columns: Array | None,
+    own: OwnModels,
+    count: Array,
+    add: Optimism,
+    k: int,
 ) -> selection.Best:
-    """Return the k best scores among the first `count` arms, and their places."""
+    """Return the k best scores among the first `count` arms, and their places.
+
+    `columns` is the transpose of `arms`. Given that, all arms get a rough score, and only the k
+    groups with the best of those get true ones. A group has arms from all over the table, so those
+    that the rough score underrates have a chance too.
+    """
     form, places = _form(state, query), lax.iota(jnp.int32, len(arms))
-    groups = min(len(arms) // _LEAST_GROUP, _MOST_GROUPS)
-    if len(arms) > _FEW_ARMS and k < groups:
+    if columns is not None and k < (groups := len(arms) // GROUP):
         mean, variance = own.moments(query.own_x)
-        rough = mean + add.width * jnp.sqrt(variance) + add.bonus * own.bonus(add.share)
-        rough += query.rough_scores(form, arms, add.width)
-        places = _in_best_groups(jnp.where(places < count, rough, -jnp.inf), groups, k)
+        # An untried arm's bonus, in its own widths, is at least any other's.
+        bonus = add.bonus * explore.moss_bonus(own.prior[0], add.share) * jnp.sqrt(own.prior[0])
+        rough = mean + (add.width + bonus) * jnp.sqrt(variance)
+        rough += query.rough_scores(form, columns, add.width)
+        table = jnp.where(places < count, rough, -jnp.inf).reshape(GROUP, groups)
+        best = jnp.sort(selection.largest(functools.reduce(jnp.maximum, table), k)[1])
+        places = (groups * lax.iota(jnp.int32, GROUP)[:, None] + best[None]).ravel()
         arms, own = take_rows(arms, places), own._replace(table=take_rows(own.table, places))
     mean, width = _predict(form, query, arms, own)
     scores = mean + add.width * width + add.bonus * own.bonus(add.share)
     values, best = selection.largest(jnp.where(places < count, scores, -jnp.inf), k)
     return values, take_rows(places, best)
-
-
-def _in_best_groups(scores: Array, groups: int, k: int) -> Array:
-    """Groups interleave, so the k best arms come with others from all over the table."""
-    table = jnp.pad(scores, (0, -len(scores) % groups), constant_values=-jnp.inf)
-    table = table.reshape(-1, groups)
-    best = jnp.sort(selection.largest(jnp.max(table, axis=0), k)[1])
-    return (groups * lax.iota(jnp.int32, len(table))[:, None] + best[None]).ravel()
 
 
 def learn(

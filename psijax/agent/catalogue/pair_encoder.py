@@ -1,8 +1,9 @@
 """Contexts and arms as the rows that `bilinear.mixed` takes. All scales come from the data."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ INTERCEPT, _PRODUCT, _OVERLAP, _ARM, _CONTEXT = 0.7, 0.4, 0.3, 0.7, 0.8
 _LONG_CONTEXT, _LONG_ARM = 0.75, 0.995
 _MOST_PRODUCTS, _MOST_WIDTH = 2**14, 256
 _CHUNK_FLOATS, _SAMPLE_FLOATS, _SAMPLE_ROWS = 2**22, 2**23, 2**13
-_SHORT_CONTEXT, _MATCHED_ROWS = 128, 1024
+_SHORT_CONTEXT, _SHORT_MATRIX, _MATCHED_ROWS = 640, 2**15, 1024
 _TEXT_LENGTH, _HEADROOM, _ONE_SIZE = 1.5, 8, 10
 _LEAST_SLOTS, _MOST_SLOTS = 8, 64
 
@@ -111,14 +112,18 @@ class PairEncoder:
             parts += [0 * ones, vectors * (scale * _PRODUCT / _ARM)]
         return np.concatenate([*parts, *(xs[:, span] for span in self._tokens)], axis=1)
 
-    def as_matrix(self, slopes: bool) -> np.ndarray | None:
-        """Return `queries` as one matrix, which is far quicker for one short context, or None."""
+    def encoder_of_queries(self, slopes: bool) -> Callable[[np.ndarray], np.ndarray]:
+        """Return `queries`. For short contexts it becomes one product, which is far quicker."""
+        queries = functools.partial(self.queries, slopes=slopes)
         if self.contexts.dim > _SHORT_CONTEXT:
-            return None
-        matrix = self.queries(np.eye(self.contexts.dim, dtype=np.float32), slopes)
+            return queries
+        matrix = queries(np.eye(self.contexts.dim, dtype=np.float32))
         matrix[1:] -= matrix[0]
         matrix[0] /= CONSTANT
-        return matrix
+        matrix = matrix[used := np.flatnonzero(matrix.any(axis=1))]
+        if matrix.size > _SHORT_MATRIX:
+            return queries
+        return lambda xs: np.einsum("nd,dq->nq", xs.take(used, axis=1), matrix)
 
     def arm_rows(self, zs: np.ndarray) -> np.ndarray:
         """Return a row for each encoded arm. Its rare tokens weigh most."""

@@ -1,7 +1,6 @@
 """Laying out the columns in a context, and encoding one row or many."""
 
 import dataclasses
-import itertools
 import operator
 import warnings
 from array import array
@@ -36,8 +35,9 @@ IGNORE = "ignore"
 # account.
 INTERCEPT = 8.0
 
-_IMMUTABLE = frozenset([str, int, float, bool, type(None), object])
-_START, _END = object(), object()
+_IMMUTABLE = frozenset([str, int, float, bool, type(None)])
+_LISTS = list, np.ndarray
+_COMPARABLE = _IMMUTABLE.union(_LISTS)
 _MOST_COORDINATES = 2**24  # an index must be exact in float32
 
 
@@ -65,7 +65,7 @@ class Encoder:
         self._watch = MisfitWatch()
         self._has_lists = any(isinstance(each, Tags | Vector) for each in columns)
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
-        self._latest: tuple[tuple[Any, ...], array] = (), self._one({})
+        self._latest: tuple[tuple[Any, ...], list[Any], array] = (), [], self._one({})
 
     def describe(self) -> dict[str, Any]:
         """Return what `from_description` needs, as JSON."""
@@ -84,14 +84,20 @@ class Encoder:
         if type(context) is not dict:
             return self._one(self._by_name(context))
         # A reward often follows its choice at once, with the very same objects in its context.
-        given, (latest, x) = (*context, *context.values()), self._latest
-        if self._has_lists:
-            given = tuple(itertools.chain.from_iterable(map(_spread, given)))
-        if len(given) == len(latest) and all(map(operator.is_, given, latest)):
+        given, (latest, before, x) = (*context, *context.values()), self._latest
+        contents = (
+            [_contents(each) for each in given if type(each) in _LISTS] if self._has_lists else []
+        )
+        if (
+            len(given) == len(latest)
+            and all(map(operator.is_, given, latest))
+            and contents == before
+        ):
             return x
         x = self._one(context if context.keys() <= self.kinds.keys() else self._by_name(context))
-        if _IMMUTABLE.issuperset(map(type, given)):
-            self._latest = given, x
+        known = _COMPARABLE if self._has_lists else _IMMUTABLE
+        if known.issuperset(map(type, given)) and None not in contents:
+            self._latest = given, contents, x
         return x
 
     def _one(self, context: dict[str, Any]) -> array:
@@ -217,9 +223,11 @@ class EncodedRows:
         return xs
 
 
-def _spread(value: Any) -> tuple[Any, ...]:
-    """A list can change, so it is known by its items."""
-    return (_START, *value, _END) if type(value) is list else (value,)
+def _contents(cell: Any) -> Any:
+    """Return what tells if a list or an array has changed since, or None if nothing quick does."""
+    if type(cell) is list:
+        return (cell[:], [*map(type, cell)]) if _IMMUTABLE.issuperset(map(type, cell)) else None
+    return (cell.dtype, cell.shape, cell.tobytes()) if cell.dtype.kind in "fiu" else None
 
 
 def _is_one_cell(kind: str, given: Any) -> bool:

@@ -37,7 +37,7 @@ from psijax.state import State
 _WIDTH, _BONUS, _GREED = 2.0, 1.75, 3.0
 # Arms get slopes of their own if they are this few at first, and keep them up to the second number.
 _FEW_ARMS, _MOST_WITH_SLOPES = 256, 1024
-_ONE_THREAD_FLOATS = 2**20
+_SCORED_IN_FULL, _ONE_THREAD_FLOATS = 512, 2**20
 
 
 @dataclasses.dataclass
@@ -55,12 +55,15 @@ class SharedModel:
     needs_shares = False
 
     def __post_init__(self) -> None:
-        self._has_slopes = self.own.shape[2] > 1
-        self._layout = self.pairs.layout(self._has_slopes)
+        has_slopes = self.own.shape[2] > 1
+        self._layout = self.pairs.layout(has_slopes)
         self._programs = programs_for(self._layout, self.settings.rank)
         self._latest: tuple[Any, Any] = None, None
-        self._as_matrix = self.pairs.as_matrix(self._has_slopes)
-        self._on_device = jax.device_put(self.features)
+        self._queries = self.pairs.encoder_of_queries(has_slopes)
+        # Rows are quicker to gather, and columns to scan.
+        columns = padded(self.features.T, self.features.shape[1])
+        is_long = len(self.own) > _SCORED_IN_FULL
+        self._on_device = jax.device_put((self.features, columns if is_long else None))
         self.chunk_rows = LENGTHS[0] if self._layout.own > 1024 else LENGTHS[1]
         # The more arms there are, the less can be spent on getting to know each.
         arms = max(1 << (self.most_arms - 1).bit_length(), 16)
@@ -128,11 +131,6 @@ class SharedModel:
 
     # Choosing.
 
-    def _queries(self, xs: np.ndarray) -> np.ndarray:
-        if self._as_matrix is None:
-            return self.pairs.queries(xs, self._has_slopes)
-        return np.einsum("nd,dq->nq", xs, self._as_matrix)
-
     def _query(self, x: array) -> np.ndarray:
         """The encoder gives the very same `x` if a reward follows its choice at once."""
         if self._latest[0] is not x:
@@ -140,14 +138,14 @@ class SharedModel:
         return self._latest[1]
 
     def _gathered(self, offer: Offer) -> tuple[Any, np.ndarray, int]:
-        """Return the rows and the own models of these arms, padded, and their number."""
+        """Return these arms and their own models, padded, and their number."""
         if offer.places is None:
             return self._on_device, self.own, self.count
         count, places = len(offer.places), offer.places
         length = padded_length(count, 1)
         own = padded(self.own[places], length)
         own[:count][places < 0] = 0
-        return padded(self.features_of(offer), length), own, count
+        return (padded(self.features_of(offer), length), None), own, count
 
     def features_of(self, offer: Offer) -> np.ndarray:
         """Return the rows of these arms. Where the offer has NaN, they are the catalogue's."""
@@ -165,7 +163,7 @@ class SharedModel:
         rule = count, *optimism, _GREED * gamma, shortlist.inner_floor(floor, count)
         request = np.concatenate([query, self._prior, np.array(rule, np.float32)])
         self._programs.is_in_use = True
-        is_short = arms.size <= _ONE_THREAD_FLOATS
+        is_short = arms[0].size <= _ONE_THREAD_FLOATS
         program = self._programs.best if is_short else self._programs.best_on_threads
         found = np.asarray(program(length, self.packed, arms, own, request)).tolist()
         scores, places, first = (found[at * length :][: min(count, length)] for at in range(3))
@@ -316,8 +314,8 @@ def _odds_of(gamma: float, scores: list[float], floor: float) -> list[float]:
 
 
 def _capacity_for(arms: int) -> int:
-    """Few sizes compile. From 4,096 on, there are four between one power of two and the next."""
+    """Few sizes compile. From 4,096 on, there are eight between one power of two and the next."""
     if arms <= LENGTHS[1]:
         return padded_length(arms, 1)
-    step = 2 ** ((arms - 1).bit_length() - 3 * (arms > LENGTHS[2]))
+    step = 2 ** ((arms - 1).bit_length() - 4 * (arms > LENGTHS[2]))
     return -(-arms // step) * step

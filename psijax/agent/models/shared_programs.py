@@ -1,7 +1,8 @@
 """The compiled programs of `SharedModel`.
 
 Each array adds to the cost of a call. So the state is packed, and all that is small travels in one
-request: a query, the own models' prior, and some numbers.
+request: a query, the own models' prior, and some numbers. `arms` is their rows, and their columns
+or None.
 """
 
 from collections.abc import Callable
@@ -69,19 +70,19 @@ class SharedPrograms:
         self.lowered = jax.jit(self._lowered)
         self.is_in_use = False
 
-    def _best(self, k: int, packed: Packed, arms: Array, own: Array, request: Array) -> Array:
+    def _best(self, k: int, packed: Packed, arms: Any, own: Array, request: Array) -> Array:
         """Return the k best scores, their places, and the `odds` of the first of them."""
         query, rest = self._layout.split(request)
         prior, (count, *optimism, gamma, floor) = jnp.split(rest, [self._layout.own])
-        given = self._unpack(packed), query, arms, mixed.OwnModels(own, prior)
+        given = self._unpack(packed), query, arms[0], arms[1], mixed.OwnModels(own, prior)
         scores, places = mixed.shortlist(*given, count.astype("i"), mixed.Optimism(*optimism), k)
         found = [scores, places.astype(scores.dtype), _odds(scores[:LENGTH], gamma, floor)]
         return _inline(jnp.concatenate(found), request)
 
-    def _predict(self, rows: int, packed: Packed, arms: Array, own: Array, request: Array) -> Array:
+    def _predict(self, rows: int, packed: Packed, arms: Any, own: Array, request: Array) -> Array:
         """Return a row of means, and if two are asked for, a row of widths."""
         query, prior = self._layout.split(request)
-        found = mixed.predict(self._unpack(packed), query, arms, mixed.OwnModels(own, prior))
+        found = mixed.predict(self._unpack(packed), query, arms[0], mixed.OwnModels(own, prior))
         return jnp.stack(found[:rows])
 
     def _learn(self, packed: Packed, own: Array, request: Array) -> tuple[Packed, Array]:

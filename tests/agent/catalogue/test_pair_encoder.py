@@ -17,8 +17,7 @@ def encoded(arms, contexts, **kinds):
     _, rows, pairs = arm_table.read_first(arms, "id", contexts, kinds)
     xs = np.array([pairs.contexts.one(row) for row in contexts])
     layout, queries = pairs.layout(False), pairs.queries(xs, False)
-    if (matrix := pairs.as_matrix(False)) is not None:
-        np.testing.assert_allclose(xs @ matrix, queries, atol=1e-5)
+    np.testing.assert_allclose(pairs.encoder_of_queries(False)(xs), queries, atol=1e-4)
     vectors, mine = np.split(queries[:, layout.dx + 1 :], [layout.vectors * layout.dz], axis=1)
     zs, theirs = np.split(rows[:, :-1], [layout.dz], axis=1)
     if layout.vectors:

@@ -220,3 +220,12 @@ def test_values_unlike_the_sample_get_one_warning(usual, unusual, ask):
         ask(agent, rows := [{"c": unusual(n)} for n in range(300)])
     ask(agent, rows)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("cell", [[0.5, 1.5], np.array([0.5, 1.5])])
+def test_a_cell_that_was_changed_in_place_is_encoded_again(cell):
+    encode = parts_of(Agent([0], [{"v": [0.5, 2]}])).encoder.one
+    before = encode(context := {"v": cell})
+    assert encode(context) is before
+    cell[0] = 2
+    assert encode(context) == encode({"v": (2, 1.5)}) != before

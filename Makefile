@@ -8,13 +8,16 @@ QUICK := psijax $(addprefix tests/,_host/test_process.py _inputs/test_checks.py 
 	_tables _xla/test_compilation.py agent/encoding bilinear/test_search.py cli/test_recommender_commands.py datasets/interactions \
 	datasets/test_download.py recommend/test_recommender.py sharding)
 
-.PHONY: run test lint test-lowest test-lowest-quick test-newest
+.PHONY: run test test-all lint test-lowest test-lowest-quick test-newest
 
 # The main job. Pass options as ARGS="--rank 20 --out results".
 run: $(VENV)/.experiments
 	$(BIN)/python -m experiments.online_classification $(ARGS)
 
 test: lint $(VENV)/.peers
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-all: lint $(VENV)/.peers
 	$(BIN)/python $(PYTEST)
 
 lint: $(VENV)/.dev
@@ -28,7 +31,7 @@ test-lowest: $(VENV)-lowest/.installed
 	$(VENV)-lowest/bin/python $(PYTEST)
 
 test-lowest-quick: $(VENV)-lowest/.installed
-	$(VENV)-lowest/bin/python $(PYTEST) $(QUICK)
+	$(VENV)-lowest/bin/python $(PYTEST) -m "not slow" $(QUICK)
 
 $(VENV)-lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)

@@ -78,7 +78,7 @@ def catalogue_coverage(logs: int, seed: int, rows: int = 2000) -> dict[str, dict
     xs, zs = rng.normal(size=(50, 4)), rng.normal(size=(1000, 4))
     rates = 1 / (1 + np.exp(2 - xs @ zs.T / 2))
     users, arms = pl.DataFrame({"x": xs}), pl.DataFrame({"z": zs}).with_row_index("id")
-    agents = Agent(arms, users, arm_id="id", floor=3e-4), Agent(arms, users, arm_id="id")
+    agents = Agent(arms, users, arm_id="id", floor=3e-4, gamma=0.1), Agent(arms, users, arm_id="id")
 
     def log_of(probs: np.ndarray, rows: int) -> pl.DataFrame:
         who = rng.integers(len(xs), size=rows)

@@ -1,4 +1,5 @@
 import os
+import re
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from threading import Thread
@@ -34,6 +35,20 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+# The longest runs of benchmarks and examples, and near twins of other algorithms in the suites of
+# stacks and sparse rows. Each algorithm's own maths is always tested.
+SLOW = re.compile(
+    r"(arms/|_inputs/|_xla/|sharding/).*\[.*(unbuffered|soful|dbsl)"
+    r"|test_the_benchmark_(sets_each_path|of_real_columns)|test_real_columns|2_recommendations"
+    r"|test_recommender_scaling|test_hybrid_models_shards_and_rollouts.*adaptive"
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in filter(lambda item: SLOW.search(item.nodeid), items):
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

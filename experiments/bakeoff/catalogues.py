@@ -15,7 +15,7 @@ from experiments.bakeoff.options import Options
 from experiments.bakeoff.tasks import Task
 from psijax._host.console import print_table, progress
 
-_OURS, _IDS_ONLY = "psijax", "a model for each arm"
+_OURS, _UNMATCHED, _IDS_ONLY = "psijax", "with no match", "a model for each arm"
 _WINDOWS = 20
 
 
@@ -44,7 +44,7 @@ def _line(rewards: np.ndarray) -> Line:
 
 def _contest(name: str, runs: list[Task], seeds: range) -> dict[str, np.ndarray]:
     """Return each player's rewards, (runs, rounds)."""
-    makers: dict[str, Any] = {_OURS: players.WithFeatures}
+    makers: dict[str, Any] = {_OURS: players.WithFeatures, _UNMATCHED: players.Unmatched}
     makers |= {each: partial(players.Wabbit, setting=each) for each in players.SETTINGS}
     rewards: dict[str, list[np.ndarray]] = {each: [] for each in makers}
     with progress(name, len(runs) * len(makers)) as advance:
@@ -66,13 +66,14 @@ def report(runs: dict[str, list[Task]], options: Options) -> dict[str, Any]:
         ours, theirs = totals[_OURS], totals[best]
         ratio = f"{ours.mean() / theirs.mean():.2f}" if theirs.any() else ""
         counts = (f"{each.mean():.0f} ({each.min()})" for each in (ours, theirs))
-        rows.append([name, *counts, best, Reference.cell(ours, theirs), ratio])
+        unmatched = f"{totals[_UNMATCHED].mean():.0f}"
+        rows.append([name, *counts, best, Reference.cell(ours, theirs), ratio, unmatched])
         results[name] = {"best": best, "rewards": totals}
         lines = {_OURS: _line(played[_OURS]), vowpal_wabbit.NAME: _line(played[best])}
         panels.append(Panel(name, "round", "mean reward", lines))
     print_table(
         f"Mean reward in up to {options.rounds} rounds, and in the worst of {options.runs} runs",
-        ["task", _OURS, vowpal_wabbit.NAME, "its best", "difference (± s.e.)", "ratio"],
+        ["task", _OURS, vowpal_wabbit.NAME, "its best", "difference (± s.e.)", "ratio", _UNMATCHED],
         rows,
     )
     save_plot(options.out / "catalogues.png", panels)

@@ -60,6 +60,14 @@ class WithFeatures:
         self.agent.add_arms(self.task.arms[list(new)])
 
 
+class Unmatched(WithFeatures):
+    """The agent with other names for the context's columns, so that it has no match."""
+
+    def __init__(self, task: Task, arms: Sequence[int], seed: int) -> None:
+        renamed = task.contexts.rename(lambda name: f"own {name}")
+        super().__init__(task._replace(contexts=renamed), arms, seed)
+
+
 class IdsOnly(WithFeatures):
     """The agent, given only the arms' ids, so that each arm has its own model."""
 

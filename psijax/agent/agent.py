@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from psijax._inputs import checks
+from psijax._inputs.host_arrays import is_pandas_frame
 from psijax._tables import NoRowsError, cells, listed, read_table, shown
 from psijax.agent import decision_log, draws, evaluation, storage
 from psijax.agent.allowed import ALL, AllowedArms, Offer, column_in, named_arms
@@ -736,6 +737,11 @@ def _first_ids(arms: Any) -> list[Any]:
 def _ids(given: list[Any], source: Any) -> list[Any]:
     if isinstance(source, pl.DataFrame) or any(isinstance(each, dict) for each in given[:1]):
         raise ValueError("a table of arms needs an agent that was made with arm_id")
+    if is_pandas_frame(source):
+        message = (
+            "the names of the frame's columns are taken as the arms. For its rows, give arm_id"
+        )
+        warnings.warn(message, stacklevel=3)
     return given
 
 

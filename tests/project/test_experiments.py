@@ -267,6 +267,7 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     for name, each in found["catalogues"].items():
         rewards = {player: runs[0] for player, runs in each["rewards"].items()}
         assert rewards.pop("psijax") > (150 if name == "queries" else 70)
+        assert rewards.pop("with no match") > 60
         assert rewards[each["best"]] == max(rewards.values()) > 60
     assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
     assert found["turnover"]["psijax"]["before"] > 0.25

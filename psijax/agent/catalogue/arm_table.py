@@ -49,8 +49,9 @@ def read(source: Any, arm_id: str, ignore: Sequence[str]) -> tuple[ArmIds, Table
     given = column.to_list()
     if isinstance(source, Table | str | os.PathLike):
         with contextlib.suppress(pl.exceptions.PolarsError):
-            whole = column.cast(pl.Int64)
-            given = whole.to_list() if (whole.cast(pl.String) == column).all() else given
+            texts = column.str.strip_chars().str.replace(ids.WHOLE_FLOAT.pattern, "${1}")
+            whole = texts.cast(pl.Int64)
+            given = whole.to_list() if (whole.cast(pl.String) == texts).all() else given
     elif is_pandas_frame(source) or is_columns(source):
         given = list(source.get(name, given))
     elif not is_frame(source):
@@ -144,5 +145,6 @@ def read_first(
     }
     encoder = kind_inference.infer(sample, others, has_rows=contexts is not None)
     arms = kind_inference.infer(table, of_arms, has_rows=True)
+    sample = sample._replace(rows=0) if contexts is None else sample
     pairs = PairEncoder.fit(encoder, sample, arms, table, name)
     return arm_ids, pairs.table_rows(table), pairs

@@ -15,7 +15,7 @@ from psijax.agent.encoding import kind_inference
 from psijax.agent.encoding.column_kinds import Column, Text
 from psijax.agent.encoding.encoder import INTERCEPT as CONSTANT
 from psijax.agent.encoding.encoder import EncodedRows, Encoder
-from psijax.agent.encoding.list_kinds import Tokens, Vector
+from psijax.agent.encoding.list_kinds import Tags, Tokens, Vector
 from psijax.bilinear.matches import QueryLayout
 
 # The prior's standard deviations, over that of the rewards. A long context times a long arm has the
@@ -192,15 +192,10 @@ def _with_tokens(encoder: Encoder, sample: Table, sets: list[tuple[Column, str]]
         columns.append(dataclasses.replace(column, **changes))
     for column, way in sets:
         widest = Tokens(column.name, column.kind, way == matching.WORDS, _MOST_SLOTS)
-        slots = 1
-        if widest.by_words or column.kind == "tags":
-            found = widest.parse(sample, column.name) if sample.rows else np.zeros((1, 1))
-            most = int(np.count_nonzero(found, axis=1).max())
-            slots = (
-                _MOST_SLOTS
-                if sample.rows < FEW_ROWS
-                else min(max(most + 2, _LEAST_SLOTS), _MOST_SLOTS)
-            )
+        slots = _MOST_SLOTS // 2 if widest.by_words or column.kind == Tags.kind else 1
+        if slots > 1 and sample.rows >= FEW_ROWS:
+            most = int(np.count_nonzero(widest.parse(sample, column.name), axis=1).max())
+            slots = min(max(most + 2, _LEAST_SLOTS), _MOST_SLOTS)
         columns.append(dataclasses.replace(widest, slots=slots))
     return Encoder(columns, encoder.ignored, encoder.pool)
 

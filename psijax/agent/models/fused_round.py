@@ -1,4 +1,4 @@
-"""`PerArmModel`, with a whole round in one call into JAX. All the agent's tricks are in this file.
+"""`PerArmModel`, with a whole round in one call into JAX.
 
 A call from Python costs more than the sums of a round, and each array adds to that. So the stack
 travels as a few packed arrays and a request as one string of bytes, and `learn` only keeps its row

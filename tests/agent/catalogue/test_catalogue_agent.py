@@ -6,6 +6,8 @@ import pickle
 import threading
 from pathlib import Path
 
+import jax
+import jax.export
 import numpy as np
 import polars as pl
 import pytest
@@ -13,6 +15,7 @@ from films import cinema, films, rate, shown, trained, viewers
 from support import rewrite
 
 from psijax.agent import Agent
+from psijax.agent.agent import parts_of
 
 FIXTURE = Path(__file__).parents[2] / "fixtures/agent/v3-catalogue.npz"
 WAR = {"genre": "war"}
@@ -229,6 +232,24 @@ def test_bad_input_changes_nothing(call, message):
     with pytest.raises(ValueError, match=message):
         call(agent)
     assert (agent.arms, serve(agent, 3)) == (twin.arms, serve(twin, 3))
+
+
+def test_it_works_in_64_bit_mode_and_lowers_for_accelerators(x64):
+    agent = Agent.load(FIXTURE)
+    agent.learn({}, agent.rank({}, 2)[1].arm, 1)
+    assert agent.probabilities({}).sum() == pytest.approx(1)
+    model = parts_of(agent).learner.model
+    programs, query = model._programs, model._query(model.pairs.contexts.one({}))
+    arms, own = np.resize(model.features, (1024, model.features.shape[1])), model.own.repeat(16, 0)
+    request = np.concatenate([query, model._prior, np.ones(6, "f")])
+    row = np.concatenate([query, arms[0], np.ones(3, "f"), model._prior, np.ones(1, "f")])
+
+    def a_round(packed):
+        packed, _ = programs.learn(packed, own[:1], row)
+        return programs.best(32, packed, (arms, arms.T), own, request)
+
+    lowered = jax.export.export(jax.jit(a_round), platforms=["cuda", "tpu"])(model.packed)
+    assert lowered.out_avals[0].shape == (96,)
 
 
 def test_a_version_3_file_opens():

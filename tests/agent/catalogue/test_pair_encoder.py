@@ -81,6 +81,12 @@ def test_columns_that_cannot_be_matched_get_a_warning():
     assert not pairs.matches
 
 
+def test_a_kind_is_for_the_side_that_has_its_column():
+    kinds = {"store": "category", "age": "number"}
+    pairs = arm_table.read_first(table("store", [5, 7]), "id", None, kinds)[2]
+    assert (pairs.arms.kinds, pairs.contexts.kinds) == ({"store": "category"}, {"age": "number"})
+
+
 def test_a_table_is_encoded_as_its_candidates_are():
     rng = np.random.default_rng(0)
     arms = {
@@ -108,6 +114,6 @@ def test_ids_keep_their_types(tmp_path):
         frame = pd.DataFrame(columns)
         for source in (columns, frame, frame.set_index("id"), iter(frame.to_dict("records"))):
             assert list(arm_table.read(source, "ID", [])[0].arms) == ids
-    for text, ids in (("7\n8", (7, 8)), ("007\n8", ("007", "8")), ("a\n8", ("a", "8"))):
+    for text, ids in (("7\n8.0", (7, 8)), ("007\n8", ("007", "8")), ("a\n8", ("a", "8"))):
         (tmp_path / "arms.csv").write_text(f"id\n{text}\n")
         assert arm_table.read(tmp_path / "arms.csv", "id", [])[0].arms == ids

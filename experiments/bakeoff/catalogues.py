@@ -17,6 +17,7 @@ from psijax._host.console import print_table, progress
 
 _OURS, _UNMATCHED, _IDS_ONLY = "psijax", "with no match", "a model for each arm"
 _WINDOWS = 20
+TURNOVER_FILMS = catalogues.MOST_ITEMS, 3 * catalogues.MOST_ITEMS // 2
 
 
 def tasks_of(options: Options) -> dict[str, list[Task]]:
@@ -88,34 +89,40 @@ def _through_a_turnover(make: Any, task: Task, seed: int) -> np.ndarray:
     return np.append(before, players.play(player, later))
 
 
-def report_turnover(ratings: Path, setting: str, options: Options) -> dict[str, Any]:
-    """Play the task embeddings, but replace a random half of the films half-way through."""
+def _turnovers(ratings: Path, films: int, setting: str, options: Options) -> dict[str, Line]:
     makers = {
         _OURS: players.WithFeatures,
         _IDS_ONLY: players.IdsOnly,
         vowpal_wabbit.NAME: partial(players.Wabbit, setting=setting),
     }
     rewards: dict[str, list[np.ndarray]] = {each: [] for each in makers}
-    with progress("turnover", options.runs) as advance:
+    with progress(f"turnover among {films:,} films", options.runs) as advance:
         for seed in options.seeds:
-            task = tasks.embeddings(ratings, options.rounds, seed, 3 * catalogues.MOST_ITEMS // 2)
+            task = tasks.embeddings(ratings, options.rounds, seed, films)
             for player, make in makers.items():
                 rewards[player].append(_through_a_turnover(make, task, seed))
             advance()
-    lines = {player: _line(np.array(own)) for player, own in rewards.items()}
-    rows, results = [], {}
-    for player, line in lines.items():
-        means, middle = line.y.mean(axis=0), (len(line.x) + 1) // 2
-        before, after = means[max(middle - 2, 0) : middle].mean(), means[middle : middle + 2]
-        results[player] = {"before": before, "after": after}
-        shares = [f"{each:.3f}" + (f" ({each / before:.0%})" if before else "") for each in after]
-        rows.append([player, f"{before:.3f}", ", ".join(shares)])
+    return {player: _line(np.array(own)) for player, own in rewards.items()}
+
+
+def report_turnover(ratings: Path, setting: str, options: Options) -> list[dict[str, Any]]:
+    """Play the task embeddings with two thirds of the films. Half-way, swap in the last third."""
+    rows, results, panels = [], [], []
+    for films in TURNOVER_FILMS:
+        lines = _turnovers(ratings, films, setting, options)
+        title = f"{films:,} films: a third leaves and a third comes"
+        panels.append(Panel(title, "round", "mean reward", lines))
+        for player, line in lines.items():
+            means, middle = line.y.mean(axis=0), (len(line.x) + 1) // 2
+            before, after = means[max(middle - 2, 0) : middle].mean(), means[middle : middle + 3]
+            results.append({"films": films, "player": player, "before": before, "after": after})
+            shares = ", ".join(f"{each / before:.0%}" for each in after if before)
+            rows.append([films, player, f"{before:.3f}", shares])
     size = max(options.rounds // _WINDOWS, 1)
     print_table(
-        "Mean reward when half of the films are replaced",
-        ["player", f"{2 * size} rounds before", f"the next {size}, and the {size} after those"],
+        "Mean reward when half of the films on offer are replaced",
+        ["films", "player", f"{2 * size} rounds before", f"share of that in each next {size}"],
         rows,
     )
-    title = f"Half of the films are replaced at round {options.rounds // 2:,}"
-    save_plot(options.out / "turnover.png", [Panel(title, "round", "mean reward", lines)])
+    save_plot(options.out / "turnover.png", panels)
     return results

@@ -15,7 +15,7 @@ import psijax as pj
 from experiments._psijax import command, isolation, labelled_tables, online, paired, stacks
 from experiments._psijax import grid_search as online_tuning
 from experiments._psijax.plots import Line, Panel
-from experiments.bakeoff import players, tasks
+from experiments.bakeoff import tasks
 from experiments.benchmark import (
     adaptive_and_sparse,
     agent_catalogue,
@@ -250,7 +250,7 @@ def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
 def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch):
     pytest.importorskip("vowpalwabbit")
     monkeypatch.setattr("experiments.bakeoff.tasks._FACTORS", 2)
-    monkeypatch.setattr("experiments.bakeoff.players.IdsOnly", players.WithFeatures)
+    monkeypatch.setattr("experiments.bakeoff.catalogues.TURNOVER_FILMS", [60])
     # Even users like even films, which are dramas. The first feature of a document is its grade.
     liked = [f"{u},{film},5,1" for u in range(40) for film in range(u % 2, 60, 2)]
     films = [f"{at},A ({1950 + at}),{['Drama', 'War'][at % 2]}" for at in range(60)]
@@ -270,7 +270,7 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
         assert rewards.pop("with no match") > 60
         assert rewards[each["best"]] == max(rewards.values()) > 60
     assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
-    assert found["turnover"]["psijax"]["before"] > 0.25
+    assert found["turnover"][0]["before"] > 0.25
 
 
 def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):

@@ -37,6 +37,8 @@ from psijax.state import State
 _WIDTH, _BONUS, _GREED = 2.0, 1.75, 3.0
 # Arms get slopes of their own if they are this few at first, and keep them up to the second number.
 _FEW_ARMS, _MOST_WITH_SLOPES = 256, 1024
+# The priors of an own model: its variances are these over √arms, and over arms.
+_BIAS, _BIAS_RANGE, _SLOPES = 2.0, (0.04, 0.15), 16.0
 _SCORED_IN_FULL, _ONE_THREAD_FLOATS = 512, 2**20
 
 
@@ -67,7 +69,7 @@ class SharedModel:
         self.chunk_rows = LENGTHS[0] if self._layout.own > 1024 else LENGTHS[1]
         # The more arms there are, the less can be spent on getting to know each.
         arms = max(1 << (self.most_arms - 1).bit_length(), 16)
-        variances = [min(max(2 / math.sqrt(arms), 0.04), 0.15), 16 / arms]
+        variances = [float(np.clip(_BIAS / math.sqrt(arms), *_BIAS_RANGE)), _SLOPES / arms]
         self._prior = _ridge(self.settings) / np.repeat(variances, [1, self._layout.own - 1])
         self._prior = self._prior.astype(np.float32)
 

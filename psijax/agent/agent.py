@@ -13,22 +13,14 @@ import numpy as np
 import polars as pl
 
 from psijax._inputs import checks
-from psijax._inputs.host_arrays import is_pandas_frame
-from psijax._tables import NoRowsError, cells, listed, read_table, shown
-from psijax.agent import decision_log, draws, evaluation, storage
+from psijax._tables import NoRowsError, cells
+from psijax.agent import building, decision_log, draws, evaluation, storage
 from psijax.agent.allowed import ALL, AllowedArms, Offer, column_in, named_arms
-from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, as_column, in_order
+from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, as_column
 from psijax.agent.catalogue import arm_table
 from psijax.agent.decision_log import DecisionLog
-from psijax.agent.encoding import kind_inference
-from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.evaluation import Evaluation
-from psijax.agent.exposure import Exposure
-from psijax.agent.fingerprints import Fingerprints
-from psijax.agent.learner import Learner
-from psijax.agent.models.fused_round import FusedModel
-from psijax.agent.models.interface import ArmModel, Slate
-from psijax.agent.models.shared import SharedModel
+from psijax.agent.models.interface import Slate
 from psijax.agent.settings import AgentSettings, refuse_fixed_setting
 from psijax.agent.storage import AgentParts
 
@@ -123,22 +115,7 @@ class Agent:
         floor: float = AgentSettings.floor,
     ) -> None:
         settings = AgentSettings(seed, half_life, rank, ridge, alpha, gamma, floor)
-        if not isinstance(kinds := {} if kinds is None else kinds, Mapping):
-            raise ValueError(f"kinds must be a dict from columns to kinds, got {kinds!r:.60}")
-        model: ArmModel
-        if arm_id is None:
-            arm_ids, pairs = ArmIds(_first_ids(arms)), None
-            ignored = [name for name, kind in kinds.items() if kind == IGNORE]
-            source = {} if sample is None else sample
-            table = read_table(source, "the sample", list(kinds), ignore=ignored)
-            encoder = kind_inference.infer(table, kinds, has_rows=sample is not None)
-            model = FusedModel.blank(len(arm_ids), settings, encoder)
-        else:
-            arm_ids, features, pairs = arm_table.read_first(arms, arm_id, sample, kinds)
-            encoder, model = pairs.contexts, SharedModel.blank(features, settings, pairs)
-        learner = Learner(settings, model, Exposure.of(np.zeros(len(arm_ids))))
-        fingerprints = Fingerprints(encoder.nnz)
-        self.__setstate__(AgentParts(encoder, arm_ids, learner, fingerprints, 0, 0, {}, pairs))
+        self.__setstate__(building.new_parts(arms, sample, arm_id, kinds, settings))
 
     def __getstate__(self) -> AgentParts:
         with self._lock:
@@ -198,9 +175,9 @@ class Agent:
 
     def __repr__(self) -> str:
         sizes = f"{len(self._arm_ids):,} arms, {self.rows:,} rows learnt"
-        parts = [sizes, _pairs_of(self.kinds) or "no columns"]
+        parts = [sizes, _listing(self.kinds) or "no columns"]
         named = ("arms have", self.arm_kinds), ("matched by", self.matches)
-        parts += [f"{title} {_pairs_of(own)}" for title, own in named if own]
+        parts += [f"{title} {_listing(own)}" for title, own in named if own]
         return f"Agent({'; '.join(parts)})"
 
     def choose(
@@ -562,13 +539,7 @@ class Agent:
         xs, logged = self._encoder.many(read.contexts), read.probabilities()
         offer = ALL if column or allowed is None else Offer.of(arm_ids, allowed)
         decisions = read.encoded(xs, arm_ids, self._pairs, offer)._replace(probabilities=logged)
-        lacking = (decisions.places < 0) & (decisions.positions < 0)
-        if lacking.all():
-            raise ValueError(f"{read.table.source} has none of the arms {listed(arm_ids.arms)}")
-        if (unknown := lacking & (decisions.places == UNKNOWN)).any():
-            first = cells.texts(read.table, read.roles["arm"])[int(np.argmax(unknown))]
-            problem = f"{unknown.sum():,} rows have an arm that the agent would never choose"
-            warnings.warn(f"{problem}: {first!r:.60}", stacklevel=2)
+        read.check_for_lacking_arms(decisions, arm_ids)
         if not self._pairs:
             read.warn_of_misspelt_arms(arm_ids, learner.exposure.rows)
         return evaluation.evaluate(learner, fingerprints, decisions, policy, clip)
@@ -592,7 +563,7 @@ class Agent:
         with self._changing:
             old = self._arm_ids
             if self._pairs is None:
-                self._rearrange(range(len(old)), ArmIds(_ids(old.as_list(arms), arms)))
+                self._rearrange(range(len(old)), building.plain_ids(old.as_list(arms), arms))
                 return
             given, rows, _ = arm_table.read_more(arms, self._pairs)
             places = np.array([old.find(arm) for arm in given.arms], int)
@@ -727,25 +698,7 @@ def rank_many(
         return list(map(agent._decisions, slates, offers))
 
 
-def _first_ids(arms: Any) -> list[Any]:
-    is_list = isinstance(arms, Iterable) and not isinstance(arms, str | bytes)
-    if not is_list or not (given := in_order(arms)):
-        raise ValueError(f"arms must be a list of at least one id, got {shown(arms)}")
-    return _ids(given, arms)
-
-
-def _ids(given: list[Any], source: Any) -> list[Any]:
-    if isinstance(source, pl.DataFrame) or any(isinstance(each, dict) for each in given[:1]):
-        raise ValueError("a table of arms needs an agent that was made with arm_id")
-    if is_pandas_frame(source):
-        message = (
-            "the names of the frame's columns are taken as the arms. For its rows, give arm_id"
-        )
-        warnings.warn(message, stacklevel=3)
-    return given
-
-
-def _pairs_of(named: dict[str, str]) -> str:
+def _listing(named: dict[str, str]) -> str:
     pairs = [f"{name}: {own}" for name, own in named.items()]
     return ", ".join(pairs[:30]) + f" and {len(pairs) - 30} more" * (len(pairs) > 30)
 

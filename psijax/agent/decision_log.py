@@ -10,7 +10,7 @@ import numpy as np
 
 from psijax._tables import Table, cells, find, fold, listed, shown
 from psijax.agent.allowed import ALL, AllowedArms, Offer
-from psijax.agent.arm_ids import ArmIds, look_alikes
+from psijax.agent.arm_ids import UNKNOWN, ArmIds, look_alikes
 from psijax.agent.catalogue.pair_encoder import PairEncoder
 from psijax.agent.encoding import values
 from psijax.agent.encoding.encoder import EncodedRows
@@ -148,6 +148,16 @@ class DecisionLog(NamedTuple):
         for row, offer, at in zip(features, allowed, positions, strict=True):
             row[:] = np.nan if offer.features is None else offer.features[at]
         return features
+
+    def check_for_lacking_arms(self, log: EncodedLog, arm_ids: ArmIds) -> None:
+        """Warn of rows whose arm is neither the agent's nor a candidate. Raise if all are such."""
+        lacking = (log.places < 0) & (log.positions < 0)
+        if lacking.all():
+            raise ValueError(f"{self.table.source} has none of the arms {listed(arm_ids.arms)}")
+        if (unknown := lacking & (log.places == UNKNOWN)).any():
+            first = cells.texts(self.table, self.roles["arm"])[int(np.argmax(unknown))]
+            problem = f"{unknown.sum():,} rows have an arm that the agent would never choose"
+            warnings.warn(f"{problem}: {first!r:.60}", stacklevel=3)
 
     def warn_of_misspelt_arms(self, arm_ids: ArmIds, rows_learnt: np.ndarray) -> None:
         """Warn of an arm that has learnt nothing, is rare here, and is spelt much like another."""

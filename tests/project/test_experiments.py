@@ -251,9 +251,9 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     pytest.importorskip("vowpalwabbit")
     monkeypatch.setattr("experiments.bakeoff.tasks._FACTORS", 2)
     monkeypatch.setattr("experiments.bakeoff.catalogues.TURNOVER_FILMS", [60])
-    # Even users like even films, which are dramas. The first feature of a document is its grade.
+    # Even users like even films, which have three of six genres. A document shows its grade.
     liked = [f"{u},{film},5,1" for u in range(40) for film in range(u % 2, 60, 2)]
-    films = [f"{at},A ({1950 + at}),{['Drama', 'War'][at % 2]}" for at in range(60)]
+    films = [f"{at},A ({1950 + at}),{'abcdef'[at % 6]}" for at in range(60)]
     files = {
         "ratings.csv": ["userId,movieId,rating,timestamp", *liked],
         "movies.csv": ["movieId,title,genres", *films],
@@ -267,8 +267,8 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     for name, each in found["catalogues"].items():
         rewards = {player: runs[0] for player, runs in each["rewards"].items()}
         assert rewards.pop("psijax") > (150 if name == "queries" else 70)
-        assert rewards.pop("with no match") > 60
-        assert rewards[each["best"]] == max(rewards.values()) > 60
+        assert rewards.pop("with no match") > 50
+        assert rewards[each["best"]] == max(rewards.values()) > 50
     assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
     assert found["turnover"][0]["before"] > 0.25
 

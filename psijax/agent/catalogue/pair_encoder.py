@@ -26,7 +26,9 @@ _LONG_CONTEXT, _LONG_ARM = 0.75, 0.995
 _MOST_PRODUCTS, _MOST_WIDTH = 2**14, 256
 _CHUNK_FLOATS, _SAMPLE_FLOATS, _SAMPLE_ROWS = 2**22, 2**23, 2**13
 _SHORT_CONTEXT, _SHORT_MATRIX, _MATCHED_ROWS = 640, 2**15, 1024
-_TEXT_LENGTH, _HEADROOM, _ONE_SIZE = 1.5, 8, 10
+_TEXT_LENGTH = 1.5
+_HEADROOM = 8  # a vector's numbers are clipped so many times further out than is usual
+_ONE_SIZE = 10  # the ratio of scales within which a vector's numbers share one
 _LEAST_SLOTS, _MOST_SLOTS = 8, 64
 
 

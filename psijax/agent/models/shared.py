@@ -40,6 +40,7 @@ _FEW_ARMS, _MOST_WITH_SLOPES = 256, 1024
 # The priors of an own model: its variances are these over √arms, and over arms.
 _BIAS, _BIAS_RANGE, _SLOPES = 2.0, (0.04, 0.15), 16.0
 _SCORED_IN_FULL, _ONE_THREAD_FLOATS = 512, 2**20
+_MOST_ARMS = 2**24  # a place must be exact in float32
 
 
 @dataclasses.dataclass
@@ -278,7 +279,9 @@ class SharedModel:
     @without_mesh
     def compile(self, room: int, settings: AgentSettings, only_if_in_use: bool) -> None:
         """Run each program once, on a model of its own, for each capacity up to `room`."""
-        if only_if_in_use and not self._programs.is_in_use:
+        sizes = _capacity_for(room or self.count), self._own_width(room), settings.half_life
+        is_same = sizes == (len(self.own), self._layout.own, self.settings.half_life)
+        if only_if_in_use and (is_same or not self._programs.is_in_use):
             return
         counts = [room or self.count] if only_if_in_use else [self.count]
         while _capacity_for(counts[-1]) < room:
@@ -317,6 +320,8 @@ def _odds_of(gamma: float, scores: list[float], floor: float) -> list[float]:
 
 def _capacity_for(arms: int) -> int:
     """Few sizes compile. From 4,096 on, there are eight between one power of two and the next."""
+    if arms > _MOST_ARMS:
+        raise ValueError(f"an agent can have at most {_MOST_ARMS:,} arms, got {arms:,}")
     if arms <= LENGTHS[1]:
         return padded_length(arms, 1)
     step = 2 ** ((arms - 1).bit_length() - 4 * (arms > LENGTHS[2]))

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.export
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from films import cinema, films, rate, shown, trained, viewers
@@ -232,6 +233,11 @@ def test_bad_input_changes_nothing(call, message):
     with pytest.raises(ValueError, match=message):
         call(agent)
     assert (agent.arms, serve(agent, 3)) == (twin.arms, serve(twin, 3))
+
+
+def test_a_pandas_frame_without_arm_id_gets_a_warning():
+    with pytest.warns(UserWarning, match="column names are taken as the arms"):
+        assert Agent(pd.DataFrame({"film": [1]})).arms == ["film"]
 
 
 def test_it_works_in_64_bit_mode_and_lowers_for_accelerators(x64):

@@ -33,7 +33,7 @@ def test_the_plain_model_makes_the_same_decisions(monkeypatch):
         return type(parts_of(agent).learner.model), choices, before.probabilities(SAMPLE)
 
     fused = run()
-    monkeypatch.setattr("psijax.agent.agent.FusedModel", PerArmModel)
+    monkeypatch.setattr("psijax.agent.building.FusedModel", PerArmModel)
     plain = run()
     assert (fused[0], plain[0]) == (fused_round.FusedModel, PerArmModel)
     assert fused[1] == plain[1]

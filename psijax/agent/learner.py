@@ -85,7 +85,8 @@ class Learner:
         """Widths and gaps count in standard deviations of the rewards, and γ grows as √rows."""
         spread, weight, settings = self.rewards.spread, self.rewards.weight, self.settings
         gamma = min(settings.gamma * math.sqrt(weight) / spread, 1e37)
-        return settings.alpha * spread, gamma, settings.floor, self.exposure.rows_and_shares, weight
+        moments, counts = (weight, self.rewards.mean, spread), self.exposure.rows_and_shares
+        return settings.alpha * spread, gamma, settings.floor, counts, moments
 
     def slate(self, x: array, offer: Offer, k: int, uniforms: Uniforms) -> Slate:
         """Draw up to k arms, and count the request."""
@@ -108,7 +109,7 @@ class Learner:
 
     def predict(self, x: array, offer: Offer) -> tuple[np.ndarray, np.ndarray]:
         """Return the means and the widths, on the rewards' own scale."""
-        means, widths = self.model.predict(x, offer).astype(float)
+        means, widths = self.model.predict(x, offer, self.policy()).astype(float)
         return means + self.rewards.origin, widths * self.rewards.spread
 
     def learn(self, x: array, arm: int, reward: float, features: np.ndarray | None = None) -> None:

@@ -20,7 +20,8 @@ from psijax.bilinear.matches import Query
 from psijax.linalg import safe_sqrt
 from psijax.state import State
 
-GROUP = 8
+GROUP, _SAMPLE = 8, 64
+_LEAD = 1.4
 
 
 class OwnModels(NamedTuple):
@@ -47,6 +48,17 @@ class Optimism(NamedTuple):
     width: Array
     bonus: Array
     share: Array
+
+
+def stretch(state: State, constant: float, mean: Array, spread: Array) -> Array:
+    """Return what to multiply widths by, given the rewards' mean and standard deviation.
+
+    With little noise, the spread collapses as soon as one kind of arm is always chosen, and no
+    other would be tried again. But the lead over an average arm still shows how much arms differ.
+    `constant` is the first coordinate of every row, and the only one that is not 0 on average.
+    """
+    average = constant * state._factored().theta[0]  # type: ignore[attr-defined]
+    return jnp.maximum(_LEAD * (mean - average) / spread, 1)
 
 
 def _form(state: State, query: Query) -> Form:
@@ -77,8 +89,8 @@ def shortlist(
     """Return the k best scores among the first `count` arms, and their places.
 
     `columns` is the transpose of `arms`. Given that, all arms get a rough score, and only the k
-    groups with the best of those get true ones. A group has arms from all over the table, so those
-    that the rough score underrates have a chance too.
+    groups with the best of those get true ones. So does a sample that changes with each row learnt,
+    which gives a chance to arms that the rough score underrates.
     """
     form, places = _form(state, query), lax.iota(jnp.int32, len(arms))
     if columns is not None and k < (groups := len(arms) // GROUP):
@@ -90,11 +102,21 @@ def shortlist(
         table = jnp.where(places < count, rough, -jnp.inf).reshape(GROUP, groups)
         best = jnp.sort(selection.largest(functools.reduce(jnp.maximum, table), k)[1])
         places = (groups * lax.iota(jnp.int32, GROUP)[:, None] + best[None]).ravel()
+        more = _sample(count, add.share)
+        is_twice = jnp.any((more % groups)[:, None] == best[None], axis=1)
+        places = jnp.append(places, jnp.where(is_twice, len(arms), more))
         arms, own = take_rows(arms, places), own._replace(table=take_rows(own.table, places))
     mean, width = _predict(form, query, arms, own)
     scores = mean + add.width * width + add.bonus * own.bonus(add.share)
     values, best = selection.largest(jnp.where(places < count, scores, -jnp.inf), k)
     return values, take_rows(places, best)
+
+
+def _sample(count: Array, seed: Array) -> Array:
+    """Return a place from each of some equal parts of the catalogue, by a multiplicative hash."""
+    parts, size = lax.iota(jnp.int32, _SAMPLE), jnp.maximum(count // _SAMPLE, 1)
+    bits = lax.bitcast_convert_type(jnp.float32(seed), jnp.int32)
+    return parts * size + (((bits ^ bits >> 12) + parts) * jnp.int32(-1640531535) >> 8) % size
 
 
 def learn(

@@ -12,7 +12,7 @@ from psijax._tables import Table
 from psijax.agent.catalogue import matching, reduction
 from psijax.agent.catalogue.reduction import FEW_ROWS, Reduction
 from psijax.agent.encoding import kind_inference
-from psijax.agent.encoding.column_kinds import Column, Text
+from psijax.agent.encoding.column_kinds import Column, Number, Text
 from psijax.agent.encoding.encoder import INTERCEPT as CONSTANT
 from psijax.agent.encoding.encoder import EncodedRows, Encoder
 from psijax.agent.encoding.list_kinds import Tags, Tokens, Vector
@@ -27,6 +27,7 @@ _MOST_PRODUCTS, _MOST_WIDTH = 2**14, 256
 _CHUNK_FLOATS, _SAMPLE_FLOATS, _SAMPLE_ROWS = 2**22, 2**23, 2**13
 _SHORT_CONTEXT, _SHORT_MATRIX, _MATCHED_ROWS = 640, 2**15, 1024
 _TEXT_LENGTH = 1.5
+_BENDS = 0.35  # so that a trend in a number carries on to values that were never tried
 _HEADROOM = 8  # a vector's numbers are clipped so many times further out than is usual
 _ONE_SIZE = 10  # the ratio of scales within which a vector's numbers share one
 _LEAST_SLOTS, _MOST_SLOTS = 8, 64
@@ -185,6 +186,8 @@ def _with_tokens(encoder: Encoder, sample: Table, sets: list[tuple[Column, str]]
     columns = []
     for column in encoder.columns:
         changes: dict[str, Any] = {"length": _TEXT_LENGTH} if isinstance(column, Text) else {}
+        if isinstance(column, Number):
+            changes = {"knot_weight": _BENDS * column.knot_weight}
         if isinstance(column, Vector):
             scales = np.array(column.scales)
             # Numbers of one size are an embedding, whose larger ones matter more.

@@ -11,8 +11,8 @@ from psijax.agent.settings import AgentSettings
 from psijax.state import State
 
 # Alpha, gamma and floor in the units of the rewards, each arm's rows and share as (2, arms), and
-# the weight of all rows.
-Policy = tuple[float, float, float, np.ndarray, float]
+# the weight, the mean and the standard deviation of all rewards.
+Policy = tuple[float, float, float, np.ndarray, tuple[float, float, float]]
 Batch = tuple[Offer, np.ndarray, np.ndarray, np.ndarray]  # arms, contexts, rewards, weights
 Slate = list[
     tuple[int, float]
@@ -49,7 +49,7 @@ class ArmModel(Protocol):
     def probabilities(self, x: array, offer: Offer, policy: Policy) -> np.ndarray:
         """Return that of each arm that is offered."""
 
-    def predict(self, x: array, offer: Offer) -> np.ndarray:
+    def predict(self, x: array, offer: Offer, policy: Policy) -> np.ndarray:
         """Return the means and the widths of the arms that are offered, as two rows."""
 
     def forecasts(self, xs: np.ndarray, allowed: AllowedArms, policy: Policy) -> Iterator[Forecast]:

@@ -101,7 +101,7 @@ class PerArmModel:
         return np.array(probs[: self._count])[offer.where]
 
     @without_mesh
-    def predict(self, x: array, offer: Offer) -> np.ndarray:
+    def predict(self, x: array, offer: Offer, policy: Policy) -> np.ndarray:
         """Return the means and the widths of the arms that are offered."""
         return np.asarray(self._predict(np.array([x])))[:, : self._count][:, offer.where]
 

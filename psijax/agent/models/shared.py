@@ -160,10 +160,11 @@ class SharedModel:
     @without_mesh
     def _shortlist(self, query: np.ndarray, offer: Offer, k: int, policy: Policy) -> BestArms:
         """Return enough of the best arms for k places."""
-        (arms, own, count), (alpha, gamma, floor, _, rows) = self._gathered(offer), policy
+        arms, own, count = self._gathered(offer)
+        alpha, gamma, floor, _, (rows, *moments) = policy
         length = min(1 << (k + shortlist.LENGTH - 2).bit_length(), len(own))
         optimism = _WIDTH * alpha, _BONUS * max(alpha, 0), rows / max(self.count, count)
-        rule = count, *optimism, _GREED * gamma, shortlist.inner_floor(floor, count)
+        rule = count, *optimism, _GREED * gamma, shortlist.inner_floor(floor, count), *moments
         request = np.concatenate([query, self._prior, np.array(rule, np.float32)])
         self._programs.is_in_use = True
         is_short = arms[0].size <= _ONE_THREAD_FLOATS
@@ -203,15 +204,16 @@ class SharedModel:
                 yield Forecast(np.zeros((1, 1)), np.zeros((1, 1)), offer)
                 continue
             probs = self._shortlist(query, offer, 1, policy).probabilities()
-            yield Forecast(probs[None], self._predict(query, offer, rows=1), offer)
+            yield Forecast(probs[None], self._predict(query, offer, policy, rows=1), offer)
 
-    def predict(self, x: array, offer: Offer) -> np.ndarray:
+    def predict(self, x: array, offer: Offer, policy: Policy) -> np.ndarray:
         """Return the means and the widths of the arms that are offered."""
-        return self._predict(self._query(x), offer, rows=2)
+        return self._predict(self._query(x), offer, policy, rows=2)
 
     @without_mesh
-    def _predict(self, query: np.ndarray, offer: Offer, rows: int) -> np.ndarray:
-        (arms, own, count), request = self._gathered(offer), np.concatenate([query, self._prior])
+    def _predict(self, query: np.ndarray, offer: Offer, policy: Policy, rows: int) -> np.ndarray:
+        arms, own, count = self._gathered(offer)
+        request = np.concatenate([query, self._prior, np.array(policy[4][1:], np.float32)])
         found = self._programs.predict(rows, self.packed, arms, own, request)
         return np.asarray(found)[:, :count]
 
@@ -294,7 +296,7 @@ class SharedModel:
             twin = dataclasses.replace(self, features=features, own=own, count=2)
             offers = [ALL] if only_if_in_use else [ALL, *some]
             for offer, k in itertools.product(offers, (1, 2)):
-                twin.slate(x, offer, k, lambda _: 0.0, (1.0, 1.0, 0.0, own, 1.0))
+                twin.slate(x, offer, k, lambda _: 0.0, (1.0, 1.0, 0.0, own, (1.0, 0.0, 1.0)))
             twin.learn(x, 0, 0.0, None)
             twin.lowered(0.0).states()
             if settings.half_life is not None:

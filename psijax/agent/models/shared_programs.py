@@ -23,6 +23,7 @@ from psijax._xla.jit import (
     stay_on_this_thread,
 )
 from psijax._xla.packing import Packed, Packing
+from psijax.agent.catalogue.pair_encoder import INTERCEPT
 from psijax.agent.models.shortlist import LENGTH
 from psijax.bilinear import mixed
 from psijax.bilinear.matches import QueryLayout
@@ -73,17 +74,22 @@ class SharedPrograms:
     def _best(self, k: int, packed: Packed, arms: Any, own: Array, request: Array) -> Array:
         """Return the k best scores, their places, and the `odds` of the first of them."""
         query, rest = self._layout.split(request)
-        prior, (count, *optimism, gamma, floor) = jnp.split(rest, [self._layout.own])
-        given = self._unpack(packed), query, arms[0], arms[1], mixed.OwnModels(own, prior)
-        scores, places = mixed.shortlist(*given, count.astype("i"), mixed.Optimism(*optimism), k)
+        prior, (count, width, *bonus, gamma, floor, mean, spread) = jnp.split(
+            rest, [self._layout.own]
+        )
+        state, models = self._unpack(packed), mixed.OwnModels(own, prior)
+        add = mixed.Optimism(width * mixed.stretch(state, INTERCEPT, mean, spread), *bonus)
+        scores, places = mixed.shortlist(
+            state, query, arms[0], arms[1], models, count.astype("i"), add, k
+        )
         found = [scores, places.astype(scores.dtype), _odds(scores[:LENGTH], gamma, floor)]
         return _inline(jnp.concatenate(found), request)
 
     def _predict(self, rows: int, packed: Packed, arms: Any, own: Array, request: Array) -> Array:
         """Return a row of means, and if two are asked for, a row of widths."""
-        query, prior = self._layout.split(request)
-        found = mixed.predict(self._unpack(packed), query, arms[0], mixed.OwnModels(own, prior))
-        return jnp.stack(found[:rows])
+        (query, rest), state = self._layout.split(request), self._unpack(packed)
+        means, widths = mixed.predict(state, query, arms[0], mixed.OwnModels(own, rest[:-2]))
+        return jnp.stack([means, widths * mixed.stretch(state, INTERCEPT, *rest[-2:])][:rows])
 
     def _learn(self, packed: Packed, own: Array, request: Array) -> tuple[Packed, Array]:
         """Learn rows in order: each a query, an arm, its slot in `own`, a reward and a weight."""

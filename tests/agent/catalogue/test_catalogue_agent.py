@@ -44,6 +44,18 @@ def test_it_finds_the_best_arms_and_ranks_new_ones_by_their_features(count):
     assert (agent.arms, agent.choose(WAR).arm) == ([6003, 6004, 6005], 6004)
 
 
+def test_with_little_noise_it_does_not_settle_on_the_first_good_kind():
+    arms, found = np.arange(2000), []
+    for seed in range(5):
+        worths = (rng := np.random.default_rng(seed)).permutation(np.linspace(0, 1, 16))
+        agent = Agent({"id": arms, "kind": [f"k{at % 16}" for at in arms]}, seed=seed, arm_id="id")
+        for _ in range(300):
+            arm = agent.choose({}).arm
+            agent.learn({}, arm, worths[arm % 16] + 0.02 * rng.normal())
+        found.append(worths[agent.predict({})["mean"].arg_max() % 16])
+    assert np.mean(found) > 0.83  # without `mixed.stretch` it is 0.77
+
+
 def test_it_predicts_the_rates_within_its_widths():
     found = trained().predict(WAR)
     errors = (found["mean"] - pl.Series([rate(WAR, arm) for arm in found["arm"]])).abs()
@@ -247,7 +259,7 @@ def test_it_works_in_64_bit_mode_and_lowers_for_accelerators(x64):
     model = parts_of(agent).learner.model
     programs, query = model._programs, model._query(model.pairs.contexts.one({}))
     arms, own = np.resize(model.features, (1024, model.features.shape[1])), model.own.repeat(16, 0)
-    request = np.concatenate([query, model._prior, np.ones(6, "f")])
+    request = np.concatenate([query, model._prior, np.ones(8, "f")])
     row = np.concatenate([query, arms[0], np.ones(3, "f"), model._prior, np.ones(1, "f")])
 
     def a_round(packed):

@@ -36,12 +36,14 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# The longest runs of benchmarks and examples, and near twins of other algorithms in the suites of
-# stacks and sparse rows. Each algorithm's own maths is always tested.
+# The longest single tests, and near twins of other algorithms in the suites of stacks, sparse rows
+# and forgetting. Each algorithm is always tested against ridge regression.
 SLOW = re.compile(
-    r"(arms/|_inputs/|_xla/|sharding/).*\[.*(unbuffered|soful|dbsl)"
+    r"(arms/|_inputs/|_xla/|sharding/|test_forgetting).*\[.*(unbuffered|soful|dbsl)"
     r"|test_the_benchmark_(sets_each_path|of_real_columns)|test_real_columns|2_recommendations"
     r"|test_recommender_scaling|test_hybrid_models_shards_and_rollouts.*adaptive"
+    r"|test_it_learns_whether_a_log_goes_by|test_updates_teach_the_shared_part"
+    r"|test_on_noisy_rewards_every|test_a_comparison_resumes"
 )
 
 

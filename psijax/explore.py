@@ -185,6 +185,12 @@ def draw(uniform: Array, probs: Array) -> tuple[Array, Array]:
     return index, own / jnp.where((jnp.abs(total - 1) < 1e-5) | (total == 0), 1, total)
 
 
+def floored_inverse_gap(scores: Array, gamma: Array, floor: Array, mask: Array) -> Array:
+    """Do `inverse_gap` and `with_floor` in traced code. A floor of 0 skips the latter's sort."""
+    probs = inverse_gap(scores, gamma, mask)
+    return jax.lax.cond(floor > 0, lambda: with_floor(probs, floor, mask), lambda: probs)
+
+
 def share_bonus(rows: Array, shares: Array) -> Array:
     """Return √(log⁺(share · Σ rows / rows) / rows) for each arm, and 0 for one with no rows.
 

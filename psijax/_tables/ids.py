@@ -17,7 +17,7 @@ import itertools
 import re
 import unicodedata
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,9 +59,13 @@ def as_objects(cells: Sequence[Any]) -> pl.Series | None:
         return None
     if not any(is_many(cell) or isinstance(cell, tuple) for cell in cells):
         return None
+    return object_column(None if is_missing(cell) else cell for cell in cells)
+
+
+def object_column(cells: Iterable[Any]) -> pl.Series:
+    """Return a column of these very objects."""
     # Polars would take a column that starts with a list for a column of lists.
-    kept = (None if is_missing(cell) else cell for cell in cells)
-    return pl.Series([object(), *kept], dtype=pl.Object)[1:]
+    return pl.Series([object(), *cells], dtype=pl.Object)[1:]
 
 
 def spell(value: Any) -> str:

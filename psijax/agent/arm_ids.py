@@ -141,7 +141,7 @@ def as_column(arms: Sequence[Any]) -> pl.Series:
     if len(kinds := set(map(type, arms))) == 1 and kinds <= {str, int, float, bool, bytes}:
         with contextlib.suppress(OverflowError, TypeError, UnicodeError):
             return pl.Series(list(arms))
-    return pl.Series([object(), *arms], dtype=pl.Object)[1:]
+    return ids.object_column(arms)
 
 
 def to_json(arms: Sequence[Any]) -> list[Any]:

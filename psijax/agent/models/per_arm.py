@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from psijax import arms, bandit, explore, psi, registry
 from psijax._host import memory
@@ -216,8 +216,7 @@ def probabilities(
     scores += jnp.broadcast_to(bonus, scores.shape)
     tried = jnp.broadcast_to(rows > _FORGOTTEN, scores.shape)
     best = jnp.max(jnp.where(mask & tried, scores, -jnp.inf), axis=-1, keepdims=True)
-    probs = explore.inverse_gap(jnp.where(tried, scores, best), gamma, mask)
-    return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, mask), lambda: probs)
+    return explore.floored_inverse_gap(jnp.where(tried, scores, best), gamma, floor, mask)
 
 
 def _blank_arm(settings: AgentSettings, encoder: Encoder) -> State:

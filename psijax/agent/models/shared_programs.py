@@ -44,9 +44,7 @@ def _inline(result: Array, request: Array) -> Array:
 
 
 def _odds(scores: Array, gamma: Array, floor: Array) -> Array:
-    offered = scores > -jnp.inf
-    probs = explore.inverse_gap(scores, gamma, offered)
-    return lax.cond(floor > 0, lambda: explore.with_floor(probs, floor, offered), lambda: probs)
+    return explore.floored_inverse_gap(scores, gamma, floor, scores > -jnp.inf)
 
 
 @jit_with_options(_SHORT)

@@ -18,6 +18,8 @@ from experiments.benchmark import (
     peers,
     single_calls,
     soak,
+    tracker_crashes,
+    tracker_round,
 )
 from psijax._host.console import note, print_table
 
@@ -30,6 +32,9 @@ _PARTS = {
     "agent-memory": agent_round.memory,
     "agent-catalogue": agent_catalogue.against_vowpal_wabbit,
     "agent-growth": agent_catalogue.growth,
+    "tracker": tracker_round.a_round,
+    "tracker-memory": tracker_round.memory,
+    "tracker-crashes": tracker_crashes.crashes,
     "compiling": compiling.first_calls,
     "sketch": online_rounds.against_cbscfd,
     "arms": peers.against_peers,
@@ -47,6 +52,9 @@ _PARTS = {
 _SLOW = (
     "agent-memory",
     "agent-growth",
+    "tracker",
+    "tracker-memory",
+    "tracker-crashes",
     "bilinear-growth",
     "sketch",
     "recommender",

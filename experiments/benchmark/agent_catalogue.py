@@ -18,7 +18,8 @@ SIZES, DIM, ALLOWED = (100_000, 1_000_000), 64, 200
 FILMS, ROUNDS, TIMED = 2000, 1000, 100
 
 
-def _random_task(arms: int, dim: int) -> tasks.Task:
+def random_task(arms: int, dim: int) -> tasks.Task:
+    """Return arms and contexts that are random vectors."""
     rng = np.random.default_rng(0)
     xs, zs = (rng.standard_normal((count, dim), np.float32) for count in (ROUNDS, arms))
     table = pl.DataFrame({"taste": zs}).with_row_index(tasks.ID)
@@ -29,7 +30,7 @@ def _random_task(arms: int, dim: int) -> tasks.Task:
 
 def against_vowpal_wabbit(host: Host) -> Report:
     """The bake-off's task embeddings. Without its ratings, random vectors of the same sizes."""
-    task = tasks.embeddings(host.ratings, ROUNDS, 0) if host.ratings else _random_task(FILMS, 32)
+    task = tasks.embeddings(host.ratings, ROUNDS, 0) if host.ratings else random_task(FILMS, 32)
     arms = range(len(task.arms))
     own = players.WithFeatures(task, arms, 0)
     contexts = task.contexts[task.rounds]
@@ -62,7 +63,7 @@ def _serve(agent: Agent, xs: np.ndarray, zs: np.ndarray, allowed: list[int] | No
 
 
 def _at_size(arms: int, dim: int, few: int, rounds: int) -> dict[str, Any]:
-    task = _random_task(arms, dim)
+    task = random_task(arms, dim)
     xs, zs = task.contexts["taste"].to_numpy(), task.arms["taste"].to_numpy()
     began = time.perf_counter()
     agent = Agent(task.arms, task.contexts, arm_id=tasks.ID)

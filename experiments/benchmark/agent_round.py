@@ -22,7 +22,8 @@ ROUNDS, LOG_ROWS, DECISIONS = 5000, 32_561, 1_000_000
 _DELAY = 10
 
 
-def _game(host: Host) -> LabelledTable:
+def game_of(host: Host) -> LabelledTable:
+    """Return the table that was given, or a made-up one."""
     return (
         labelled_tables.read_game(host.table)
         if host.table
@@ -58,7 +59,7 @@ def _learn_log(agent: Agent, log: Any) -> None:
 
 def a_round(host: Host) -> Report:
     """The agent is handed dicts. Vowpal Wabbit gets lines that are already spelt, or dicts too."""
-    game = _game(host)
+    game = game_of(host)
     dealt = game.take(ROUNDS, 0)
     rows, frame = list(dealt.rows()), pl.DataFrame(game.contexts)
     arms = np.random.default_rng(0).integers(len(game.arms), size=len(game))
@@ -112,7 +113,7 @@ def a_round(host: Host) -> Report:
 
 def memory(host: Host) -> Report:
     """Choose and learn for a long time."""
-    game = _game(host)
+    game = game_of(host)
     agent, rows, table = labelled_tables.agent_for(game), itertools.cycle(list(game.rows())), []
     for share in (0.01, 0.1, 0.25, 0.5, 1):
         count = int(share * DECISIONS) - agent.rows

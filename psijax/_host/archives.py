@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import lzma
 import math
+import os
 import struct
 import tarfile
 import tokenize
@@ -65,7 +66,8 @@ def array_header(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], 
     if dtype.hasobject:
         raise ValueError(f"{path} holds pickled objects in '{name}', which psijax never loads")
     ratio = 1 if info.compress_type == zipfile.ZIP_STORED else _BEST_DEFLATE_RATIO
-    if declared != info.file_size or declared > ratio * Path(path).stat().st_size:
+    size = cast(IO[bytes], archive.fp).seek(0, os.SEEK_END)
+    if declared != info.file_size or declared > ratio * size:
         raise ValueError(
             f"{path} is damaged: '{name}' declares shape {shape}, which is not the size of its data"
         )

@@ -1,6 +1,7 @@
 """The model file: a versioned npz that is written atomically and checked as it is read."""
 
 import contextlib
+import io
 import json
 import os
 import zipfile
@@ -29,10 +30,19 @@ _HEADINGS = {"format_version.npy", "meta.npy"}
 _MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 50, 2**20
 
 
-def write(path: str | os.PathLike[str], meta: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+class InMemory(io.BytesIO):
+    """A model file that is kept inside something else. Messages call it by its `name`."""
+
+    name = "the model"
+
+
+Location = str | os.PathLike[str] | InMemory
+
+
+def write(path: Location, meta: dict[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write a new file beside `path` and rename it, so that a failure leaves the old one whole."""
     members = {"format_version": np.int64(FORMAT_VERSION), "meta": json.dumps(meta), **arrays}
-    with atomically(path) as file:
+    with contextlib.nullcontext(path) if isinstance(path, InMemory) else atomically(path) as file:
         with zipfile.ZipFile(file, "w") as archive:
             archive.comment = _SEAL + b"0" * _DIGITS
             for name, array in members.items():
@@ -121,10 +131,11 @@ class Reader:
 
 
 @contextlib.contextmanager
-def read(source: str | os.PathLike[str]) -> Iterator[Reader]:
+def read(source: Location) -> Iterator[Reader]:
     """Open a model file. A damaged, foreign or newer one raises `ValueError`."""
-    path = Path(source)
-    with path.open("rb") as file, reading(path):
+    path = Path(source.name if isinstance(source, InMemory) else source)
+    with source if isinstance(source, InMemory) else path.open("rb") as file, reading(path):
+        file.seek(0)
         head, size = file.read(64), file.seek(0, os.SEEK_END)
         file.seek(max(size - len(_SEAL) - _DIGITS, 0))
         tail = file.read()

@@ -13,6 +13,8 @@ from psijax._tables.table import Table
 PLACEHOLDERS = tuple(r"na n/a #n/a <na> nan nat null (null) none \n - ?".split())  # noqa: SIM905
 TRUTHS = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
 
+_PARSED_AT_ONCE = 2**14
+
 T = TypeVar("T")
 
 
@@ -83,7 +85,9 @@ def parse_each(table: Table, name: str, parse: Callable[[Any], T]) -> list[T]:
     found: list[T] = []
     known: dict[str, T] = {}
     try:
-        for cell in table.cells[name].to_list():
+        # Polars holds a repeated text once, and Python would hold it for each row.
+        starts = range(0, len(column := table.cells[name]), _PARSED_AT_ONCE)
+        for cell in (one for at in starts for one in column.slice(at, _PARSED_AT_ONCE).to_list()):
             if type(cell) is str and cell not in known:
                 known[cell] = parse(cell)
             found.append(known[cell] if type(cell) is str else parse(cell))

@@ -2,5 +2,6 @@
 
 from psijax.agent.agent import Agent, Decision
 from psijax.agent.evaluation import Evaluation
+from psijax.agent.tracking.tracker import Ticket, Tracker
 
-__all__ = ["Agent", "Decision", "Evaluation"]
+__all__ = ["Agent", "Decision", "Evaluation", "Ticket", "Tracker"]

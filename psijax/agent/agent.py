@@ -23,6 +23,8 @@ from psijax.agent.evaluation import Evaluation
 from psijax.agent.models.interface import Slate
 from psijax.agent.settings import AgentSettings, refuse_fixed_setting
 from psijax.agent.storage import AgentParts
+from psijax.agent.tracking import tracker_log
+from psijax.agent.tracking.database import is_database
 
 # So many equal rewards, for at most half of the choices, look like clicks alone.
 _MANY_CLICKS = 50
@@ -99,6 +101,8 @@ class Agent:
         {'city': 'equal'}
     """
 
+    _counts_requests = True  # as it answers them
+
     def __init__(
         self,
         arms: Any,
@@ -122,9 +126,12 @@ class Agent:
             learner, fingerprints = copy.copy(self._learner), copy.copy(self._fingerprints)
             return parts_of(self)._replace(learner=learner, fingerprints=fingerprints)
 
-    def __setstate__(self, parts: AgentParts) -> None:
+    def _take(self, parts: AgentParts) -> None:
         self._encoder, self._arm_ids, self._learner, self._fingerprints = parts[:4]
         self._draws, self._skipped, self._roles, self._pairs = parts[4:]
+
+    def __setstate__(self, parts: AgentParts) -> None:
+        self._take(parts)
         self._has_warned_of_clicks = False
         # Requests wait only for the first. The others order saves, and changes that compile.
         self._lock, self._saving, self._changing = (threading.Lock() for _ in range(3))
@@ -207,7 +214,7 @@ class Agent:
             >>> agent.choose({"age": 40}, allowed=["news", "film"]).probability
             0.5
         """
-        return self._draw(context, 1, allowed, candidates, id)[0]
+        return self._draw(context, 1, allowed, candidates, id)[0][0]
 
     def rank(
         self,
@@ -235,17 +242,21 @@ class Agent:
             >>> [each.probability for each in Agent(["news", "sport"]).rank({}, k=3)]
             [0.5, 1.0]
         """
-        return self._draw(context, checks.integer("k", k, minimum=0), allowed, candidates, id)
+        return self._draw(context, checks.integer("k", k, minimum=0), allowed, candidates, id)[0]
 
-    def _draw(self, context: Any, k: int, allowed: Any, candidates: Any, id: Any) -> list[Decision]:
+    def _draw(
+        self, context: Any, k: int, allowed: Any, candidates: Any, id: Any
+    ) -> tuple[list[Decision], Offer]:
         x, key = self._encoder.one(context), draws.request_key(id)
         described = self._candidates(allowed, candidates)
         with self._lock:
             offer = self._offer(allowed, described)
             uniforms = functools.partial(draws.uniform, self._stream(), self._draws, key, x)
             slate = self._learner.slate(x, offer, k, uniforms)
+            if self._counts_requests:
+                self._learner.count_request(offer)
             self._draws += 1
-            return self._decisions(slate, offer)
+            return self._decisions(slate, offer), offer
 
     def _candidates(self, allowed: Any, candidates: Any) -> arm_table.Described | None:
         if candidates is not None and allowed is not None:
@@ -443,6 +454,7 @@ class Agent:
 
         Args:
             log: A table of contexts, arms and rewards, oldest first. It may have a probability too.
+                Or the log of a `Tracker`, or its file.
             arm: The column of the arms.
             reward: The column of the rewards.
             ignore: Other columns that are no part of the context.
@@ -489,6 +501,8 @@ class Agent:
         asked = {
             role: name for role, name in roles.items() if name is not None or role != "allowed"
         }
+        if is_database(source):
+            source = tracker_log.as_table(source)
         table = self._encoder.read(source, _names(ignore), [*asked.values(), *self._roles.values()])
         arm_id = self._pairs.arm_id if self._pairs else None
         return DecisionLog.split(table, asked, self._roles, self._encoder.used, arm_id)
@@ -508,7 +522,8 @@ class Agent:
         """Estimate what a policy would have earned on logged decisions. Nothing changes.
 
         Args:
-            log: A table of contexts, arms, rewards and probabilities, oldest first.
+            log: A table of contexts, arms, rewards and probabilities, oldest first. Or the log of a
+                `Tracker`, or its file.
             arm: The column of the arms.
             reward: The column of the rewards.
             probability: The column of the probabilities with which the arms were chosen.
@@ -538,7 +553,8 @@ class Agent:
         _, arm_ids, learner, fingerprints, *_ = self.__getstate__()
         xs, logged = self._encoder.many(read.contexts), read.probabilities()
         offer = ALL if column or allowed is None else Offer.of(arm_ids, allowed)
-        decisions = read.encoded(xs, arm_ids, self._pairs, offer)._replace(probabilities=logged)
+        decisions = read.encoded(xs, arm_ids, self._pairs, offer, by_place=True)
+        decisions = decisions._replace(probabilities=logged)
         read.check_for_lacking_arms(decisions, arm_ids)
         if not self._pairs:
             read.warn_of_misspelt_arms(arm_ids, learner.exposure.rows)
@@ -560,12 +576,20 @@ class Agent:
             >>> agent.arms
             ['news', 'sport']
         """
+        self._add(*self._new_arms(arms))
+
+    def _new_arms(self, arms: Any) -> tuple[ArmIds, np.ndarray | None]:
+        """Return their ids, and their encoded features if they have any."""
+        if self._pairs is None:
+            return building.plain_ids(self._arm_ids.as_list(arms), arms), None
+        return arm_table.read_more(arms, self._pairs)[:2]
+
+    def _add(self, given: ArmIds, rows: np.ndarray | None) -> None:
         with self._changing:
             old = self._arm_ids
-            if self._pairs is None:
-                self._rearrange(range(len(old)), building.plain_ids(old.as_list(arms), arms))
+            if rows is None:
+                self._rearrange(range(len(old)), given)
                 return
-            given, rows, _ = arm_table.read_more(arms, self._pairs)
             places = np.array([old.find(arm) for arm in given.arms], int)
             new = np.flatnonzero(places < 0)
             places[new] = len(old) + np.arange(len(new))
@@ -694,6 +718,8 @@ def rank_many(
             k,
             lambda at, x: functools.partial(draws.uniform, stream, first + at, keys[at], x),
         )
+        if agent._counts_requests:
+            agent._learner.count_requests(offers)
         agent._draws += len(xs)
         return list(map(agent._decisions, slates, offers))
 

@@ -45,6 +45,14 @@ class Offer(NamedTuple):
         """Return some of these arms."""
         return Offer(self.places[rows], None if self.features is None else self.features[rows])
 
+    def without(self, arm_ids: ArmIds, keys: list[str]) -> "Offer":
+        """Return those of these arms that do not have one of these ids."""
+        places = np.arange(len(arm_ids)) if self.places is None else self.places
+        gone = [self.position(arm_ids.find(key), key) for key in keys]
+        kept = np.delete(np.arange(len(places)), [at for at in gone if at >= 0])
+        own = None if self.ids is None else self.ids.rearranged(kept.tolist(), ArmIds(()))
+        return self._replace(places=places).take(kept)._replace(ids=own)
+
     def position(self, place: int, key: str) -> int:
         """Return which of these arms the one with this place and id is, or a negative number."""
         if self.ids is not None:
@@ -60,11 +68,15 @@ ALL = Offer()
 
 @dataclasses.dataclass(frozen=True)
 class AllowedArms:
-    """The distinct offers, and which of them each row has."""
+    """The distinct offers, and which of them each row has.
 
-    arms: int
+    A row for a later place of a slate lacks the arms `above` it, which are given by their ids.
+    """
+
+    arm_ids: ArmIds
     offers: list[Offer]
     rows: np.ndarray
+    above: np.ndarray | None = None
 
     @classmethod
     def of(cls, arm_ids: ArmIds, pairs: PairEncoder | None, allowed: Any, table: Table) -> Self:
@@ -73,12 +85,12 @@ class AllowedArms:
         if column and (found := find(column, list(table.cells))):
             return cls.from_column(arm_ids, pairs, table, found, is_log=False)
         offer = ALL if column and not table.rows else Offer.of(arm_ids, allowed)
-        return cls.in_all_rows(len(arm_ids), offer, table.rows)
+        return cls.in_all_rows(arm_ids, offer, table.rows)
 
     @classmethod
-    def in_all_rows(cls, arms: int, offer: Offer, rows: int) -> Self:
+    def in_all_rows(cls, arm_ids: ArmIds, offer: Offer, rows: int) -> Self:
         """Return one offer for all."""
-        return cls(arms, [offer], np.zeros(rows, int))
+        return cls(arm_ids, [offer], np.zeros(rows, int))
 
     @classmethod
     def from_column(
@@ -107,13 +119,28 @@ class AllowedArms:
         if unknown:
             message = f"the column {name!r} allows {listed(unknown)}, which the agent does not have"
             warnings.warn(message, stacklevel=2)
-        return cls(len(arm_ids), offers, rows)
+        return cls(arm_ids, offers, rows)
+
+    def below(self, table: Table, name: str) -> Self:
+        """Take out of each row the arms that a column lists."""
+        above = np.fromiter(cells.parse_each(table, name, lists.items), object)
+        return dataclasses.replace(self, above=above if any(above) else None)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
-        return dataclasses.replace(self, rows=self.rows[rows])
+        above = None if self.above is None else self.above[rows]
+        return dataclasses.replace(self, rows=self.rows[rows], above=above)
 
     def __iter__(self) -> Iterator[Offer]:
-        return (self.offers[at] for at in self.rows.tolist())
+        offers = (self.offers[at] for at in self.rows.tolist())
+        if self.above is None:
+            return offers
+        rows = zip(offers, self.above, strict=True)
+        return (offer.without(self.arm_ids, keys) if keys else offer for offer, keys in rows)
+
+    @property
+    def arms(self) -> int:
+        """The number of the agent's arms."""
+        return len(self.arm_ids)
 
     @property
     def has_candidates(self) -> bool:
@@ -126,10 +153,13 @@ class AllowedArms:
         masks = np.zeros((len(used), self.arms), bool)
         for mask, at in zip(masks, used, strict=True):
             mask[self.offers[at].where] = True
-        return masks[rows]
+        masks = masks[rows]
+        for mask, keys in zip(masks, () if self.above is None else self.above, strict=False):
+            mask[[at for at in map(self.arm_ids.find, keys) if at >= 0]] = False
+        return masks
 
     def counts(self) -> np.ndarray:
-        """Return in how many rows each arm is allowed."""
+        """Return in how many rows each arm is allowed, in any place."""
         counts = np.zeros(self.arms)
         for at, rows in zip(*np.unique(self.rows, return_counts=True), strict=True):
             counts[self.offers[at].where] += rows

@@ -93,6 +93,11 @@ class ArmIds:
         is_tuple_id = isinstance(given, tuple) and given in self._by_id
         return [given] if one or is_tuple_id else in_order(given)
 
+    def portable(self, places: Sequence[int]) -> list[Any]:
+        """Return some ids as JSON can hold them, and `find` finds them: all numbers or all text."""
+        arms = [self.arms[at] for at in places]
+        return arms if set(map(type, arms)) == {int} else [self._keys[at] for at in places]
+
     def rearranged(self, kept: Sequence[int], new: "ArmIds") -> "ArmIds":
         """Return the arms at these places, and then new ones. The others count as removed."""
         pairs: Any = (self.arms, new.arms), (self._keys, new._keys), (self.codes, new.codes)

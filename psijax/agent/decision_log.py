@@ -17,8 +17,12 @@ from psijax.agent.encoding.encoder import EncodedRows
 from psijax.agent.fingerprints import HashedRows
 
 # The squares of rewards are summed in float32.
-_MOST_REWARD = 1e15
+MOST_REWARD = 1e15
 _PROBABILITIES = ("probability", "propensity", "propensityscore", "pscore", "prob")
+
+# The columns of a tracker's log, after the context. One that the context also has gets the prefix.
+TRACKED = ("allowed", "arms_above", "arm", "place", "probability", "reward", "time", "id")
+TRACKED_PREFIX = "decision_"
 
 
 class EncodedLog(NamedTuple):
@@ -64,6 +68,7 @@ class DecisionLog(NamedTuple):
     roles: dict[str, str]
     taken: Collection[str]
     described: Table | None = None  # the features of each row's arm
+    tracked: Mapping[str, str] = {}  # what a tracker's log calls its own columns
 
     @classmethod
     def split(
@@ -79,6 +84,10 @@ class DecisionLog(NamedTuple):
         A role that is asked for by its own name may also go by the name it had in an earlier log.
         `taken` holds the names of the contexts' columns. With an `arm_id`, the arms may be dicts.
         """
+        tracked = _tracked_columns(table)
+        asked = {
+            role: tracked.get(role, name) if name == role else name for role, name in asked.items()
+        }
         outer, described = str(asked["arm"]).removesuffix(f".{arm_id}") + ".", None
         if arm_id is not None and outer + arm_id in table.cells:
             inner = [name for name in table.cells if name.startswith(outer)]
@@ -86,8 +95,8 @@ class DecisionLog(NamedTuple):
             described = table.inside(outer, inner) if inner else None
             table, asked = table.without(inner), {**asked, "arm": outer + arm_id}
         header, roles = list(table.cells), dict[str, str]()
-        for role in dict.fromkeys([*asked, "probability", *remembered.keys() & {"allowed"}]):
-            names: list[Any] = [asked.get(role, role)]
+        for role in dict.fromkeys([*asked, "probability", *{*remembered, *tracked} & {"allowed"}]):
+            names: list[Any] = [asked.get(role, tracked.get(role, role))]
             if names[0] == role:
                 usual = [name for name in header if fold(name) in _PROBABILITIES]
                 names += [remembered.get(role, role), *usual * (role == "probability")]
@@ -104,17 +113,26 @@ class DecisionLog(NamedTuple):
                     f"{table.source} has no column {names[0]!r}; it has {listed(table.labels)}. "
                     f"Name the {role}'s with --{role} (`{role}=` in Python)"
                 )
-        return cls(table, roles, taken, described)
+        return cls(table, roles, taken, described, tracked)
 
     @property
     def contexts(self) -> Table:
         """The columns that have no role. That of the allowed arms can be a context too."""
-        return self.table.without([name for name in self.roles.values() if name not in self.taken])
+        others = *self.roles.values(), *self.tracked.values()
+        return self.table.without([name for name in others if name not in self.taken])
 
     def encoded(
-        self, contexts: EncodedRows, arm_ids: ArmIds, pairs: PairEncoder | None, offer: Offer = ALL
+        self,
+        contexts: EncodedRows,
+        arm_ids: ArmIds,
+        pairs: PairEncoder | None,
+        offer: Offer = ALL,
+        by_place: bool = False,
     ) -> EncodedLog:
-        """Find the arms, and those that were allowed. `offer` is for a log that does not say."""
+        """Find the arms, and those that were allowed: an `offer`, or else what the log says.
+
+        With `by_place`, a later place of a slate does not allow the arms above it.
+        """
         table, arm = self.table, self.roles["arm"]
         keys, rows = cells.distinct_keys(table, arm, "arm")
         found = [arm_ids.find(key) for key in keys]
@@ -123,10 +141,12 @@ class DecisionLog(NamedTuple):
             for at, key in zip(found, keys, strict=True)
         ]
         positions = places = np.array(found, np.int32)[rows]
-        allowed = AllowedArms.in_all_rows(len(arm_ids), offer, len(places))
-        if column := self.roles.get("allowed"):
+        allowed = AllowedArms.in_all_rows(arm_ids, offer, len(places))
+        if column := offer is ALL and self.roles.get("allowed"):
             allowed = AllowedArms.from_column(arm_ids, pairs, table, column, is_log=True)
-        if column or offer is not ALL:
+        if by_place and (above := self.tracked.get("arms_above", "")) in table.cells:
+            allowed = allowed.below(table, above)
+        if column or offer is not ALL or allowed.above is not None:
             each = zip(allowed, rows.tolist(), strict=True)
             positions = np.array([own.position(found[at], keys[at]) for own, at in each])
         if column:
@@ -183,8 +203,8 @@ class DecisionLog(NamedTuple):
         """Return the rewards, refusing a gap."""
         found = cells.numbers(self.table, name := self.roles["reward"])
         self.table.refuse(name, np.isnan(found), "the reward is missing")
-        too_large = np.abs(found) > _MOST_REWARD
-        self.table.refuse(name, too_large, f"the reward {{}} is beyond ±{_MOST_REWARD:g}")
+        too_large = np.abs(found) > MOST_REWARD
+        self.table.refuse(name, too_large, f"the reward {{}} is beyond ±{MOST_REWARD:g}")
         return found
 
     def probabilities(self) -> np.ndarray:
@@ -196,14 +216,21 @@ class DecisionLog(NamedTuple):
         return np.minimum(found, 1)
 
 
-def one_reward(value: Any) -> float:
+def _tracked_columns(table: Table) -> dict[str, str]:
+    """Return the names of a tracker's own columns, or nothing if this is another kind of log."""
+    spellings = (name for own in TRACKED for name in (own, TRACKED_PREFIX + own))
+    found = {name.removeprefix(TRACKED_PREFIX): name for name in spellings if name in table.labels}
+    return found if found.keys() >= {"arms_above", "place", "probability"} else {}
+
+
+def one_reward(value: Any, name: str = "reward") -> float:
     """Check a single reward, which may be a NumPy or JAX scalar."""
-    if type(value) in (float, int, bool) and -_MOST_REWARD <= value <= _MOST_REWARD:
+    if type(value) in (float, int, bool) and -MOST_REWARD <= value <= MOST_REWARD:
         return float(value)
     try:
         found = values.number(value.item() if getattr(value, "shape", None) == () else value)
     except ValueError:
         found = math.nan
-    if not abs(found) <= _MOST_REWARD:
-        raise ValueError(f"reward must be a number within ±{_MOST_REWARD:g}, got {shown(value)}")
+    if not abs(found) <= MOST_REWARD:
+        raise ValueError(f"{name} must be a number within ±{MOST_REWARD:g}, got {shown(value)}")
     return found

@@ -150,7 +150,8 @@ def _in_sequence(rolling: int, hashes: np.ndarray, arms: np.ndarray) -> tuple[np
 class Fingerprints:
     """The two samples, a rolling hash of the latest rows, and the digests of the latest logs.
 
-    With `has_exact`, some rows come from a file of an earlier format version.
+    With `has_exact`, some rows come from a file of an earlier format version. `trackers` has the
+    number of the last decision that was learnt from each tracker's file, by that file's name.
     """
 
     def __init__(
@@ -166,11 +167,14 @@ class Fingerprints:
         self._waiting: list[tuple[array, int, float]] = []
         self._alone, self._in_sequence = _HashSample(*alone), _HashSample(*in_sequence)
         self.logs = deque(((int(length), int(crc)) for length, crc in logs), _MOST_LOGS)
+        self.trackers: dict[str, int] = {}
 
     def __copy__(self) -> "Fingerprints":
         self._flush()
         alone, in_sequence = ((one.limit, one.counts) for one in (self._alone, self._in_sequence))
-        return Fingerprints(self._nnz, self._rolling, alone, in_sequence, self.logs, self.has_exact)
+        twin = Fingerprints(self._nnz, self._rolling, alone, in_sequence, self.logs, self.has_exact)
+        twin.trackers = dict(self.trackers)
+        return twin
 
     def add(self, x: array, arm: int, reward: float) -> None:
         """Note one row. Rows are hashed a few at a time, which is far faster."""

@@ -89,11 +89,18 @@ class Learner:
         return settings.alpha * spread, gamma, settings.floor, counts, moments
 
     def slate(self, x: array, offer: Offer, k: int, uniforms: Uniforms) -> Slate:
-        """Draw up to k arms, and count the request."""
-        slate = self.model.slate(x, offer, k, uniforms, self.policy())
+        """Draw up to k arms."""
+        return self.model.slate(x, offer, k, uniforms, self.policy())
+
+    def count_request(self, offer: Offer) -> None:
+        """Note which arms a request allowed, which sets their shares."""
         if self.model.needs_shares:
             self.exposure.add_request(offer.places)
-        return slate
+
+    def count_requests(self, allowed: AllowedArms) -> None:
+        """Do `count_request` for many rows."""
+        if self.model.needs_shares:
+            self.exposure.add_requests(len(allowed.rows), allowed.counts())
 
     def slates(
         self, xs: EncodedRows, allowed: AllowedArms, k: int, uniforms: Callable[..., Uniforms]
@@ -103,8 +110,6 @@ class Learner:
         for rows, dense in xs.chunks(self.model.chunk_rows):
             own = [uniforms(at, x) for at, x in enumerate(dense, rows.start)]
             slates += self.model.slates(dense, allowed[rows], k, own, self.policy())
-        if self.model.needs_shares:
-            self.exposure.add_requests(len(xs), allowed.counts())
         return slates
 
     def predict(self, x: array, offer: Offer) -> tuple[np.ndarray, np.ndarray]:

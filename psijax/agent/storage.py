@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +36,7 @@ class AgentParts(NamedTuple):
     pairs: PairEncoder | None  # if the arms have features
 
 
-def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
+def write(path: model_file.Location, parts: AgentParts) -> None:
     """Write everything that the next decisions depend on."""
     learner, states = parts.learner, parts.learner.model.states()
     # This can be far longer than a file's description may be.
@@ -52,6 +51,7 @@ def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
         "roles": parts.roles,
         "logs": list(parts.fingerprints.logs),
         "has_exact": parts.fingerprints.has_exact,
+        "trackers": parts.fingerprints.trackers,
     }
     arrays = dict[str, np.ndarray]()
     if isinstance(learner.model, SharedModel):
@@ -66,7 +66,7 @@ def write(path: str | os.PathLike[str], parts: AgentParts) -> None:
 
 
 @without_mesh
-def read(path: str | os.PathLike[str], seed: int | None) -> AgentParts:
+def read(path: model_file.Location, seed: int | None) -> AgentParts:
     """Read and check a file. A seed replaces the one in it."""
     with model_file.read(path) as reader:
         storage.require_kind(reader, "agent")
@@ -130,6 +130,8 @@ def _assemble(
     fingerprints = Fingerprints.from_array(
         sample, encoder.nnz, document["logs"], bool(document["has_exact"])
     )
+    for name, last in document.get("trackers", {}).items():
+        fingerprints.trackers[name] = checks.integer("trackers", last, minimum=0)
     learner = Learner(settings, model, Exposure(exposure.copy()), rewards)
     counts = (checks.integer(name, document[name], minimum=0) for name in ("draws", "skipped"))
     roles = {str(role): str(name) for role, name in document["roles"].items()}

@@ -30,6 +30,8 @@ def _read_file(source: InputFile, rules: HeaderRules, encoding: str | None) -> R
         head = source.head()
         if head.startswith(b"\x80"):
             raise ValueError(f"{source} is a pickle, which is never loaded: save it as CSV")
+        if head.startswith(b"SQLite f"):
+            raise ValueError(f"{source} is an SQLite database: export its table as CSV")
         if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             return _join(str(source), "sheets", open_sheets(source, rules), rules)
         if head.startswith(b"PAR1"):

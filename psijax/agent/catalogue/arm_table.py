@@ -80,8 +80,8 @@ def read_more(source: Any, pairs: PairEncoder) -> Described:
     return Described(arm_ids, pairs.table_rows(table))
 
 
-def candidates(given: Any, pairs: PairEncoder | None) -> Described:
-    """Read the arms of one request. As in a context, an absent column is a missing value."""
+def candidate_dicts(given: Any, pairs: PairEncoder | None) -> list[dict[Any, Any]]:
+    """Return the arms of one request as new dicts, each of which has an id."""
     if pairs is None:
         raise ValueError("arms with features need an agent that was made with arm_id")
     if is_pandas_frame(given):
@@ -92,18 +92,25 @@ def candidates(given: Any, pairs: PairEncoder | None) -> Described:
         given = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)]
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise ValueError(f"candidates must be dicts or a frame, got {shown(given)}")
-    own, encoded, bare = [], [], []
-    for at, row in enumerate(given):
+    rows = list(given)
+    for row in rows:
         if not isinstance(row, Mapping) or ids.is_missing(row.get(pairs.arm_id)):
             raise ValueError(f"an arm must be a dict that has {pairs.arm_id!r}, got {shown(row)}")
-        own.append((row := dict(row)).pop(pairs.arm_id))
+    if not rows:
+        raise ValueError("there are no candidates")
+    return [*map(dict, rows)]
+
+
+def candidates(given: Any, pairs: Any) -> Described:
+    """Read the arms of one request. As in a context, an absent column is a missing value."""
+    own, encoded, bare = [], [], []
+    for at, row in enumerate(candidate_dicts(given, pairs)):
+        own.append(row.pop(pairs.arm_id))
         try:
             encoded.append(pairs.arms.one(row))
         except ValueError as error:
             raise ValueError(f"the arm {shown(own[-1])}: {error}") from None
         bare += [at] * (not row)
-    if not own:
-        raise ValueError("there are no candidates")
     zs = np.frombuffer(b"".join(encoded), np.float32).reshape(len(own), -1)
     return Described(ArmIds(own), pairs.arm_rows(zs), bare)
 

@@ -82,7 +82,7 @@ class Encoder:
     def one(self, context: Any) -> array:
         """Encode a context, in which an absent column is a gap. The result must not be changed."""
         if type(context) is not dict:
-            return self._one(self._by_name(context))
+            return self._one(self.by_name(context))
         # A reward often follows its choice at once, with the very same objects in its context.
         given, (latest, before, x) = (*context, *context.values()), self._latest
         contents = (
@@ -94,7 +94,7 @@ class Encoder:
             and contents == before
         ):
             return x
-        x = self._one(context if context.keys() <= self.kinds.keys() else self._by_name(context))
+        x = self._one(context if context.keys() <= self.kinds.keys() else self.by_name(context))
         known = _COMPARABLE if self._has_lists else _IMMUTABLE
         if known.issuperset(map(type, given)) and None not in contents:
             self._latest = given, contents, x
@@ -111,7 +111,8 @@ class Encoder:
             raise ValueError(f"column {column.name!r}: {error}") from None
         return x
 
-    def _by_name(self, context: Any) -> dict[str, Any]:
+    def by_name(self, context: Any) -> dict[str, Any]:
+        """Return any form of a context as a flat dict, refusing a column that is unknown."""
         named = dict(nesting.flat_items(_as_mapping(context), self.ignored))
         if unknown := [name for name in named if name not in self.kinds]:
             outer = nesting.outer_names(self.kinds)

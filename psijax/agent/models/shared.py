@@ -95,9 +95,8 @@ class SharedModel:
     @without_mesh
     def untrained(self) -> Self:
         """Return one of the same arms that has learnt nothing."""
-        twin = copy.copy(self)
-        twin.packed, twin.own[:] = _blank(self._layout, self.settings), 0
-        return twin
+        own = aligned_zeros(self.own.shape, np.float32)
+        return dataclasses.replace(self, packed=_blank(self._layout, self.settings), own=own)
 
     @without_mesh
     def states(self) -> State:

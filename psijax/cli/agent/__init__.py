@@ -7,6 +7,7 @@ from psijax.cli.agent.evaluate import EvaluateAgent
 from psijax.cli.agent.learn import Learn
 from psijax.cli.agent.settings import ShowSettings
 from psijax.cli.agent.simulate import Simulate
+from psijax.cli.agent.status import Status
 
 COMMANDS: dict[str, Any] = {
     "simulate": Simulate,
@@ -14,4 +15,5 @@ COMMANDS: dict[str, Any] = {
     "choose": Choose,
     "evaluate": EvaluateAgent,
     "settings": ShowSettings,
+    "status": Status,
 }

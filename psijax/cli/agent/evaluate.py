@@ -6,6 +6,7 @@ from typing import Literal
 
 import polars as pl
 
+from psijax.agent.agent import parts_of
 from psijax.cli.agent.options import DecisionLogOptions
 from psijax.cli.output import print_csv, print_json, report
 
@@ -34,6 +35,9 @@ class EvaluateAgent(DecisionLogOptions):
             raise ValueError("--policy current needs a --model")
         trained = self.load(self.model) if self.model else None
         agent, log = self.open(trained, needs_probability=True)
+        if not trained and not parts_of(agent).pairs:
+            # A tracker's log says in which rows these could still be chosen.
+            agent.add_arms(sorted(parts_of(agent).arm_ids.removed))
         names = (log.roles[role] for role in ("arm", "reward", "probability"))
         report("Evaluating")
         found = agent.evaluate(

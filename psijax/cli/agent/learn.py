@@ -26,8 +26,9 @@ class Learn(DecisionLogOptions):
         with holding(self.model) as require_unchanged:
             exists = self.model.exists() and self.model.stat().st_size
             loaded = self.load(self.model) if exists else None
+            learnt = dict(parts_of(loaded).fingerprints.trackers) if loaded else {}
             try:
-                agent, log = self.open(loaded, needs_probability=False)
+                agent, log = self.open(loaded, needs_probability=False, learnt=learnt)
             except NoRowsError as error:
                 if not loaded:
                     raise
@@ -48,6 +49,7 @@ class Learn(DecisionLogOptions):
                 ignore=unneeded,
                 allowed=self.allowed,
             )
+            parts_of(agent).fingerprints.trackers.update(learnt)
             if skipped := log.table.rows - (agent.rows - before):
                 report(f"Left out {skipped:,} rows of arms that have been removed")
             require_unchanged()

@@ -17,6 +17,8 @@ from psijax.agent.catalogue import arm_table
 from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.settings import CHANGEABLE, AgentSettings
+from psijax.agent.tracking import replica, tracker_log
+from psijax.agent.tracking.database import is_database
 from psijax.cli.output import report
 
 
@@ -73,7 +75,7 @@ class TableOptions:
         return list(arm_table.read(self.arms_table, pairs.arm_id, [])[0].arms)
 
     def read(
-        self, path: Path, roles: Sequence[str], agent: Agent | None, is_log: bool = True
+        self, path: Path | Table, roles: Sequence[str], agent: Agent | None, is_log: bool = True
     ) -> Table:
         """Read a table, in which `roles` are columns beside the context."""
         if agent:
@@ -189,7 +191,7 @@ class DecisionLogOptions(AgentOptions):
     """A log of decisions."""
 
     log: Annotated[Positional[Path], arg(metavar="LOG")]
-    """A table of contexts, each with its arm and its reward, oldest first."""
+    """A table of contexts, each with its arm and its reward, oldest first. Or a tracker's file."""
     arm: str = "arm"
     """The column of the arms. A model remembers it."""
     reward: str = "reward"
@@ -199,12 +201,32 @@ class DecisionLogOptions(AgentOptions):
     allowed: str | None = None
     """The column of the arms that could be chosen in each row, as in a|b. A model remembers it."""
 
-    def open(self, agent: Agent | None, needs_probability: bool) -> tuple[Agent, DecisionLog]:
-        """Read the log, and make an agent for it if there is none."""
+    def _untrained_agent_of_tracker(self) -> Agent | None:
+        """Return None if the flags ask for other columns or arms."""
+        agent = replica.untrained(self.log, self._settings())
+        if not (self.arms or self.ignored() or self.kinds):
+            return agent
+        if parts_of(agent).pairs and not self.arms:
+            raise ValueError(
+                f"--kinds and --ignore need --arms, as the arms of {self.log} have features"
+            )
+        return None
+
+    def open(
+        self, agent: Agent | None, needs_probability: bool, learnt: dict[str, int] | None = None
+    ) -> tuple[Agent, DecisionLog]:
+        """Read the log, and make an agent for it if there is none.
+
+        `learnt` is as for `tracker_log.as_table`.
+        """
+        source: Path | Table = self.log
+        if is_database(self.log):
+            source = tracker_log.as_table(self.log, learnt)
+            agent = agent or self._untrained_agent_of_tracker()
         asked = {"arm": self.arm, "reward": self.reward, "probability": self.probability}
         asked |= {"allowed": self.allowed} if self.allowed else {}
         remembered = parts_of(agent).roles if agent else {}
-        table = self.read(self.log, [*asked.values(), *remembered.values()], agent)
+        table = self.read(source, [*asked.values(), *remembered.values()], agent)
         if not needs_probability and self.probability == "probability":
             del asked["probability"]
         taken = parts_of(agent).encoder.used if agent else []

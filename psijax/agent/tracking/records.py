@@ -1,0 +1,100 @@
+"""Contexts, candidates and ids as the JSON of a tracker's file, which keeps all that is encoded."""
+
+import base64
+import functools
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from psijax._tables import ids, lists, shown
+from psijax.agent.arm_ids import from_json, to_json
+from psijax.agent.catalogue import arm_table
+from psijax.agent.catalogue.pair_encoder import PairEncoder
+from psijax.agent.encoding import values
+from psijax.agent.encoding.column_kinds import Number
+from psijax.agent.encoding.encoder import IGNORE, Encoder
+from psijax.agent.encoding.list_kinds import Tags, Vector
+
+_SCALARS = frozenset([str, int, float, bool, type(None)])
+
+
+def simplified(encoder: Encoder, row: Any) -> dict[str, Any]:
+    """Return a flat dict of Python's own scalars, lists of tags, and arrays for vectors.
+
+    The agent decides on this, and not on the row as it came. So it later learns the same context,
+    and a value that cannot be encoded is refused before it is stored.
+    """
+    kinds = encoder.kinds
+    if type(row) is not dict or not row.keys() <= kinds.keys():
+        row = {name: value for name, value in encoder.by_name(row).items() if name in kinds}
+    if _SCALARS.issuperset(map(type, row.values())):
+        return row
+    return {name: _simplified(kinds[name], value) for name, value in row.items()}
+
+
+def _simplified(kind: str, value: Any) -> Any:
+    if type(value) in _SCALARS:
+        return value
+    if ids.is_missing(value):
+        return None
+    try:
+        if kind == Number.kind:
+            return int(value) if isinstance(value, np.integer) else values.number(value)
+        if kind == Vector.kind:
+            return lists.numbers(value)
+        if kind == Tags.kind and lists.is_list(value):
+            return lists.items(value)
+    except ValueError:
+        return value  # for the encoder to refuse, with the name of its column
+    if isinstance(value, np.integer | np.bool_):
+        return value.item()
+    return value if ids.is_many(value) and kind != IGNORE else ids.spell(value)
+
+
+def simplified_candidates(pairs: PairEncoder | None, given: Any) -> list[dict[str, Any]]:
+    """Do `simplified` for each one's features. The ids stay as they are."""
+    rows = arm_table.candidate_dicts(given, pairs)
+    assert pairs
+    for at, row in enumerate(rows):
+        arm = row.pop(pairs.arm_id)
+        try:
+            rows[at] = {pairs.arm_id: arm} | simplified(pairs.arms, row)
+        except ValueError as error:
+            raise ValueError(f"the arm {shown(arm)}: {error}") from None
+    return rows
+
+
+def _packed(vector: np.ndarray) -> dict[str, str]:
+    """Writing an embedding in digits takes longer than a whole round."""
+    with np.errstate(over="ignore"):
+        dtype = "<f4" if (vector.astype("<f4") == vector).all() else "<f8"
+    return {dtype: base64.b64encode(vector.astype(dtype).tobytes()).decode()}
+
+
+def _unpacked(found: dict[str, Any]) -> Any:
+    if len(found) == 1 and (dtype := next(iter(found))) in ("<f4", "<f8"):
+        return np.frombuffer(base64.b64decode(found[dtype]), dtype).astype(float)
+    return found
+
+
+dumps = json.JSONEncoder(separators=(",", ":"), default=_packed).encode
+loads = json.JSONDecoder(object_hook=_unpacked).decode
+
+
+def dump_arm(arm: Any) -> str:
+    """Spell an id so that it comes back with its type."""
+    return dumps(arm if type(arm) is str else to_json([arm])[0])
+
+
+@functools.lru_cache(maxsize=1024)
+def load_arm(text: str) -> Any:
+    """Undo `dump_arm`."""
+    return from_json([loads(text)])[0]
+
+
+def with_portable_id(candidate: Mapping[str, Any], arm_id: str) -> dict[str, Any]:
+    """Return a candidate whose id JSON can hold. An id is also found by its text."""
+    arm = candidate[arm_id]
+    return {**candidate, arm_id: arm if type(arm) in (str, int) else ids.cell_key(arm)}

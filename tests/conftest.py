@@ -1,3 +1,4 @@
+import contextlib
 import os
 import re
 from functools import partial
@@ -9,6 +10,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 from support import enable_x64, run_python
+from tracked import Clock
+
+from psijax.agent import Tracker
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -108,3 +112,17 @@ def release_programs():
     """Compiled programs hold memory maps, and at the system's limit of them XLA crashes."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+def track(tmp_path, clock):
+    """Open shop.db on the test's clock, and close it afterwards."""
+    with contextlib.ExitStack() as opened:
+        yield lambda *given, **named: opened.enter_context(
+            Tracker(tmp_path / "shop.db", *given, clock=clock, **named)
+        )

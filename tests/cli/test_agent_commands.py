@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from films import cinema, films, viewers
 from shop import ARMS, SAMPLE, logged, rates, visitors
 from support import printed_rows
+from tracked import shop, traffic
 
 from psijax import cli
 from psijax.agent import Agent
@@ -213,3 +215,69 @@ def test_errors_are_one_line_and_lose_nothing(agent, line, message):
     with pytest.raises(SystemExit, match=f"^error: .*{message}"):
         agent(line)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_the_status_of_a_tracker(agent, track, clock):
+    tracker = track(Agent(["=1+1", "b"]), wait=3600)
+    first, second = tracker.rank({}, 2)
+    tracker.reward(first.id, 1)
+    tracker.reward(second.id, 1)
+    clock.now += 7200
+    for id in (first.id, first.id, "unknown"):
+        tracker.reward(id, 1)
+    tracker.reward(tracker.choose({}, [first.arm]).id, 4)
+    clock.now = 4e9
+    tracker.reward(tracker.choose({}, [first.arm]).id, 100)
+    printed = agent("status shop.db")
+    names = [arm.replace("=", "'=") for arm in (first.arm, second.arm)]
+    assert printed.out.splitlines() == [
+        "by,value,decisions,waiting,mean_reward,late_rewards",
+        "all,,4,1,2.0,2",
+        f"arm,{names[0]},3,1,2.5,2",
+        f"arm,{names[1]},1,0,1.0,0",
+        "day,2023-11-14,2,0,1.0,2",
+        "day,2023-11-15,1,0,4.0,0",
+        "day,2096-10-02,1,1,,0",
+    ]
+    assert "1 rewards had an unknown id" in printed.err
+    tracker.prune(0)
+    found = json.loads(agent("status shop.db --json").out)
+    assert (found["decisions"], found["pruned"], found["mean_reward"]) == (1, 3, None)
+    for line, problem in [("status log.csv", "not an SQLite"), ("status none.db", "No such file")]:
+        with pytest.raises(SystemExit, match=problem):
+            agent(line)
+
+
+@pytest.mark.filterwarnings("ignore:the estimates rest on")
+def test_a_tracker_s_file_is_evaluated_and_each_decision_is_learnt_once(agent, track, clock):
+    tracker = track(shop(floor=0.1), wait=1)
+    with pytest.raises(SystemExit, match="has no finished decisions"):
+        agent("evaluate shop.db")
+    traffic([tracker], clock, 150)
+    assert json.loads(agent("learn shop.db --model m --json").out)["floor"] == 0.1
+    assert "no new finished decisions" in agent("learn shop.db --model m").err
+    tracker.agent.save("saved")
+    traffic([tracker], clock, 50, seed=3)
+    clock.now += 1
+    log = tracker.log()
+    for model in ("m", "saved"):
+        assert json.loads(agent(f"learn shop.db --model {model} --json").out)["rows"] == 200
+        found = Agent.load(model).probabilities(SAMPLE)
+        np.testing.assert_allclose(found, tracker.agent.probabilities(SAMPLE), atol=0.01)
+    tracker.remove_arms(["film"])
+    found = json.loads(agent("evaluate shop.db --policy uniform --json").out)
+    expected = shop().evaluate(log, policy="uniform")
+    assert (found["rows"], found["ips"]["value"]) == (200, pytest.approx(expected.ips.value))
+    made = json.loads(agent("learn shop.db --model other --ignore member --json").out)
+    assert made["kinds"] == {"age": "number", "city": "category", "member": "ignore"}
+
+
+def test_a_tracker_s_catalogue_needs_no_table_of_arms(agent, track, clock):
+    tracker = track(cinema())
+    for viewer in viewers(20):
+        tracker.rank(viewer, 2)
+    tracker.add_arms(films(2, first=60))
+    made = json.loads(agent("learn shop.db --model m --ridge 3 --json").out)
+    assert (made["rows"], len(made["arms"]), made["matches"]) == (40, 62, {"genre": "equal"})
+    with pytest.raises(SystemExit, match="need --arms"):
+        agent("evaluate shop.db --ignore genre")

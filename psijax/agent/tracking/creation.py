@@ -25,7 +25,7 @@ def open_or_create(
         data = snapshots.serialised(agent.__getstate__())
         database.one(f"PRAGMA page_size = {_PAGE_BYTES}")
         with database.transaction():
-            if schema.is_blank(database):
+            if database.one("PRAGMA schema_version") == (0,):  # no other worker was quicker
                 schema.create(database, about, wait or WAIT, default or DEFAULT)
                 list(snapshots.steps(database, 0, data, Position(0, 0)))
                 first = "INSERT INTO changes VALUES (0, 0, 'create', 'null', ?, NULL)"

@@ -49,6 +49,8 @@ class Database:
             raise ValueError(f"{path} is not a tracker's file: it is not a regular file")
         if not (needed := path.parent if create else path).exists():
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(needed))
+        if path.exists() and path.stat().st_size == 1:  # which SQLite would take for empty
+            raise ValueError(f"{path} is not a tracker's file: it is not an SQLite database")
         address = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}"
         with self._explaining():
             self._connection = sqlite3.connect(
@@ -105,13 +107,16 @@ class Database:
             self._before_writing()
         return self._run(sql, values).rowcount
 
-    @contextlib.contextmanager
-    def transaction(self, writes: bool = True) -> Iterator[None]:
+    def transaction(self, writes: bool = True) -> contextlib.AbstractContextManager[None]:
         """Do all of a block or none of it, on one state of the file."""
         if writes:
             self._before_writing()
+        return self._transaction("BEGIN IMMEDIATE" if writes else "BEGIN")
+
+    @contextlib.contextmanager
+    def _transaction(self, begin: str) -> Iterator[None]:
         try:
-            self._run("BEGIN IMMEDIATE" if writes else "BEGIN")
+            self._run(begin)
             yield
             self._run("COMMIT")
         finally:
@@ -135,7 +140,7 @@ class Database:
         Beside busy writers, SQLite's automatic checkpoint never reaches the end, and the WAL grows.
         And before SQLite 3.51.3, a commit during a checkpoint can, very rarely, corrupt the file.
         """
-        with self.transaction(), contextlib.closing(Database(self.path)) as other:
+        with self._transaction("BEGIN IMMEDIATE"), contextlib.closing(Database(self.path)) as other:
             other.one("PRAGMA wal_checkpoint(PASSIVE)")
 
     def damaged(self, cause: object) -> ValueError:

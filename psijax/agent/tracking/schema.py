@@ -78,7 +78,7 @@ class About(NamedTuple):
 
 def is_blank(database: Database) -> bool:
     """Whether nothing has been written yet, or all of it was rolled back."""
-    return database.one("PRAGMA schema_version") == (0,)
+    return database.one("PRAGMA page_count") == (0,)
 
 
 def create(database: Database, about: About, wait: float, default: float) -> None:

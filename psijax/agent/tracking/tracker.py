@@ -95,6 +95,8 @@ class Tracker:
             raise ValueError(f"agent must be an Agent, got {shown(agent)}")
         wait = None if wait is None else _seconds("wait", wait, least=1e-6)
         default = None if default is None else one_reward(default, "default")
+        if not callable(clock):
+            raise ValueError(f"clock must be a function such as time.time, got {shown(clock)}")
         self._clock = clock
         self._now()
         self._lock, self._is_closed = threading.Lock(), False
@@ -126,7 +128,7 @@ class Tracker:
         raise TypeError("a tracker cannot be copied or pickled: open its file in each process")
 
     def _now(self) -> float:
-        return _seconds("the clock's time", self._clock() if callable(self._clock) else self._clock)
+        return _seconds("the clock's time", self._clock())
 
     @property
     def agent(self) -> Agent:
@@ -246,6 +248,8 @@ class Tracker:
             ...     tracker.reward(tracker.choose({}).id, 1), tracker.reward("made up", 1)
             (True, False)
         """
+        if isinstance(id, Ticket):
+            raise ValueError("reward takes the ticket's id, and not the ticket")
         key, reward = _key(id, may_be_empty=True), one_reward(reward)
         with self._lock:
             now = self._now()

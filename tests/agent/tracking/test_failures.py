@@ -1,0 +1,240 @@
+"""Bad input, bad disks, bad files and bad clocks. Nothing that was acknowledged may be lost."""
+
+import contextlib
+import errno
+import os
+import sqlite3
+import warnings
+
+import numpy as np
+import pytest
+from tracked import beliefs, shop, sql, traffic
+
+from psijax.agent import Agent, Tracker
+from psijax.agent.tracking import database, snapshots
+
+ANYONE = {"age": 30, "city": "Oslo"}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "shop.db"
+
+
+@pytest.mark.parametrize(
+    ("options", "problem"),
+    [
+        ({"wait": 0}, "wait must be seconds, above 0"),
+        ({"wait": float("nan")}, "wait must be"),
+        ({"wait": "600"}, "wait must be"),
+        ({"default": float("inf")}, "default must be a number"),
+        ({"clock": 5}, "clock must be a function"),
+        ({"clock": lambda: 1.7e18}, "the clock's time must be seconds"),
+        ({"agent": "agent.npz"}, "agent must be an Agent"),
+    ],
+)
+def test_bad_settings_make_no_file(path, options, problem):
+    with pytest.raises(ValueError, match=problem):
+        Tracker(path, **{"agent": shop()} | options)
+    assert not path.exists()
+
+
+def test_bad_requests_and_rewards_leave_no_trace(track, clock):
+    tracker = track(shop())
+    for options, problem in [
+        ({"context": {"age": "old"}}, "column 'age'"),
+        ({"context": {"age": [1]}}, "column 'age'"),
+        ({"context": {"city": {1}}}, "column 'city'"),
+        ({"context": {"size": 1}}, "unknown column 'size'"),
+        ({"allowed": ["radio"]}, "'radio' is unknown"),
+        ({"candidates": [{"id": 1}]}, "made with arm_id"),
+        ({"id": " "}, "id must be"),
+        ({"id": [1]}, "id must be"),
+    ]:
+        with pytest.raises(ValueError, match=problem):
+            tracker.choose(**{"context": ANYONE} | options)
+    ticket = tracker.choose(ANYONE)
+    for reward in (float("nan"), float("inf"), None, "much", [1], 1e16):
+        with pytest.raises(ValueError, match="reward must be a number"):
+            tracker.reward(ticket.id, reward)
+    with pytest.raises(ValueError, match="the ticket's id"):
+        tracker.reward(ticket, 1)
+    assert tracker.reward(ticket.id, 1e15)
+    with pytest.raises(ValueError, match="would add up to more than"):
+        tracker.reward(ticket.id, 1e15)
+    clock.now += 600
+    assert (tracker.log()["reward"].to_list(), tracker.agent.rows) == ([1e15], 1)
+
+
+@pytest.mark.parametrize("jump", [5, 10**8])
+def test_after_the_clock_jumps_back_learning_goes_on(track, clock, jump):
+    tracker = track(shop(), wait=10)
+    tickets = traffic([tracker], clock, 20)
+    clock.now -= jump
+    assert (tracker.reward(tickets[9].id, 1), tracker.reward(tickets[10].id, 0)) == (False, True)
+    tickets += traffic([tracker], clock, 20)
+    assert tracker.log()["id"].to_list() == [ticket.id for ticket in tickets[:30]]
+
+
+def test_a_full_disk_refuses_a_decision_and_loses_none(track, clock, path):
+    tracker, tickets = track(shop(), wait=1e4), []
+    (pages,) = sql(path, "PRAGMA page_count")[0]
+    tracker._ledger.database.one(f"PRAGMA max_page_count = {pages + 5}")
+    with pytest.raises(OSError, match="disk is full") as caught:
+        tickets.extend(ticket for _ in range(99) for ticket in tracker.rank(ANYONE, 3))
+    assert (caught.value.errno, caught.value.filename) == (errno.ENOSPC, str(path))
+    tracker._ledger.database.one("PRAGMA max_page_count = 1000000")
+    tickets.append(tracker.choose(ANYONE))
+    clock.now += 1e4
+    assert tracker.log()["id"].to_list() == [ticket.id for ticket in tickets]
+    assert tracker.agent.rows == len(tickets) > 3
+
+
+def test_a_snapshot_that_stops_halfway_leaves_the_old_one(track, clock, path, monkeypatch):
+    steps = snapshots.steps
+
+    def halfway(*given):
+        yield next(steps(*given))
+        raise OSError(errno.ENOSPC, "The disk is full")
+
+    tracker = track(shop(), wait=1)
+    monkeypatch.setattr(snapshots, "_LEAST_INTERVAL", 20)
+    monkeypatch.setattr(snapshots, "_PIECE_BYTES", 1000)
+    with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        patch.setattr(snapshots, "steps", halfway)
+        patch.setattr(snapshots, "_remove_unused", lambda *_: None)  # as if it were killed
+        traffic([tracker], clock, 30)
+        tracker.close()
+    assert "no snapshot was written" in str(caught[0].message)
+    assert sql(path, "SELECT DISTINCT snapshot FROM pieces") == [(0,), (1,)]
+    again = track()
+    assert beliefs(again.agent) == beliefs(tracker.agent)
+    again.prune(1e6)
+    assert sql(path, "SELECT DISTINCT snapshot FROM pieces") == [(2,)]
+    assert beliefs(track().agent) == beliefs(tracker.agent)
+
+
+def test_an_interrupted_lesson_is_not_learnt_twice(track, clock, monkeypatch):
+    tracker, learn = track(shop(), wait=100), Agent.learn
+    traffic([tracker], clock, 10)
+    clock.now += 100
+
+    def interrupted(*given):
+        learn(*given)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+        patch.setattr(Agent, "learn", interrupted)
+        tracker.flush()
+    assert (tracker.agent.rows, beliefs(tracker.agent)) == (10, beliefs(track().agent))
+
+
+def test_a_locked_file_gives_up_and_then_works_again(track, clock, path, monkeypatch):
+    monkeypatch.setattr(database, "LOCK_SECONDS", 0.05)
+    ticket = (tracker := track(shop())).choose(ANYONE)
+    with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        for call in (lambda: tracker.choose(ANYONE), lambda: tracker.reward(ticket.id, 5)):
+            with pytest.raises(TimeoutError, match=r"shop\.db is locked"):
+                call()
+    assert tracker.reward(ticket.id, 1)
+    clock.now += 600
+    assert tracker.log()["id", "reward"].rows() == [(ticket.id, 1)]
+
+
+def test_the_wal_stays_small(track, clock, path, monkeypatch):
+    monkeypatch.setattr(database, "_WAL_BYTES", 50_000)
+    monkeypatch.setattr(database, "_INSPECTION_SECONDS", 0)
+    traffic([track(shop(), wait=5), track()], clock, 200)
+    assert os.stat(f"{path}-wal").st_size < 70_000  # noqa: PTH116
+
+
+def test_a_file_that_is_deleted_or_inherited_takes_no_more(track, path, monkeypatch):
+    monkeypatch.setattr(database, "_INSPECTION_SECONDS", 0)
+    tracker = track(shop())
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "getpid", lambda: 0)
+        with pytest.raises(ValueError, match="opened before a fork"):
+            tracker.choose(ANYONE)
+    path.unlink()
+    with pytest.raises(OSError, match="moved, replaced or deleted"):
+        tracker.choose(ANYONE)
+
+
+@pytest.mark.parametrize(
+    ("make", "problem"),
+    [
+        (lambda path: path.write_text("age,arm\n" * 99), "not an SQLite database"),
+        (lambda path: path.write_text("x"), "not an SQLite database"),
+        (lambda path: shop().save(path), "not an SQLite database"),
+        (lambda path: sql(path, "CREATE TABLE decisions (x)"), "another program's"),
+        (lambda path: sql(path, "PRAGMA application_id = 7"), "another program's"),
+        (
+            lambda path: (Tracker(path, shop()).close(), sql(path, "PRAGMA user_version = 2")),
+            "version 2, which is newer",
+        ),
+    ],
+)
+def test_a_foreign_or_newer_file_is_refused_and_left_as_it_is(path, make, problem):
+    make(path)
+    before = path.read_bytes()
+    for agent in (None, shop()):
+        with pytest.raises(ValueError, match=problem):
+            Tracker(path, agent)
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+
+def test_paths_that_hold_no_tracker(path):
+    for missing, agent in [(path, None), (path / "below.db", shop())]:
+        with pytest.raises(FileNotFoundError, match=r"shop\.db"):
+            Tracker(missing, agent)
+    with pytest.raises(ValueError, match="not a regular file"):
+        Tracker(path.parent, shop())
+    (odd := path.with_name("a?mode=ro #%20é.db")).touch()
+    with pytest.raises(ValueError, match="it is empty"):
+        Tracker(odd)
+    Tracker(odd, shop()).close()
+    assert (list(path.parent.iterdir()), odd.stat().st_size > 0) == ([odd], True)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DELETE FROM decisions WHERE number = 3",
+        "UPDATE decisions SET context = '{' WHERE number = 3",
+        "UPDATE decisions SET arm = '\"radio\"' WHERE number = 3",
+        "UPDATE decisions SET reward = 'x' WHERE number = 3",
+        "UPDATE pieces SET bytes = substr(bytes, 1, 900)",
+        "UPDATE changes SET kind = 'eval'",
+        "DELETE FROM changes",
+        "UPDATE progress SET finished = 'x'",
+        "DELETE FROM progress",
+        "DROP TABLE about",
+    ],
+)
+def test_a_file_that_contradicts_itself_is_called_damaged(track, clock, path, statement):
+    with track(shop(), wait=1) as tracker:
+        traffic([tracker], clock, 6)
+        tracker.agent.floor = 0.1
+    sql(path, statement)
+    with pytest.raises(ValueError, match=r"shop\.db is (damaged|cut short)"):
+        track()
+
+
+def test_a_file_that_is_cut_or_has_a_blank_page_is_refused_or_whole(track, clock, path):
+    with track(shop(), wait=1) as tracker:
+        traffic([tracker], clock, 20)
+        expected = tracker.log().rows(), beliefs(tracker.agent)
+    whole, refusals = path.read_bytes(), []
+    starts = range(0, len(whole), 1024)
+    spoilt = [whole[:at] + bytes(1024) + whole[at + 1024 :] for at in starts]
+    for data in spoilt + [whole[:at] for at in np.linspace(50, len(whole) - 999, 9, dtype=int)]:
+        path.write_bytes(data)
+        try:
+            with track() as tracker:
+                assert (tracker.log().rows(), beliefs(tracker.agent)) == expected
+        except ValueError as error:
+            refusals.append(str(error))
+    assert len(refusals) > len(spoilt) / 2
+    assert all(str(path) in each for each in refusals)

@@ -689,6 +689,11 @@ class Agent:
             ['news', 'sport']
         """
         seed = None if seed is None else checks.integer("seed", seed, 0)
+        if is_database(path):
+            raise ValueError(
+                f"{path} is an SQLite database, and not a model file. If it is a tracker's, "
+                "take Tracker(path).agent, or make a model with `psijax agent learn`"
+            )
         agent = cls.__new__(cls)
         agent.__setstate__(storage.read(path, seed))
         return agent

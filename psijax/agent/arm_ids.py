@@ -157,7 +157,7 @@ def to_json(arms: Sequence[Any]) -> list[Any]:
             return {"bytes": arm.hex()} if isinstance(arm, bytes) else {"uuid": str(arm)}
         return to_json(arm) if isinstance(arm, tuple) else arm
 
-    return [spelt(arm) for arm in arms]
+    return list(arms) if set(map(type, arms)) <= {int, str} else [spelt(arm) for arm in arms]
 
 
 def from_json(arms: list[Any]) -> tuple[Any, ...]:

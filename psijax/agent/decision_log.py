@@ -218,8 +218,9 @@ class DecisionLog(NamedTuple):
 
 def _tracked_columns(table: Table) -> dict[str, str]:
     """Return the names of a tracker's own columns, or nothing if this is another kind of log."""
-    spellings = (name for own in TRACKED for name in (own, TRACKED_PREFIX + own))
-    found = {name.removeprefix(TRACKED_PREFIX): name for name in spellings if name in table.labels}
+    header = list(table.labels)
+    spelt = ((own, find(TRACKED_PREFIX + own, header) or find(own, header)) for own in TRACKED)
+    found = {own: name for own, name in spelt if name}
     return found if found.keys() >= {"arms_above", "place", "probability"} else {}
 
 

@@ -233,8 +233,11 @@ class Fingerprints:
         self._flush()
         samples = self._alone, self._in_sequence
         rows = [(self._rolling, 0), *((each.limit, len(each.counts)) for each in samples)]
-        rows += [row for each in samples for row in sorted(each.counts.items())]
-        return np.array(rows, np.uint64)
+        parts = [np.array(rows, np.uint64)]
+        for counts in (each.counts for each in samples):
+            own = np.column_stack([np.fromiter(c, np.uint64) for c in (counts, counts.values())])
+            parts.append(own[own[:, 0].argsort()])
+        return np.concatenate(parts)
 
     @classmethod
     def from_array(

@@ -241,9 +241,15 @@ def test_the_status_of_a_tracker(agent, track, clock):
     ]
     assert "1 rewards had an unknown id" in printed.err
     tracker.prune(0)
+    shop().save("m")
     found = json.loads(agent("status shop.db --json").out)
     assert (found["decisions"], found["pruned"], found["mean_reward"]) == (1, 3, None)
-    for line, problem in [("status log.csv", "not an SQLite"), ("status none.db", "No such file")]:
+    for line, problem in [
+        ("settings shop.db", "If it is a tracker's"),
+        ("choose m shop.db", "export its table"),
+        ("status log.csv", "not an SQLite"),
+        ("status none.db", "No such file"),
+    ]:
         with pytest.raises(SystemExit, match=problem):
             agent(line)
 

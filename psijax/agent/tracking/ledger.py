@@ -6,6 +6,7 @@ setting has its own place in the order: after the decisions that were finished w
 """
 
 import math
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from psijax.agent.tracking import schema
 from psijax.agent.tracking.database import Database
 from psijax.agent.tracking.snapshots import Position
 
-_DROPPED_AT_ONCE = 500
+_DROPPED_AT_ONCE, _PAUSE_SECONDS = 500, 2e-3  # so that other writers get their turn
 _NUMBERS = frozenset([int, float])
 
 _LAST = "max(finished, coalesce((SELECT max(number) FROM decisions), 0))"
@@ -53,6 +54,9 @@ _SUM = "reward * (rewards > 0) + :reward"
 _REWARD = f"""
 UPDATE decisions SET reward = {_SUM}, rewards = rewards + 1
 WHERE id = :id AND {_IS_WAITING} AND abs({_SUM}) <= {MOST_REWARD}
+"""
+_OVERFLOWS = f"""
+SELECT 1 FROM decisions WHERE id = :id AND {_IS_WAITING} AND abs({_SUM}) > {MOST_REWARD}
 """
 _LESSONS = f"""
 SELECT own.number, own.arm, own.reward, own.candidate, request.context,
@@ -101,7 +105,7 @@ class Change(NamedTuple):
 
 
 class Ledger:
-    """Each method is one transaction, except for `drop`."""
+    """Other processes can write between any two calls."""
 
     def __init__(self, database: Database) -> None:
         self.database = database
@@ -153,7 +157,7 @@ class Ledger:
         given, database = {"now": now, "id": id, "reward": reward}, self.database
         if database.write(_REWARD, given):
             return True
-        if database.one(f"SELECT 1 FROM decisions WHERE id = :id AND {_IS_WAITING}", given):
+        if database.one(_OVERFLOWS, given):
             raise ValueError(f"the rewards of {id!r} would add up to more than ±{MOST_REWARD:g}")
         late = "UPDATE decisions SET late_rewards = late_rewards + 1 WHERE id = :id"
         if not database.write(late, given):
@@ -201,7 +205,7 @@ class Ledger:
         return None if row is None else (row[0], Change(*row[1:]))
 
     def drop(self, before: float) -> int:
-        """Delete the slates from before this time that the snapshot has learnt, a few at once."""
+        """Delete the slates from before this time that the snapshot has learnt, and old changes."""
         database, (decisions, changes) = self.database, self.progress().snapshot
         unlearnt = "SELECT number - place FROM decisions WHERE number = ? + 1"
         (last,), dropped = database.one(unlearnt, [decisions]) or (decisions,), 0
@@ -215,6 +219,7 @@ class Ledger:
                 "DELETE FROM decisions WHERE number > ? AND number <= ? AND time < ?",
                 [end - _DROPPED_AT_ONCE, end, before],
             )
+            time.sleep(_PAUSE_SECONDS)
         needed = database.one("SELECT min(changes) FROM decisions")[0]
         needed = changes if needed is None else min(needed, changes)
         database.write("DELETE FROM changes WHERE number < ?", [needed])

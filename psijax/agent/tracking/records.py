@@ -3,12 +3,13 @@
 import base64
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from psijax._tables import ids, lists, shown
+from psijax.agent.allowed import Offer
 from psijax.agent.arm_ids import from_json, to_json
 from psijax.agent.catalogue import arm_table
 from psijax.agent.catalogue.pair_encoder import PairEncoder
@@ -16,6 +17,8 @@ from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import IGNORE, Encoder
 from psijax.agent.encoding.list_kinds import Tags, Vector
+from psijax.agent.storage import AgentParts
+from psijax.agent.tracking.ledger import NewDecision
 
 _SCALARS = frozenset([str, int, float, bool, type(None)])
 
@@ -94,7 +97,33 @@ def load_arm(text: str) -> Any:
     return from_json([loads(text)])[0]
 
 
-def with_portable_id(candidate: Mapping[str, Any], arm_id: str) -> dict[str, Any]:
+def _with_portable_id(candidate: Mapping[str, Any], arm_id: str) -> dict[str, Any]:
     """Return a candidate whose id JSON can hold. An id is also found by its text."""
     arm = candidate[arm_id]
     return {**candidate, arm_id: arm if type(arm) in (str, int) else ids.cell_key(arm)}
+
+
+def slate_rows(
+    parts: AgentParts,
+    key: str,
+    context: dict[str, Any],
+    offer: Offer,
+    candidates: Any,
+    decisions: Sequence[tuple[Any, float]],
+) -> list[NewDecision]:
+    """Return the decisions of one request as they are stored. `key` is the first one's id."""
+    allowed = None
+    if parts.pairs is not None and offer.ids is not None:
+        allowed = [_with_portable_id(each, parts.pairs.arm_id) for each in candidates]
+    elif offer.places is not None:
+        allowed = parts.arm_ids.portable(offer.places.tolist())
+    rows = []
+    for place, (arm, probability) in enumerate(decisions, 1):
+        chosen = dumps(allowed[offer.ids.find(arm)]) if allowed and offer.ids else None
+        own = place, dump_arm(arm), probability, chosen
+        if place == 1:
+            request = dumps(context), dumps(allowed) if allowed else None
+            rows.append(NewDecision(key, *own, *request))
+        else:
+            rows.append(NewDecision(f"{key}#{place}", *own, None, None))
+    return rows

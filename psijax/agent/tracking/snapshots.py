@@ -14,7 +14,7 @@ from psijax.agent.tracking.database import Database
 _PIECE_BYTES = 2**17
 _PAUSE_SECONDS = 5e-4  # after each piece, for the writers that wait
 # Work is counted in decisions learnt. A larger model is written less often.
-_LEAST_INTERVAL, _BYTES_A_DECISION, _WORK_OF_A_CHANGE = 5000, 5000, 250
+_LEAST_INTERVAL, _BYTES_A_DECISION, _WORK_OF_A_CHANGE = 2000, 5000, 250
 
 
 class Position(NamedTuple):

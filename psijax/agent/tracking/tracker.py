@@ -17,12 +17,11 @@ import polars as pl
 from psijax._inputs import checks
 from psijax._tables import ids, shown
 from psijax.agent.agent import Agent, Decision, parts_of
-from psijax.agent.allowed import Offer
 from psijax.agent.decision_log import one_reward
 from psijax.agent.storage import AgentParts
 from psijax.agent.tracking import creation, records, replica, schema, snapshots, tracker_log
 from psijax.agent.tracking.database import Database
-from psijax.agent.tracking.ledger import Change, Ledger, NewDecision, Progress
+from psijax.agent.tracking.ledger import Change, Ledger, Progress
 from psijax.agent.tracking.snapshots import Position
 
 # A call learns this many decisions, and one more for each that any process has made since the last.
@@ -212,7 +211,7 @@ class Tracker:
                 return tickets
             draw = self._next_draw() if id is None else key
             decisions, offer = agent._draw(context, k, allowed, candidates, draw)
-            slate = _as_rows(parts_of(agent), key, context, offer, candidates, decisions)
+            slate = records.slate_rows(parts_of(agent), key, context, offer, candidates, decisions)
             if not self._ledger.add(self._now(), self._replica.position.changes, slate):
                 return self._stored(key, id)
         return _tickets([row.id for row in slate], id, decisions)
@@ -284,6 +283,7 @@ class Tracker:
         """Finish and learn a few decisions, and begin a snapshot if it is time."""
         if self._is_closed:
             raise ValueError(f"the tracker of {self._path} is closed")
+        # If the last look shows that some are due, one read after finishing them is enough.
         seen, finishes = self._progress, self._progress.next_due <= self._now()
         if finishes:
             self._ledger.finish(self._now(), self._quota)
@@ -466,28 +466,3 @@ def _key(id: Any, may_be_empty: bool = False) -> str:
 def _tickets(keys: list[str], id: Any, decisions: list[Decision]) -> list[Ticket]:
     own = keys if id is None else [id, *keys[1:]]
     return [Ticket(key, *decision) for key, decision in zip(own, decisions, strict=False)]
-
-
-def _as_rows(
-    parts: AgentParts,
-    key: str,
-    context: dict[str, Any],
-    offer: Offer,
-    candidates: Any,
-    decisions: list[Decision],
-) -> list[NewDecision]:
-    allowed = None
-    if parts.pairs is not None and offer.ids is not None:
-        allowed = [records.with_portable_id(each, parts.pairs.arm_id) for each in candidates]
-    elif offer.places is not None:
-        allowed = parts.arm_ids.portable(offer.places.tolist())
-    rows = []
-    for place, (arm, probability) in enumerate(decisions, 1):
-        chosen = records.dumps(allowed[offer.ids.find(arm)]) if allowed and offer.ids else None
-        own = place, records.dump_arm(arm), probability, chosen
-        if place == 1:
-            request = records.dumps(context), records.dumps(allowed) if allowed else None
-            rows.append(NewDecision(key, *own, *request))
-        else:
-            rows.append(NewDecision(f"{key}#{place}", *own, None, None))
-    return rows

@@ -52,7 +52,7 @@ def test_judged_on_its_own_slates_a_policy_has_weights_of_one(track, clock, kind
             tracker.reward(ticket.id, place + at % 7)
     clock.now += 600
     (log := tracker.log()).write_csv(tmp_path / "log.csv")
-    as_pandas = pd.DataFrame(log.to_dict(as_series=False))
+    as_pandas = pd.DataFrame(log.rename(str.upper).to_dict(as_series=False))
     for source in (log, as_pandas, tmp_path / "log.csv", tmp_path / "shop.db"):
         found = agent.evaluate(source, policy="current")
         assert found.ips.value == pytest.approx(log["reward"].mean(), rel=1e-3)

@@ -48,6 +48,8 @@ SLOW = re.compile(
     r"|test_recommender_scaling|test_hybrid_models_shards_and_rollouts.*adaptive"
     r"|test_it_learns_whether_a_log_goes_by|test_updates_teach_the_shared_part"
     r"|test_on_noisy_rewards_every|test_a_comparison_resumes"
+    r"|(arms/|_inputs/|test_algorithms.py::test_a_grid).*\[.*(sherman|psi-dense)"
+    r"|test_the_benchmarks_of_a|3_optax_and_sharding|test_a_stack_gives_what.*(paper|cbrap)"
 )
 
 

@@ -26,6 +26,7 @@ from experiments.benchmark import (
     peers,
     single_calls,
     soak,
+    tracker_round,
 )
 from psijax.datasets import synthetic_log
 from psijax.recommend.model import tuning
@@ -327,6 +328,19 @@ def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
     assert (title, rows[0]["× our round"]) == ("An agent with 50 arms of 32 numbers", 1)
     (row,) = agent_catalogue.growth(None)[1]
     assert (row["arms"], row["peak GB"], row["9 allowed, ms"] > 0) == (60, 1, True)
+
+
+def test_the_benchmarks_of_a_tracker(monkeypatch):
+    sizes = {"ROUNDS": 60, "TURN": 10, "WAITING": 10, "DECISIONS": 200, "CATALOGUES": [(60, 32)]}
+    for name, size in sizes.items():
+        monkeypatch.setattr(tracker_round, name, size)
+    monkeypatch.setattr(agent_round, "LOG_ROWS", 60)
+    monkeypatch.setattr(tracker_round, "isolated", lambda job, *given: (job(*given), 0))
+    monkeypatch.setattr("psijax.agent.tracking.snapshots._LEAST_INTERVAL", 30)
+    host = SimpleNamespace(table=None)
+    rounds = [row["round"] for row in tracker_round.a_round(host)[1]]
+    assert rounds[:3] == ["bare agent", "tracker", "during a snapshot"]
+    assert [row["decisions"] for row in tracker_round.memory(host)[1]] == [2, 20, 50, 100, 200]
 
 
 def test_sensitivity(experiment):

@@ -27,12 +27,17 @@ def is_database(source: Any) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     try:
-        if not (path := Path(source).expanduser().resolve()).is_file():
+        if not (path := _located(source)).is_file():
             return False
         with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as file:
             return file.execute("PRAGMA schema_version").fetchone()[0] > 0
-    except (sqlite3.Error, OSError) as error:
+    except (sqlite3.Error, OSError, ValueError) as error:
         return _code(error) == sqlite3.SQLITE_CORRUPT
+
+
+def _located(path: str | os.PathLike[str]) -> Path:
+    """`Path.expanduser` would raise for a name such as ~old.db."""
+    return atomic_write.local(os.path.expanduser(path))  # noqa: PTH111
 
 
 def _code(error: Exception) -> int:
@@ -43,7 +48,7 @@ class Database:
     """One thread may use it at a time. A statement outside a transaction is one by itself."""
 
     def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
-        path = atomic_write.local(os.path.expanduser(path))  # noqa: PTH111
+        path = _located(path)
         self.path, self._wal, self._next_inspection = path, Path(f"{path}-wal"), 0.0
         if path.exists() and not path.is_file():
             raise ValueError(f"{path} is not a tracker's file: it is not a regular file")

@@ -50,6 +50,9 @@ SLOW = re.compile(
     r"|test_on_noisy_rewards_every|test_a_comparison_resumes"
     r"|(arms/|_inputs/|test_algorithms.py::test_a_grid).*\[.*(sherman|psi-dense)"
     r"|test_the_benchmarks_of_a|3_optax_and_sharding|test_a_stack_gives_what.*(paper|cbrap)"
+    r"|(test_precision|test_storage.py::test_models|test_algorithms.py::(?!test_equals_ridge))"
+    r".*\[.*(unbuffered|soful|dbsl)|(arms/|_inputs/|sharding/|test_forgetting).*\[.*(cbrap|linucb)"
+    r"|[14]_[a-z_]+\.ipynb|test_two_processes_equal|test_another_process_makes_the_same"
 )
 
 

@@ -336,10 +336,10 @@ def test_threads_lose_no_row(tmp_path):
     assert 64 * 6 * 190 < loaded.learner.model.states().mass.sum() < 72 * 6 * 190
 
 
-def test_the_manual_s_server_answers_many_clients(tmp_path, monkeypatch):
+def test_the_released_example_server_answers_many_clients(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"agent": Agent(ARMS, SAMPLE)}
-    (example,) = (block for block in blocks("agent.md", "python") if "HTTPServer" in block)
+    (example,) = (block for block in blocks("v2-agent.txt", "python") if "HTTPServer" in block)
     exec(example, scope)
     server = scope["server"]
 

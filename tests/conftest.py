@@ -40,8 +40,8 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# The longest single tests, and near twins of other algorithms in the suites of stacks, sparse rows
-# and forgetting. Each algorithm is always tested against ridge regression.
+# The longest single tests, most notebooks, and near twins of other algorithms in the suites that
+# they share. Each algorithm is always tested against ridge regression.
 SLOW = re.compile(
     r"(arms/|_inputs/|_xla/|sharding/|test_forgetting).*\[.*(unbuffered|soful|dbsl)"
     r"|test_the_benchmark_(sets_each_path|of_real_columns)|test_real_columns|2_recommendations"

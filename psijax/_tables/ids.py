@@ -35,7 +35,7 @@ _BYTES_LITERAL = r"""^b(?:'.*'|".*")$"""
 _INERT = r"^'([-=+@])"
 _RESPELT = re.compile("|".join([WHOLE_FLOAT.pattern, GROUPED, _BYTES_LITERAL, _INERT]))
 _MANY = list, set, frozenset, dict, range, pl.Series
-_PLAIN = frozenset([str, int, float, bool, type(None)])
+SCALARS = frozenset([str, int, float, bool, type(None)])  # which never change, and JSON can hold
 
 # Normalising a run of accents takes time that grows with its square.
 _MOST_MARKS = 100
@@ -55,7 +55,7 @@ def is_many(value: Any) -> bool:
 
 def as_objects(cells: Sequence[Any]) -> pl.Series | None:
     """Return a column of these very objects if some are collections or tuples, and else None."""
-    if _PLAIN.issuperset(map(type, cells)):
+    if SCALARS.issuperset(map(type, cells)):
         return None
     if not any(is_many(cell) or isinstance(cell, tuple) for cell in cells):
         return None

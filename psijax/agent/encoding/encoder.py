@@ -35,9 +35,8 @@ IGNORE = "ignore"
 # account.
 INTERCEPT = 8.0
 
-_IMMUTABLE = frozenset([str, int, float, bool, type(None)])
 _LISTS = list, np.ndarray
-_COMPARABLE = _IMMUTABLE.union(_LISTS)
+_COMPARABLE = ids.SCALARS.union(_LISTS)
 _MOST_COORDINATES = 2**24  # an index must be exact in float32
 
 
@@ -95,7 +94,7 @@ class Encoder:
         ):
             return x
         x = self._one(context if context.keys() <= self.kinds.keys() else self.by_name(context))
-        known = _COMPARABLE if self._has_lists else _IMMUTABLE
+        known = _COMPARABLE if self._has_lists else ids.SCALARS
         if known.issuperset(map(type, given)) and None not in contents:
             self._latest = given, contents, x
         return x
@@ -227,7 +226,7 @@ class EncodedRows:
 def _contents(cell: Any) -> Any:
     """Return what tells if a list or an array has changed since, or None if nothing quick does."""
     if type(cell) is list:
-        return (cell[:], [*map(type, cell)]) if _IMMUTABLE.issuperset(map(type, cell)) else None
+        return (cell[:], [*map(type, cell)]) if ids.SCALARS.issuperset(map(type, cell)) else None
     return (cell.dtype, cell.shape, cell.tobytes()) if cell.dtype.kind in "fiu" else None
 
 

@@ -115,9 +115,8 @@ class Ledger:
         row = self.database.one(_PROGRESS)
         if row is None or not _NUMBERS.issuperset(map(type, row)):
             raise self.database.damaged("its progress is not valid")
-        if (
-            progress := Progress._make(row)
-        ).next_due == math.inf and progress.last > progress.finished:
+        progress = Progress._make(row)
+        if progress.next_due == math.inf and progress.last > progress.finished:
             raise self.database.damaged(f"decision {progress.finished + 1} is missing")
         return progress
 

@@ -20,8 +20,6 @@ from psijax.agent.encoding.list_kinds import Tags, Vector
 from psijax.agent.storage import AgentParts
 from psijax.agent.tracking.ledger import NewDecision
 
-_SCALARS = frozenset([str, int, float, bool, type(None)])
-
 
 def simplified(encoder: Encoder, row: Any) -> dict[str, Any]:
     """Return a flat dict of Python's own scalars, lists of tags, and arrays for vectors.
@@ -32,13 +30,13 @@ def simplified(encoder: Encoder, row: Any) -> dict[str, Any]:
     kinds = encoder.kinds
     if type(row) is not dict or not row.keys() <= kinds.keys():
         row = {name: value for name, value in encoder.by_name(row).items() if name in kinds}
-    if _SCALARS.issuperset(map(type, row.values())):
+    if ids.SCALARS.issuperset(map(type, row.values())):
         return row
     return {name: _simplified(kinds[name], value) for name, value in row.items()}
 
 
 def _simplified(kind: str, value: Any) -> Any:
-    if type(value) in _SCALARS:
+    if type(value) in ids.SCALARS:
         return value
     if ids.is_missing(value):
         return None
@@ -88,7 +86,7 @@ loads = json.JSONDecoder(object_hook=_unpacked).decode
 
 def dump_arm(arm: Any) -> str:
     """Spell an id so that it comes back with its type."""
-    return dumps(arm if type(arm) is str else to_json([arm])[0])
+    return dumps(to_json([arm])[0])
 
 
 @functools.lru_cache(maxsize=1024)

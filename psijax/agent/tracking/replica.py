@@ -1,6 +1,5 @@
 """One process's copy of a tracker's agent, which follows the file."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from psijax._tables import ids
-from psijax.agent.agent import Agent
+from psijax.agent.agent import Agent, parts_of
 from psijax.agent.allowed import ALL, Offer
 from psijax.agent.arm_ids import UNKNOWN, ArmIds, from_json, to_json
 from psijax.agent.fingerprints import Fingerprints
@@ -53,7 +52,7 @@ def untrained(path: Path, settings: dict[str, Any]) -> Agent:
         for number in range(position.changes + 1, ledger.progress().changes + 1):
             with schema.decoding(database, f"change {number}"):
                 apply(agent, ledger.change(number)[1])  # type: ignore[index]
-    parts = agent.__getstate__()
+    parts = parts_of(agent)
     own = dataclasses.replace(parts.learner.settings, **settings)
     learner = dataclasses.replace(parts.learner, settings=own).untrained()
     fingerprints = Fingerprints(parts.encoder.nnz)
@@ -82,8 +81,8 @@ class TrackedAgent(Agent):
         super().__setattr__(name, value)
 
     def _change_setting(self, name: str, value: Any) -> None:
-        setattr(twin := copy.copy(self), name, value)
-        self._publish(Change("settings", records.dumps({name: getattr(twin, name)})))
+        checked = dataclasses.replace(self._learner.settings, **{name: value})
+        self._publish(Change("settings", records.dumps({name: getattr(checked, name)})))
 
     def add_arms(self, arms: Any) -> None:
         """Add arms in all processes."""
@@ -115,14 +114,16 @@ class Replica:
 
     def __init__(self, ledger: Ledger, name: str, publish: Callable[[Change], None]) -> None:
         self._ledger, self._database, self._name = ledger, ledger.database, name
-        with self._database.transaction(writes=False):
-            parts, self.position = snapshots.read(self._database)
+        parts, self.position = self._snapshot()
         self.agent, self._is_sound = TrackedAgent(parts, publish), True
+
+    def _snapshot(self) -> tuple[AgentParts, Position]:
+        with self._database.transaction(writes=False):
+            return snapshots.read(self._database)
 
     def _reload(self) -> None:
         self._is_sound = False
-        with self._database.transaction(writes=False):
-            parts, self.position = snapshots.read(self._database)
+        parts, self.position = self._snapshot()
         with self.agent._changing, self.agent._lock:
             self.agent._take(parts._replace(draws=self.agent._draws))
         self._is_sound = True

@@ -203,10 +203,12 @@ class DecisionLogOptions(AgentOptions):
 
     def _untrained_agent_of_tracker(self) -> Agent | None:
         """Return None if the flags ask for other columns or arms."""
+        if self.arms:
+            return None
         agent = replica.untrained(self.log, self._settings())
-        if not (self.arms or self.ignored() or self.kinds):
+        if not (self.ignored() or self.kinds):
             return agent
-        if parts_of(agent).pairs and not self.arms:
+        if parts_of(agent).pairs:
             raise ValueError(
                 f"--kinds and --ignore need --arms, as the arms of {self.log} have features"
             )

@@ -16,6 +16,8 @@ from typing import IO, cast
 
 import numpy as np
 
+from psijax._host.sqlite_files import refuse_database
+
 # What the standard library's readers raise on bytes that are not what they should be.
 _DAMAGE = (
     EOFError,
@@ -45,6 +47,7 @@ def reading(path: Path) -> Iterator[None]:
 
 def open_maybe_gzipped(path: Path) -> IO[bytes]:
     """Open a file for reading, through gzip if its first bytes say so."""
+    refuse_database(path, ": export its table as CSV")
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")

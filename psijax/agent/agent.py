@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
+from psijax._host.sqlite_files import is_database
 from psijax._inputs import checks
 from psijax._tables import NoRowsError, cells
 from psijax.agent import building, decision_log, draws, evaluation, storage
@@ -24,7 +25,6 @@ from psijax.agent.models.interface import Slate
 from psijax.agent.settings import AgentSettings, refuse_fixed_setting
 from psijax.agent.storage import AgentParts
 from psijax.agent.tracking import tracker_log
-from psijax.agent.tracking.database import is_database
 
 # So many equal rewards, for at most half of the choices, look like clicks alone.
 _MANY_CLICKS = 50
@@ -85,7 +85,8 @@ class Agent:
         arm_kinds: The kind of each column of the arms' features.
         matches: How each column that the context and the arms share is compared.
         rows: The number of rows learnt.
-        skipped: The number of rewards left out, since their arm had been removed.
+        skipped: The number of rewards left out, since their arm had been removed or a tracker
+            could not learn them.
         floor: Can be read and changed at any time.
         alpha: Likewise.
         gamma: Likewise.
@@ -175,7 +176,7 @@ class Agent:
 
     @property
     def skipped(self) -> int:
-        """The number of rewards left out, since their arm had been removed."""
+        """The number of rewards left out, such as those of arms that had been removed."""
         return self._skipped
 
     floor, alpha, gamma, half_life = map(_changeable, ("floor", "alpha", "gamma", "half_life"))
@@ -689,11 +690,6 @@ class Agent:
             ['news', 'sport']
         """
         seed = None if seed is None else checks.integer("seed", seed, 0)
-        if is_database(path):
-            raise ValueError(
-                f"{path} is an SQLite database, and not a model file. If it is a tracker's, "
-                "take Tracker(path).agent, or make a model with `psijax agent learn`"
-            )
         agent = cls.__new__(cls)
         agent.__setstate__(storage.read(path, seed))
         return agent

@@ -37,7 +37,7 @@ class Exposure:
     def add_requests(self, count: int, allowed: np.ndarray | None) -> None:
         """Count requests, and in how many of them each arm was allowed. None is in all."""
         self._uncounted += count
-        if allowed is not None and allowed.min() < count:
+        if allowed is not None and allowed.min(initial=count) < count:
             self._barred += count - allowed
             self._has_bars = True
 

@@ -46,7 +46,7 @@ def _read_folder(folder: Path) -> Pair:
     files = sorted(path for path in [*folder.glob("*"), *folder.glob("*/*")] if path.is_file())
     files = [path for path in files if not path.name.startswith(".")]
     if batches := [path for path in files if _CIFAR_BATCH.fullmatch(path.name)]:
-        return _join([_parse_cifar(path.read_bytes(), str(path)) for path in batches])
+        return _join([_parse_cifar(_read_bytes(path), str(path)) for path in batches])
     # MNIST's training set is preferred to its test set, and plain files to their gzipped twins.
     idx = [path for path in files if _IDX_IMAGES.search(path.name)]
     others = [path for path in files if path.name.endswith((".npz", ".tar.gz", ".tar"))]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from psijax._host import atomic_write
+from psijax._host.sqlite_files import error_code
 
 Values = Sequence[Any] | Mapping[str, Any]
 
@@ -19,36 +20,12 @@ _INSPECTION_SECONDS = 0.02  # between two looks at the files
 _BUSY = sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL
 
 
-def is_database(source: Any) -> bool:
-    """Whether this is the path of an SQLite file.
-
-    Only SQLite may look: a process that closes a file loses all the locks that it has on it.
-    """
-    if not isinstance(source, str | os.PathLike):
-        return False
-    try:
-        if not (path := _located(source)).is_file():
-            return False
-        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as file:
-            return file.execute("PRAGMA schema_version").fetchone()[0] > 0
-    except (sqlite3.Error, OSError, ValueError) as error:
-        return _code(error) == sqlite3.SQLITE_CORRUPT
-
-
-def _located(path: str | os.PathLike[str]) -> Path:
-    """`Path.expanduser` would raise for a name such as ~old.db."""
-    return atomic_write.local(os.path.expanduser(path))  # noqa: PTH111
-
-
-def _code(error: Exception) -> int:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF
-
-
 class Database:
     """One thread may use it at a time. A statement outside a transaction is one by itself."""
 
     def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
-        path = _located(path)
+        # `Path.expanduser` would raise for a name such as ~old.db.
+        path = atomic_write.local(os.path.expanduser(path))  # noqa: PTH111
         self.path, self._wal, self._next_inspection = path, Path(f"{path}-wal"), 0.0
         if path.exists() and not path.is_file():
             raise ValueError(f"{path} is not a tracker's file: it is not a regular file")
@@ -62,6 +39,9 @@ class Database:
                 address, timeout=0, isolation_level=None, check_same_thread=False, uri=True
             )
         self._process, self._identity = os.getpid(), path.stat()
+        # On macOS a plain sync stops at the disk's cache. Any connection may be the one that
+        # checkpoints, even a reader as it closes.
+        self._run("PRAGMA checkpoint_fullfsync = ON")
 
     def close(self) -> None:
         """Close it, unless it belongs to the process that this one was forked from."""
@@ -86,7 +66,7 @@ class Database:
                 return self._connection.execute(sql, values)
             except sqlite3.Error as error:
                 waited = time.monotonic() - began
-                if _code(error) not in _BUSY or waited > LOCK_SECONDS:
+                if error_code(error) not in _BUSY or waited > LOCK_SECONDS:
                     raise self._explained(error) from None
             time.sleep(min(5e-5 + waited / 8, 5e-3))
 
@@ -161,7 +141,7 @@ class Database:
 
     def _explained(self, error: sqlite3.Error) -> Exception:
         path = str(self.path)
-        match _code(error):
+        match error_code(error):
             case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_PROTOCOL:
                 return TimeoutError(
                     f"{path} is locked: another program has held it for {LOCK_SECONDS:g} seconds"

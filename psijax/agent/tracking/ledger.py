@@ -22,7 +22,8 @@ _LAST = "max(finished, coalesce((SELECT max(number) FROM decisions), 0))"
 _PROGRESS = f"""
 SELECT finished, changes, {_LAST},
     coalesce((SELECT due FROM decisions WHERE number = finished + 1), 1e999),
-    wait, claimed_work, snapshot_decisions, snapshot_changes, snapshot_bytes
+    coalesce((SELECT 2 * time - due FROM decisions WHERE number = finished + 1), 0),
+    claimed_work, snapshot_decisions, snapshot_changes, snapshot_bytes
 FROM progress
 """
 # The last decision whose wait is over, as are all before it, among the :most after `finished`.
@@ -72,7 +73,7 @@ class Progress(NamedTuple):
     changes: int
     last: int  # the number of the latest decision
     next_due: float  # the end of the first wait that is not finished, or infinity
-    wait: float
+    earliest: float  # a clock before this has jumped back by more than that decision's wait
     claimed_work: int
     snapshot_decisions: int
     snapshot_changes: int
@@ -172,12 +173,12 @@ class Ledger:
         given = {"now": now, "most": self.progress().last}
         return self.database.one(f"SELECT {_LAST_OVER} FROM progress", given)[0]
 
-    def shorten_waits(self, due: float) -> None:
-        """Let no wait end later than this."""
+    def restart_waits(self, now: float) -> None:
+        """Date the waiting decisions that lie in the future to now. Each keeps its own wait."""
         self.database.write(
-            "UPDATE decisions SET due = :due "
-            "WHERE number > (SELECT finished FROM progress) AND due > :due",
-            {"due": due},
+            "UPDATE decisions SET time = :now, due = :now + (due - time) "
+            "WHERE number > (SELECT finished FROM progress) AND time > :now",
+            {"now": now},
         )
 
     def lessons(self, after: int, last: int) -> list[Any]:

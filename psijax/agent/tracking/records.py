@@ -20,6 +20,8 @@ from psijax.agent.encoding.list_kinds import Tags, Vector
 from psijax.agent.storage import AgentParts
 from psijax.agent.tracking.ledger import NewDecision
 
+_VECTOR_DTYPES = {name: np.dtype(name) for name in ("<f4", "<f8")}
+
 
 def simplified(encoder: Encoder, row: Any) -> dict[str, Any]:
     """Return a flat dict of Python's own scalars, lists of tags, and arrays for vectors.
@@ -74,14 +76,24 @@ def _packed(vector: np.ndarray) -> dict[str, str]:
     return {dtype: base64.b64encode(vector.astype(dtype).tobytes()).decode()}
 
 
-def _unpacked(found: dict[str, Any]) -> Any:
-    if len(found) == 1 and (dtype := next(iter(found))) in ("<f4", "<f8"):
-        return np.frombuffer(base64.b64decode(found[dtype]), dtype).astype(float)
-    return found
+def _unpacked(value: Any) -> Any:
+    if type(value) is not dict:
+        return value
+    ((dtype, digits),) = value.items()
+    return np.frombuffer(base64.b64decode(digits), _VECTOR_DTYPES[dtype]).astype(float)
 
 
 dumps = json.JSONEncoder(separators=(",", ":"), default=_packed).encode
-loads = json.JSONDecoder(object_hook=_unpacked).decode
+
+
+def unpacked(row: dict[str, Any]) -> dict[str, Any]:
+    """Restore the vectors of a row from JSON. A row is flat, so only they are objects in it."""
+    return {name: _unpacked(value) for name, value in row.items()}
+
+
+def load_row(text: str) -> dict[str, Any]:
+    """Undo `dumps` for a context or a candidate."""
+    return unpacked(json.loads(text))
 
 
 def dump_arm(arm: Any) -> str:
@@ -92,7 +104,7 @@ def dump_arm(arm: Any) -> str:
 @functools.lru_cache(maxsize=1024)
 def load_arm(text: str) -> Any:
     """Undo `dump_arm`."""
-    return from_json([loads(text)])[0]
+    return from_json([json.loads(text)])[0]
 
 
 def _with_portable_id(candidate: Mapping[str, Any], arm_id: str) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """One process's copy of a tracker's agent, which follows the file."""
 
 import dataclasses
+import json
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
@@ -11,12 +13,15 @@ from psijax._tables import ids
 from psijax.agent.agent import Agent, parts_of
 from psijax.agent.allowed import ALL, Offer
 from psijax.agent.arm_ids import UNKNOWN, ArmIds, from_json, to_json
+from psijax.agent.decision_log import one_reward
 from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.settings import refuse_fixed_setting
 from psijax.agent.storage import AgentParts
 from psijax.agent.tracking import records, schema, snapshots
 from psijax.agent.tracking.ledger import Change, Ledger, Progress
 from psijax.agent.tracking.snapshots import Position
+
+T = TypeVar("T")
 
 _READ_AT_ONCE = 256
 
@@ -29,7 +34,7 @@ def agent_of(parts: AgentParts) -> Agent:
 
 def apply(agent: Agent, change: Change) -> None:
     """Make a change in this agent alone."""
-    value = records.loads(change.value)
+    value = json.loads(change.value)
     if change.kind == "settings":
         for name, setting in value.items():
             Agent._change_setting(agent, name, setting)
@@ -109,6 +114,15 @@ class TrackedAgent(Agent):
         """A tracker learns the other decisions too."""
 
 
+class _Lesson(NamedTuple):
+    """A finished decision, as `Agent.learn` takes it."""
+
+    context: dict[str, Any]
+    arm: Any
+    reward: float
+    offer: Offer
+
+
 class Replica:
     """The agent and its position. It takes no lock."""
 
@@ -150,13 +164,18 @@ class Replica:
             if len(lessons) < end - done:
                 self._skip_dropped(f"a decision from {done + 1} to {end}")
                 continue
-            try:
-                for lesson in lessons:
-                    self._step(self._learn, *lesson, to=(lesson[0], self.position.changes))
-            except schema.INVALID as error:
-                raise self._database.damaged(
-                    f"decision {lesson[0]} is not valid: {error}"
-                ) from None
+            for number, *stored in lessons:
+                with schema.decoding(self._database, f"decision {number}"):
+                    lesson = _decoded(self.agent._arm_ids, *stored)
+                problem = self._step(
+                    self._learn, number, lesson, to=(number, self.position.changes)
+                )
+                if problem:
+                    warnings.warn(
+                        f"{self._database.path}: decision {number} cannot be learnt, and is "
+                        f"counted in the agent's `skipped`: {problem}",
+                        stacklevel=1,
+                    )
 
     def _skip_dropped(self, what: str) -> None:
         """Only what the snapshot holds is ever dropped."""
@@ -164,28 +183,38 @@ class Replica:
             raise self._database.damaged(f"{what} is missing")
         self._reload()
 
-    def _step(self, work: Callable[..., None], *arguments: Any, to: tuple[int, int]) -> None:
+    def _step(self, work: Callable[..., T], *arguments: Any, to: tuple[int, int]) -> T:
         """After an error or Ctrl-C it is not known if the step was taken, so the model reloads."""
         self._is_sound = False
-        work(*arguments)
+        result = work(*arguments)
         self.position, self._is_sound = Position(*to), True
+        return result
 
-    def _learn(
-        self, number: int, arm: str, reward: float, candidate: Any, context: str, allowed: Any
-    ) -> None:
-        agent, chosen = self.agent, records.load_arm(arm)
-        if candidate is not None:
-            row = records.loads(candidate)
-            # A candidate that has only its id stands for that arm of the catalogue.
-            chosen = row if len(row) > 1 or agent._arm_ids.find(chosen) == UNKNOWN else chosen
-        if agent._learner.model.needs_shares:
-            with agent._lock:
-                agent._learner.count_request(_offer(agent._arm_ids, allowed))
-        Agent.learn(agent, records.loads(context), chosen, reward)
+    def _learn(self, number: int, lesson: _Lesson) -> str | None:
+        """Return why a decision is passed over, if it is. Every process does the same with it."""
+        agent = self.agent
         agent._fingerprints.trackers[self._name] = number
+        try:
+            if agent._learner.model.needs_shares:
+                with agent._lock:
+                    agent._learner.count_request(lesson.offer)
+            Agent.learn(agent, lesson.context, lesson.arm, lesson.reward)
+        except (*schema.INVALID, ArithmeticError) as error:
+            agent._skipped += 1
+            return repr(error)
+        return None
 
 
-def _offer(arm_ids: ArmIds, allowed: str | None) -> Offer:
-    if allowed is None:
-        return ALL
-    return Offer(np.array([at for at in map(arm_ids.find, records.loads(allowed)) if at >= 0], int))
+def _decoded(
+    arm_ids: ArmIds, arm: str, reward: Any, candidate: str | None, context: str, allowed: str | None
+) -> _Lesson:
+    """Raise only for what no tracker can have written."""
+    chosen, offer = records.load_arm(arm), ALL
+    if candidate is None:
+        arm_ids.place(chosen)
+    elif len(row := records.load_row(candidate)) > 1 or arm_ids.find(chosen) == UNKNOWN:
+        chosen = row  # One that has only its id stands for that arm of the catalogue.
+    if allowed is not None:
+        places = map(arm_ids.find, json.loads(allowed))
+        offer = Offer(np.array([at for at in places if at >= 0], int))
+    return _Lesson(records.load_row(context), chosen, one_reward(reward), offer)

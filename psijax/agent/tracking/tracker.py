@@ -292,8 +292,9 @@ class Tracker:
         if progress.next_due <= now and not finishes:
             self._ledger.finish(now, quota)
             progress = self._ledger.progress()
-        elif now + progress.wait < progress.next_due < math.inf:
-            self._ledger.shorten_waits(now + progress.wait)  # the clock has jumped back
+        elif now < progress.earliest:
+            self._ledger.restart_waits(now)
+            progress = self._ledger.progress()
         self._progress = progress
         self._replica.follow(progress, quota)
         interval = snapshots.interval(progress.snapshot_bytes)

@@ -62,7 +62,7 @@ def as_frame(database: Database, about: About, after: int, last: int) -> pl.Data
             own["arms_above"].append(_listing(slate) if slate else None)
             slate.append(records.load_arm(arm))
             own["arm"].append(slate[-1])
-            get = records.loads(context).get
+            get = records.load_row(context).get
             for name, cells in contexts.items():
                 value = get(name)
                 cells.append(texts.setdefault(value, value) if type(value) is str else value)
@@ -90,9 +90,8 @@ def _readable(allowed: str | None) -> str | None:
     """Write out the candidates' vectors, and letters beyond ASCII."""
     if allowed is None:
         return None
-    return ids.spell(
-        json.dumps(records.loads(allowed), ensure_ascii=False, default=np.ndarray.tolist)
-    )
+    arms = [records.unpacked(arm) if type(arm) is dict else arm for arm in json.loads(allowed)]
+    return ids.spell(json.dumps(arms, ensure_ascii=False, default=np.ndarray.tolist))
 
 
 def _column(kind: str, cells: list[Any]) -> pl.Series:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from tyro.conf import Positional, UseAppendAction, arg
 
+from psijax._host.sqlite_files import is_database
 from psijax._tables import Table, cells, find, listed, read_table
 from psijax.agent import Agent
 from psijax.agent.agent import parts_of
@@ -18,7 +19,6 @@ from psijax.agent.decision_log import DecisionLog
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.settings import CHANGEABLE, AgentSettings
 from psijax.agent.tracking import replica, tracker_log
-from psijax.agent.tracking.database import is_database
 from psijax.cli.output import report
 
 

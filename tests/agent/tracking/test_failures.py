@@ -3,15 +3,24 @@
 import contextlib
 import errno
 import os
+import re
 import sqlite3
 import warnings
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
+from shop import ARMS
+from support import PAGES, run_python
 from tracked import beliefs, shop, sql, traffic
 
+import psijax as pj
 from psijax.agent import Agent, Tracker
 from psijax.agent.tracking import database, snapshots
+from psijax.cli.saving import holding, require_replaceable
+from psijax.datasets import load_images
+from psijax.recommend import Recommender
 
 ANYONE = {"age": 30, "city": "Oslo"}
 
@@ -238,3 +247,101 @@ def test_a_file_that_is_cut_or_has_a_blank_page_is_refused_or_whole(track, clock
             refusals.append(str(error))
     assert len(refusals) > len(spoilt) / 2
     assert all(str(path) in each for each in refusals)
+
+
+def test_each_decision_keeps_its_wait_when_the_file_gets_a_shorter_one(track, clock):
+    with track(shop(), wait=86_400) as tracker:
+        tickets = [tracker.choose(ANYONE) for _ in range(100)]
+    tracker = track(wait=600)
+    tracker.flush()
+    clock.now += 3600
+    assert all(tracker.reward(ticket.id, 1) for ticket in tickets[:50])
+    for _ in range(2):  # and through jumps of the clock, in any process
+        clock.now -= 10**8
+        track().flush()
+        clock.now += 3600
+        tracker.flush()
+    assert all(tracker.reward(ticket.id, 1) for ticket in tickets[50:])
+    clock.now += 86_400
+    assert tracker.log()["reward"].to_list() == [1] * 100
+
+
+def test_a_decision_that_comes_due_while_there_are_no_arms(track, clock):
+    tracker = track(shop(), wait=5)
+    tracker.choose(ANYONE, allowed=ARMS[:2])
+    tracker.remove_arms(ARMS)
+    clock.now += 5
+    tracker.add_arms(["new"])
+    for each in (tracker, track()):
+        assert (each.choose(ANYONE).arm, each.agent.skipped, len(each.log())) == ("new", 1, 1)
+
+
+@pytest.mark.parametrize("name", ["<f4", "<f8"])
+@pytest.mark.parametrize("values", [(1.5, 4.0), ("AAAAAA==", "red"), ([0.5, 1.0], [2.0, 0.25])])
+def test_a_column_can_have_the_name_that_marks_a_vector(track, clock, name, values):
+    tracker = track(Agent(ARMS, [{name: value} for value in values]), wait=5)
+    tracker.choose({name: values[0]})
+    clock.now += 5
+    for each in (tracker, track()):
+        assert (each.log()[name].to_list(), each.agent.rows) == ([values[0]], 1)
+
+
+def test_a_decision_that_cannot_be_learnt_is_counted_and_passed_over(track, clock, monkeypatch):
+    tracker, learn = track(shop(), wait=5), Agent.learn
+    monkeypatch.setattr(Agent, "learn", lambda *given: 1 / given[1]["age"] and learn(*given))
+    for age in (30, 0, 50):
+        tracker.choose({"age": age})
+    clock.now += 5
+    for opened in (lambda: tracker, track):
+        with pytest.warns(UserWarning, match="decision 2 cannot be learnt"):
+            agent = opened().agent
+        assert (agent.rows, agent.skipped) == (2, 1)
+    assert len(tracker.log()) == 3
+
+
+def test_every_connection_syncs_its_checkpoints_to_the_disk_itself(track, path):
+    track(shop())
+    with contextlib.closing(database.Database(path)) as reader:
+        assert reader.one("PRAGMA checkpoint_fullfsync") == (1,)
+
+
+def test_the_docs_backup_of_a_file_in_use_opens_whole(track, clock, path, monkeypatch):
+    tickets = traffic([tracker := track(shop(), wait=5)], clock, 30)
+    monkeypatch.chdir(path.parent)
+    sql(path, re.search(r'sqlite3 shop.db "(.*?)"', PAGES["tracker.md"].read_text("utf-8"))[1])
+    clock.now += 5
+    with Tracker("copy.db", clock=clock) as copy:
+        assert copy.log()["id"].to_list() == [ticket.id for ticket in tickets]
+        assert beliefs(copy.agent) == beliefs(tracker.agent)
+
+
+def test_nothing_but_sqlite_opens_a_file_that_is_served(track, path):
+    tracker = track(shop())
+    for _ in range(20):
+        tracker.choose(ANYONE)
+    (link := path.with_name("log.csv")).hardlink_to(path)
+    misuses = [
+        pj.load,
+        Agent.load,
+        Recommender.load,
+        Recommender.fit,
+        load_images,
+        require_replaceable,
+        tracker.agent.choose_many,
+        tracker.agent.save,
+        lambda given: holding(given).__enter__(),
+        lambda given: Agent(ARMS, sample=given),
+        lambda given: Agent(given, arm_id="id"),
+    ]
+    for misuse, given in product(misuses, [path, link, Path(f"{path}-shm"), Path(f"{path}-wal")]):
+        with pytest.raises(ValueError, match="an SQLite database"):
+            misuse(given)
+    with pytest.raises(ValueError, match="an SQLite database"):
+        Agent(ARMS, sample=path.parent)
+    # Had the locks been lost, this reader would delete the log of writes as it closes.
+    query = "SELECT count(*) FROM decisions"
+    count = f"import sqlite3; print(*sqlite3.connect({str(path)!r}).execute({query!r}))"
+    assert run_python("-c", count).stdout == "(20,)\n"
+    for _ in range(50):
+        tracker.choose(ANYONE)
+    assert run_python("-c", count).stdout == "(70,)\n"

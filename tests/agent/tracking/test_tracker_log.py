@@ -128,7 +128,9 @@ def encoder():
 @given(st.lists(_CONTEXTS, min_size=1, max_size=4))
 def test_a_context_is_encoded_alike_as_it_came_from_the_file_and_from_the_log(encoder, contexts):
     expected = np.array([encoder.one(each) for each in contexts])
-    stored = [records.loads(records.dumps(records.simplified(encoder, each))) for each in contexts]
+    stored = [
+        records.load_row(records.dumps(records.simplified(encoder, each))) for each in contexts
+    ]
     np.testing.assert_array_equal([encoder.one(each) for each in stored], expected)
     columns = {
         name: tracker_log._column(kind, [each.get(name) for each in stored])

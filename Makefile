@@ -8,7 +8,7 @@ QUICK := psijax $(addprefix tests/,_host/test_process.py _inputs/test_checks.py 
 	_tables _xla/test_compilation.py agent/encoding bilinear/test_search.py cli/test_recommender_commands.py datasets/interactions \
 	datasets/test_download.py recommend/test_recommender.py sharding)
 
-.PHONY: run test test-all lint test-lowest test-lowest-quick test-newest
+.PHONY: run test test-slow test-all lint test-lowest test-lowest-quick test-newest
 
 # The main job. Pass options as ARGS="--rank 20 --out results".
 run: $(VENV)/.experiments
@@ -16,6 +16,9 @@ run: $(VENV)/.experiments
 
 test: lint $(VENV)/.peers
 	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.peers
+	$(BIN)/python $(PYTEST) -m slow
 
 test-all: lint $(VENV)/.peers
 	$(BIN)/python $(PYTEST)

@@ -1,6 +1,5 @@
 import contextlib
 import os
-import re
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from threading import Thread
@@ -39,27 +38,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
-
-# The longest single tests, most notebooks, and near twins of other algorithms in the suites that
-# they share. Each algorithm is always tested against ridge regression.
-SLOW = re.compile(
-    r"(arms/|_inputs/|_xla/|sharding/|test_forgetting).*\[.*(unbuffered|soful|dbsl)"
-    r"|test_the_benchmark_(sets_each_path|of_real_columns)|test_real_columns|2_recommendations"
-    r"|test_recommender_scaling|test_hybrid_models_shards_and_rollouts.*adaptive"
-    r"|test_it_learns_whether_a_log_goes_by|test_updates_teach_the_shared_part"
-    r"|test_on_noisy_rewards_every|test_a_comparison_resumes"
-    r"|(arms/|_inputs/|test_algorithms.py::test_a_grid).*\[.*(sherman|psi-dense)"
-    r"|test_the_benchmarks_of_a|3_optax_and_sharding|test_a_stack_gives_what.*(paper|cbrap)"
-    r"|(test_precision|test_storage.py::test_models|test_algorithms.py::(?!test_equals_ridge))"
-    r".*\[.*(unbuffered|soful|dbsl)|(arms/|_inputs/|sharding/|test_forgetting).*\[.*(cbrap|linucb)"
-    r"|[14]_[a-z_]+\.ipynb|test_two_processes_equal|test_another_process_makes_the_same"
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in filter(lambda item: SLOW.search(item.nodeid), items):
-        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

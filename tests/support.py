@@ -14,6 +14,7 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import psijax as pj
 
@@ -59,6 +60,17 @@ ALGORITHMS = {
     "rank-zero": lambda d, ridge, dtype: pj.init(d, 0, ridge, "adaptive", dtype=dtype),
     "diagonal": pj.baselines.diagonal,
 }
+
+# Near twins of other algorithms, whose turns in the shared suites are marked slow.
+TWINS = {name for name in ALGORITHMS if "unbuffered" in name} | {"soful", "dbsl"}
+# The suites of stacks and of sparse rows compile more, so more turns are slow there.
+MORE_TWINS = TWINS | {"cbrap", "linucb", "sherman-morrison", "psi-dense"}
+
+
+def for_each(names, slow=TWINS):
+    """Run a test once for each `name`, and mark some of those runs as slow."""
+    cases = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+    return pytest.mark.parametrize("name", cases)
 
 
 def make(name, ridge=0.7, dtype=jnp.float32, dim=DIM):

@@ -16,6 +16,7 @@ from support import (
     RANK,
     assert_close,
     dense_inverse,
+    for_each,
     make,
     one_by_one,
     ridge_regression,
@@ -25,11 +26,11 @@ from support import (
 import psijax as pj
 
 ROWS = 37
-every = pytest.mark.parametrize("name", ALGORITHMS)
-every_exact = pytest.mark.parametrize("name", EXACT_AT_LOW_RANK)
+every = for_each(ALGORITHMS)
+every_exact = for_each(EXACT_AT_LOW_RANK)
 
 
-@every_exact
+@for_each(EXACT_AT_LOW_RANK, slow=())
 @given(
     seed=st.integers(0, 2**31),
     rank=st.integers(1, RANK),
@@ -120,7 +121,7 @@ def test_bad_rows_are_counted_and_padding_is_not(name):
         assert_close(pj.predict(state, queries), pj.predict(clean, queries), 1e-6)
 
 
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if "unbuffered" not in name])
+@for_each([name for name in ALGORITHMS if "unbuffered" not in name])
 def test_a_batch_equals_its_rows_even_under_truncation(x64, name):
     xs, rewards, queries = sample(4, ROWS)
     fresh = make(name, dtype=jnp.float64)
@@ -182,9 +183,7 @@ def test_solve_agrees_with_the_widths(x64, name):
     assert_close(state._solve(jnp.asarray(queries[0])), dense_inverse(state) @ queries[0], 1e-9)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in ALGORITHMS if name not in ("psi-dense", "sherman-morrison", "linucb")]
-)
+@for_each([name for name in ALGORITHMS if name not in ("psi-dense", "sherman-morrison", "linucb")])
 def test_approximations_never_form_a_dense_matrix(name):
     dim = 5003
 

@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
+    MORE_TWINS,
     RANK,
     assert_close,
     dense_inverse,
+    for_each,
     make,
     one_by_one,
     ridge_regression,
@@ -24,7 +26,7 @@ import psijax as pj
 FORGETFUL = [
     name for name in ALGORITHMS if name.startswith(("psi", "sherman", "linucb", "rank", "diag"))
 ]
-every = pytest.mark.parametrize("name", FORGETFUL)
+every = for_each(FORGETFUL, MORE_TWINS)
 factors = st.sampled_from([1.0, 0.999, 0.5, 0.03, 1e-9])
 
 
@@ -45,7 +47,7 @@ def test_equals_a_solve_with_decayed_weights_where_the_model_is_exact(x64, name,
     assert_close([state.mass, state.reward_mass], weights @ np.c_[(xs**2).sum(1), rewards**2], 1e-9)
 
 
-@pytest.mark.parametrize("name", [name for name in FORGETFUL if name != "diagonal"])
+@for_each([name for name in FORGETFUL if name != "diagonal"], MORE_TWINS)
 @pytest.mark.parametrize("factor", [0.9, 1e-3])
 def test_a_truncated_model_follows_the_formula(x64, name, factor):
     xs, rewards, _ = sample(1, 43)
@@ -89,7 +91,7 @@ def test_a_stack_forgets_as_its_arms_do(name):
         assert forgotten.skipped == 0
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "linucb", "sherman-morrison"])
+@for_each(["psi", "psi-adaptive", "rank-zero", "linucb", "sherman-morrison"], MORE_TWINS)
 def test_float32_follows_a_drift_on_unscaled_columns(name):
     rng, scales = np.random.default_rng(4), np.logspace(-1, 2, DIM)
     xs = rng.normal(size=(20_000, DIM)) * scales
@@ -109,7 +111,7 @@ def test_float32_follows_a_drift_on_unscaled_columns(name):
         np.testing.assert_allclose(width, truth[1], 0.001 if name[0] in "ls" else 0.1)
 
 
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name not in FORGETFUL] + [None])
+@for_each([name for name in ALGORITHMS if name not in FORGETFUL] + [None], MORE_TWINS)
 def test_other_states_are_told_which_can_forget(name):
     single = make(name) if name else pj.hybrid.init(make("psi"), make("psi"), 2)
     for state in [single, pj.arms.init(single, 2)] if name else [single]:

@@ -4,7 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, scan_rows
+from support import (
+    ALGORITHMS,
+    DIM,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    scan_rows,
+)
 
 import psijax as pj
 from psijax import registry
@@ -19,9 +27,7 @@ def collinear(rows=20_000):
 
 
 @updates
-@pytest.mark.parametrize(
-    "name", [name for name in ALGORITHMS if name not in ("diagonal", "rank-zero")]
-)
+@for_each([name for name in ALGORITHMS if name not in ("diagonal", "rank-zero")])
 def test_float32_stays_finite_and_says_that_precision_ran_out(name, update):
     xs, rewards = collinear()
     fresh = make(name, 1.0, dim=9)
@@ -69,7 +75,7 @@ def test_square_root_forms_stay_right_on_one_hot_columns_beside_an_intercept(nam
 
 
 @pytest.mark.parametrize("update", [scan_rows, scan_batches])
-@pytest.mark.parametrize("name", ["sherman-morrison", "psi-paper", "cbscfd", "soful"])
+@for_each(["sherman-morrison", "psi-paper", "cbscfd", "soful"])
 def test_other_forms_are_within_a_percent_or_say_so(name, update):
     all_xs, all_rewards = dummies(200_000)
     flags = []
@@ -104,7 +110,7 @@ def test_float64_is_right_on_the_same_rows(x64, variant, update):
 
 
 @updates
-@pytest.mark.parametrize("name", ["psi", "psi-unbuffered", "psi-adaptive", "paper", "linucb"])
+@for_each(["psi", "psi-unbuffered", "psi-adaptive", "paper", "linucb"])
 def test_the_same_row_ten_thousand_times(name, update):
     x = np.linspace(-0.5, 0.5, DIM)
     xs, queries = np.tile(x, (10_000, 1)), np.vstack([x, np.ones(DIM), np.zeros(DIM)])
@@ -128,9 +134,7 @@ def test_a_constant_column(variant, update):
 
 
 @pytest.mark.parametrize("scale", [1e-15, 1e-6, 1e6, 1e12])
-@pytest.mark.parametrize(
-    "name", [name for name in ALGORITHMS if name.startswith(("psi", "paper", "rank"))]
-)
+@for_each([name for name in ALGORITHMS if name.startswith(("psi", "paper", "rank"))])
 def test_scores_are_finite_at_any_scale(name, scale):
     xs = np.random.default_rng(2).normal(size=(10_000, DIM)) * scale
     for update in (scan_rows, pj.batch_update):

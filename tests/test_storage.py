@@ -17,6 +17,7 @@ from support import (
     FIXTURES,
     RANK,
     assert_close,
+    for_each,
     make,
     one_by_one,
     rewrite,
@@ -35,7 +36,7 @@ def saved(tmp_path):
     return tmp_path / "model"
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@for_each(ALGORITHMS)
 def test_models_and_stacks_come_back_whole(tmp_path, name):
     state = one_by_one(make(name), *sample(0, 13)[:2])
     for original in (state, pj.arms.init(state, 3), pj.hybrid.init(state, state, 2)):

@@ -9,7 +9,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO, BCSR
-from support import ALGORITHMS, assert_close, make, ridge_regression
+from support import ALGORITHMS, MORE_TWINS, assert_close, for_each, make, ridge_regression
 
 import psijax as pj
 from psijax._inputs import contexts, scipy_sparse
@@ -47,7 +47,7 @@ def both(function, *pairs, tolerance=1e-8):
     chex.assert_trees_all_close(found, expected, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@for_each(ALGORITHMS, MORE_TWINS)
 def test_one_model_gives_what_it_does_for_dense_rows(x64, name):
     rewards, weights = np.random.default_rng(0).choice([0, 0.5, 2], (2, 21))
 
@@ -60,7 +60,7 @@ def test_one_model_gives_what_it_does_for_dense_rows(x64, name):
     both(run, draw(0, 21), draw(1, 2, 3))
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "diagonal", "paper", "cbrap"])
+@for_each(["psi", "psi-adaptive", "rank-zero", "diagonal", "paper", "cbrap"], MORE_TWINS)
 def test_a_stack_gives_what_it_does_for_dense_rows(x64, name):
     rng = np.random.default_rng(1)
     ids, rewards, mask = rng.integers(-1, 4, 40), rng.normal(size=40), [True, False, True]
@@ -106,7 +106,7 @@ def test_waves_take_sparse_rows(x64, accelerator_forms):
     both(run, draw(6, 30))
 
 
-@pytest.mark.parametrize("name", ["psi-adaptive", "rank-zero"])
+@for_each(["psi-adaptive", "rank-zero"], MORE_TWINS)
 def test_hybrid_models_shards_and_rollouts_take_sparse_rows(x64, name):
     fresh = make(name, dtype=jnp.float64, dim=DIM)
     ids, rewards = np.arange(20) % 3, np.linspace(-1, 2, 20)
@@ -149,9 +149,7 @@ def test_entries_are_distinct_and_add_up_to_the_row(width, data):
 
 
 @pytest.mark.parametrize("dim", [3, DIM])
-@pytest.mark.parametrize(
-    "name", ["psi", "psi-adaptive", "rank-zero", "diagonal", "paper", "linucb"]
-)
+@for_each(["psi", "psi-adaptive", "rank-zero", "diagonal", "paper", "linucb"], MORE_TWINS)
 def test_repeats_empty_rows_and_indices_outside(name, dim):
     fresh, x = make(name, 4.0, dim=dim), np.eye(dim)[2]
     state = pj.rank1_update(fresh, pj.Sparse([2, 2], [1, 1]), 1.0)

@@ -11,7 +11,15 @@ import pytest
 from jax.sharding import AxisType
 from public_names import PUBLIC
 from shop import ARMS, SAMPLE, logged, serve
-from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, sample
+from support import (
+    ALGORITHMS,
+    DIM,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    sample,
+)
 
 import psijax as pj
 from psijax.agent import Agent
@@ -40,7 +48,7 @@ def test_the_example_of_every_public_name_runs_under_a_mesh(module):
 
 
 @recent
-@pytest.mark.parametrize("name", ALGORITHMS)
+@for_each(ALGORITHMS)
 def test_every_algorithm_is_traced_under_a_mesh_that_it_was_made_without(name):
     def use(state):
         state = pj.batch_update(pj.rank1_update(state, XS[0], 1.0), XS, REWARDS)

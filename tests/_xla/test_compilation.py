@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, sample
+from support import (
+    ALGORITHMS,
+    DIM,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    sample,
+)
 
 import psijax as pj
 from psijax._inputs import padding
@@ -83,7 +91,7 @@ def test_only_a_plain_call_leaves_out_the_forms_for_accelerators():
 
 
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name not in ("dbsl", "cbrap")])
+@for_each([name for name in ALGORITHMS if name not in ("dbsl", "cbrap")])
 def test_a_request_is_scored_by_flat_products_of_the_whole_stack(name, count):
     states = jax.eval_shape(lambda: pj.arms.init(make(name, dim=40), 70_001))
     program = jax.jit(pj.arms.ucb_scores).lower(states, jnp.ones((count, 40))).as_text()
@@ -93,9 +101,7 @@ def test_a_request_is_scored_by_flat_products_of_the_whole_stack(name, count):
     assert sorted(largest.shape) in [sorted(map(int, shape.split("x"))) for shape in shapes]
 
 
-@pytest.mark.parametrize(
-    "name", ["psi", "psi-dense", "psi-adaptive", "paper", "linucb", "sherman-morrison", "dbsl"]
-)
+@for_each(["psi", "psi-dense", "psi-adaptive", "paper", "linucb", "sherman-morrison", "dbsl"])
 def test_no_batch_of_factorisations_is_left_to_deadlock_on_a_cpu(name):
     def learn(state):
         state = pj.batch_update(pj.rank1_update(state, XS[0], 1.0), XS, REWARDS)

@@ -384,6 +384,7 @@ def test_a_loaded_agent_goes_on_exactly(tmp_path):
     assert reseeded.skipped == 1
 
 
+@pytest.mark.slow
 def test_another_process_makes_the_same_decisions(tmp_path):
     agent = Agent({"a", "b", "c"}, [{"city": "Oslo", "note": "a few words"}], gamma=1)
     agent.learn_log(

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ALGORITHMS, DIM, RANK, assert_close, make, ridge_regression, sample
+from support import (
+    ALGORITHMS,
+    DIM,
+    MORE_TWINS,
+    RANK,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    sample,
+)
 
 import psijax as pj
 from psijax.arms import full_scan
@@ -24,7 +34,7 @@ def mixed_log(seed, rank=DIM):
     )
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@for_each(ALGORITHMS, MORE_TWINS)
 def test_each_arm_gets_the_batch_update_of_its_own_rows(name):
     ids, xs, rewards, queries = mixed_log(0)
     weights = np.resize([1, 0.5, 0, 2], ROWS)
@@ -38,7 +48,7 @@ def test_each_arm_gets_the_batch_update_of_its_own_rows(name):
 
 
 @given(seed=st.integers(0, 2**31))
-@pytest.mark.parametrize("name", ["psi-unbuffered", "paper"])
+@for_each(["psi-unbuffered", "paper"], MORE_TWINS)
 def test_a_stack_equals_ridge_regression_arm_by_arm(x64, name, seed):
     ids, xs, rewards, _ = mixed_log(seed, RANK)
     queries = np.random.default_rng(seed).normal(size=(3, ARMS, DIM))
@@ -103,9 +113,7 @@ def test_logs_of_many_lengths_share_a_few_compilations(compilations):
 
 
 @pytest.mark.parametrize("rows", [1, 5])
-@pytest.mark.parametrize(
-    "name", ["psi", "psi-unbuffered", "paper", "cbscfd", "linucb", "cbrap", "diagonal"]
-)
+@for_each(["psi", "psi-unbuffered", "paper", "cbscfd", "linucb", "cbrap", "diagonal"], MORE_TWINS)
 def test_a_donated_stack_is_updated_without_a_copy(name, rows):
     states = jax.eval_shape(lambda: pj.arms.init(make(name), 100_000))
     log = jnp.zeros(rows, jnp.int32), jnp.ones((rows, DIM)), jnp.ones(rows)

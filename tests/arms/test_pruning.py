@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ALGORITHMS, DIM, assert_close, make, ridge_regression, sample
+from support import (
+    ALGORITHMS,
+    DIM,
+    MORE_TWINS,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    sample,
+)
 
 import psijax as pj
 from psijax.arms import full_scan, pruning
@@ -153,7 +162,7 @@ def trained(name):
     return heavy_tailed(np.random.default_rng(0), name=name)
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@for_each(ALGORITHMS, MORE_TWINS)
 def test_every_algorithm_is_ranked_and_keeps_to_its_outline(name):
     states, xs = trained(name), sample(1, 11)[0].astype(np.float32)
     for alpha in (0.0, 0.7, -0.7):

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ALGORITHMS, DIM, RANK, assert_close, make, ridge_regression, sample
+from support import (
+    ALGORITHMS,
+    DIM,
+    MORE_TWINS,
+    RANK,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    sample,
+)
 
 import psijax as pj
 from psijax.arms import scheduling
@@ -61,17 +71,17 @@ def update_as(rows):
     return padded
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@for_each(ALGORITHMS, MORE_TWINS)
 def test_waves_on_a_cpu(x64, name):
     check(name, pj.arms.update, most=9)
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-unbuffered"])
+@for_each(["psi", "psi-unbuffered"], MORE_TWINS)
 def test_narrow_waves_for_a_thin_log(x64, name):
     check(name, update_as(4 * ARMS), most=4)
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-unbuffered", "paper", "linucb", "cbscfd", "cbrap"])
+@for_each(["psi", "psi-unbuffered", "paper", "linucb", "cbscfd", "cbrap"], MORE_TWINS)
 def test_waves_on_an_accelerator(x64, accelerator_forms, name):
     check(name, update_as(256), most=9)
 

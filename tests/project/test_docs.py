@@ -52,6 +52,7 @@ def test_the_source_files_that_a_page_names_exist(name):
     assert set(missing) <= set(TOPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "notebooks").glob("*.ipynb")))
 def test_notebooks_run_and_have_their_plots_saved(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)

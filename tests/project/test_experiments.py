@@ -148,6 +148,7 @@ def test_dropping_beaten_settings_changes_no_choice(experiment):
         assert (best[2:], mean) == (grid[np.argmin(means)], pytest.approx(min(means)))
 
 
+@pytest.mark.slow
 def test_a_comparison_resumes_only_what_was_tuned_alike(experiment, capsys, tmp_path):
     line = "online_comparison --dataset set.npz --algorithms diagonal --rounds 60 --runs 2"
     first = experiment(line)["algorithms"]["diagonal"]["mistakes"]
@@ -186,6 +187,7 @@ def test_a_table_becomes_an_intercept_numbers_and_one_hot_categories(tmp_path):
         labelled_tables.read_encoded(tmp_path / "t.csv", standardise=False)
 
 
+@pytest.mark.slow
 def test_real_columns(experiment, tmp_path):
     write_table(tmp_path / "shop.csv")
     ratios = experiment("real_columns --tables shop.csv --rank 4 --rows 4000 --runs 1")["ratios"]
@@ -283,6 +285,7 @@ def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):
     assert (sorted(task.rounds), task.reward(1, 1), task.reward(1, 0)) == (list(range(18)), 1, 0)
 
 
+@pytest.mark.slow
 def test_on_noisy_rewards_every_player_learns(experiment, monkeypatch):
     pytest.importorskip("vowpalwabbit")
     monkeypatch.setattr("experiments.noisy_rewards.traffic._HIGHEST", 0.9)
@@ -318,6 +321,7 @@ def test_the_agent_s_benchmarks(experiment, monkeypatch):
     assert [row["decisions"] for row in found["agent-memory"]["rows"]] == [2, 20, 50, 100, 200]
 
 
+@pytest.mark.slow
 def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
     sizes = {"SIZES": [60], "DIM": 32, "ALLOWED": 9, "FILMS": 50, "ROUNDS": 20, "TIMED": 4}
     for name, size in sizes.items():
@@ -330,6 +334,7 @@ def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
     assert (row["arms"], row["peak GB"], row["9 allowed, ms"] > 0) == (60, 1, True)
 
 
+@pytest.mark.slow
 def test_the_benchmarks_of_a_tracker(monkeypatch):
     sizes = {"ROUNDS": 60, "TURN": 10, "WAITING": 10, "DECISIONS": 200, "CATALOGUES": [(60, 32)]}
     for name, size in sizes.items():
@@ -411,6 +416,7 @@ def test_recommender_inverse(experiment):
     assert np.max(results["errors"]["psi"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_recommender_scaling_shows_what_would_not_fit(experiment, capsys):
     results = experiment(
         "recommender_scaling --log log.csv --features 30 --arms 3 "
@@ -456,6 +462,7 @@ def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch
     assert max(row["score error"] for row in rows) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_real_columns(experiment, monkeypatch):
     sizes = {"SIZES": [(9, 2)], "ROUNDS": 9, "DIMS": (50, 600), "REQUESTS": 2, "UPDATES": 70}
     for name, size in sizes.items():
@@ -471,6 +478,7 @@ def test_the_benchmark_of_real_columns(experiment, monkeypatch):
     assert rows["linucb"]["error over exact's"] == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_benchmark_sets_each_path_beside_its_yardstick(experiment, monkeypatch):
     sizes = {"LONG": (3, 9, 2, 20), "MANY": (600, 6, 2, 900), "CONTEXTS": 9, "WAVE_ARMS": 5}
     for name, size in sizes.items():

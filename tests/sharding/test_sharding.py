@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from support import DIM, FIXTURES, assert_close, make, ridge_regression, run_python, sample
+from support import (
+    DIM,
+    FIXTURES,
+    assert_close,
+    for_each,
+    make,
+    ridge_regression,
+    run_python,
+    sample,
+)
 
 import psijax as pj
 from psijax import sharding
@@ -85,7 +94,7 @@ def test_only_candidates_are_exchanged():
     assert exchanged(lambda *a: sharding.top_k(*a, k), sharded, QUERIES) == {len(QUERIES) * k * 4}
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-dense", "cbrap"])
+@for_each(["psi", "psi-dense", "cbrap"])
 def test_a_checkpoint_restores_onto_any_number_of_devices(tmp_path, name):
     states = trained(name)
     sharding.save(tmp_path / "model", sharding.place(states, line(3)))
@@ -216,6 +225,7 @@ assert pj.sharding.load("checkpoint", jax.make_mesh((4,), ("arms",))).num_arms =
 """
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_device(tmp_path):
     np.savez(tmp_path / "log.npz", ids=IDS, xs=XS, rewards=REWARDS, queries=QUERIES)
     with socket.socket() as free:

@@ -145,6 +145,7 @@ def sequences(rng):
     return users, (places[users] + steps.to_numpy()) % 300
 
 
+@pytest.mark.slow
 def test_updates_teach_the_shared_part():
     log = pl.DataFrame(sequences(np.random.default_rng(0)), ["user", "item"], orient="col")
     recommender = Recommender.fit(log[:5], Settings(features=3, rank=4))
@@ -158,6 +159,7 @@ def test_updates_teach_the_shared_part():
     )
 
 
+@pytest.mark.slow
 def test_it_learns_whether_a_log_goes_by_sequence_or_by_fashion():
     rng = np.random.default_rng(0)
     users, in_sequence = sequences(rng)

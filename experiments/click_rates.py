@@ -39,10 +39,12 @@ class Options:
         "unscaled",
     )
     """The kinds of context."""
-    rates: tuple[float, ...] = (0.3, 0.02)
+    rates: tuple[float, ...] = (0.3, 0.01)
     """The mean click rates."""
+    variant: Literal["adaptive", "calibrated", "stable"] = "adaptive"
+    """The variant of PSI."""
     rank: int = 8
-    """Rank of the adaptive variant."""
+    """Rank of PSI."""
     rows: int = 100_000
     """Rows to learn."""
     runs: int = 5
@@ -82,7 +84,7 @@ def _ratios(kind: str, rate: float, options: Options, run: int) -> dict[str, flo
         own = np.clip(np.asarray(predicted, float), _LEAST_RATE, 1 - _LEAST_RATE)
         return float(np.mean(rel_entr(truth, own) + rel_entr(1 - truth, 1 - own)))
 
-    blank = pj.init(xs.shape[1], options.rank, variant="adaptive")
+    blank = pj.init(xs.shape[1], options.rank, variant=options.variant)
     warm = pj.logistic.batch_update(blank, *(part[:4096] for part in log))
     predicted = {
         "one batch": pj.logistic.predict(pj.logistic.batch_update(blank, *log), queries),

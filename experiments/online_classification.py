@@ -6,10 +6,12 @@ Each round deals one image of each class, and the learner is paid for picking th
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from experiments._psijax import command, online
 from experiments._psijax.paired import EXACT, Reference
 from experiments._psijax.plots import Panel, save_plot
-from psijax._host.console import format_bytes, print_table
+from psijax._host.console import format_bytes, note, print_table
 
 # For pixels divided by the largest image norm. Methods that never raise their ridge need more.
 DEFAULT_RIDGE = 0.2
@@ -22,9 +24,15 @@ class Options:
 
     dataset: str = "mnist-5k"
     """mnist-5k (offline), mnist or cifar10 (downloaded once), or a local file or folder."""
-    algorithms: tuple[str, ...] = ("psi", "psi-adaptive", "psi-paper", "sherman-morrison")
-    """Any of psi, psi-adaptive, psi-paper, cbscfd, soful, cbrap, dbsl, diagonal, and the exact
-    linucb and sherman-morrison; or all."""
+    algorithms: tuple[str, ...] = (
+        "psi",
+        "psi-adaptive",
+        "psi-calibrated",
+        "psi-paper",
+        "sherman-morrison",
+    )
+    """Any of psi, psi-adaptive, psi-calibrated, psi-paper, cbscfd, soful, cbrap, dbsl, diagonal,
+    and the exact linucb and sherman-morrison; or all."""
     rank: int = 10
     """Rank of PSI, and size of the sketches."""
     ridge: float | None = None
@@ -42,7 +50,7 @@ class Options:
     seed: int = 0
     """The same seed gives the same mistakes."""
     out: Path | None = None
-    """A folder for mistakes.png and results.json."""
+    """A folder for results.json, each run's curve in curves.csv, and a plot as PNG and PDF."""
 
 
 def main(options: Options) -> None:
@@ -81,7 +89,18 @@ def main(options: Options) -> None:
         command.write_results(options.out, options, {"algorithms": summaries})
         lines = {name: outcome.regret_line() for name, outcome in outcomes.items()}
         panel = Panel(title, "round", "cumulative mistakes", lines)
-        save_plot(options.out / "mistakes.png", reference.panels(panel))
+        for file in ("mistakes.png", "mistakes.pdf"):
+            save_plot(options.out / file, reference.panels(panel))
+        _write_curves(options.out / "curves.csv", outcomes)
+
+
+def _write_curves(path: Path, outcomes: dict[str, online.Outcome]) -> None:
+    """Write the mistakes so far, with a row for each run and round, and a column an algorithm."""
+    curves = np.stack([outcome.regret for outcome in outcomes.values()], axis=-1)
+    runs, rounds = np.indices(curves.shape[:2]).reshape(2, -1)
+    table = np.column_stack([runs, rounds + 1, curves.reshape(len(runs), -1)])
+    np.savetxt(path, table, "%d", ",", header=",".join(["run", "round", *outcomes]), comments="")
+    note(f"Wrote {path}")
 
 
 if __name__ == "__main__":

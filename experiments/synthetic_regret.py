@@ -1,4 +1,4 @@
-"""Regret on a synthetic linear bandit, with isotropic, power-law and one-hot contexts."""
+"""Regret on a synthetic linear bandit, with isotropic, power-law, rotated and one-hot contexts."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +17,7 @@ class Options(sweeps.SweepOptions):
     algorithms: tuple[str, ...] = (
         "psi",
         "psi-adaptive",
+        "psi-calibrated",
         "psi-paper",
         "cbscfd",
         "diagonal",
@@ -27,7 +28,7 @@ class Options(sweeps.SweepOptions):
     runs: int = 2
     """Test runs, each with its own θ."""
     validation_runs: int = 1
-    contexts: tuple[str, ...] = ("isotropic", "power-law", "one-hot")
+    contexts: tuple[str, ...] = ("isotropic", "power-law", "rotated", "one-hot")
     """The kinds of context."""
     dim: int = 200
     """Length of a context."""

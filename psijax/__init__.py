@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from psijax import arms, baselines, bilinear, envs, explore, hybrid, logistic, offpolicy
+from psijax import arms, baselines, bilinear, envs, explore, hybrid, logistic, offpolicy, posterior
 from psijax._inputs.sparse import Sparse
 from psijax.bandit import (
     batch_update,
@@ -40,6 +40,7 @@ __all__ = [
     "logistic",
     "merge",
     "offpolicy",
+    "posterior",
     "predict",
     "psi_step",
     "rank1_update",

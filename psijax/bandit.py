@@ -16,6 +16,7 @@ from psijax._inputs import batches, checks, contexts, host_arrays, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._inputs.screening import Screening, TrainingRows, scaled, screen
 from psijax._xla.control_flow import once_if, tree_where
+from psijax._xla.forward_only import forward_only
 from psijax._xla.indexing import nonzero_first
 from psijax._xla.jit import (
     FAST_COMPILE,
@@ -25,6 +26,8 @@ from psijax._xla.jit import (
 )
 from psijax._xla.sparse_rows import Contexts, KroneckerRows, SparseRows, dense, flattened
 from psijax.baselines import per_coordinate
+from psijax.baselines.exact import LinUCB, ShermanMorrison
+from psijax.baselines.exact_derivative import batch_tangent
 from psijax.linalg import matmul, safe_sqrt
 from psijax.state import CanForget, S, State, require_single, require_state
 
@@ -111,9 +114,18 @@ def learn_rows(state: S, xs: Contexts | KroneckerRows, rewards: Array, weights: 
     """Do `batch_update` in traced code, for arrays that have been checked."""
     if len(rewards) == 0:
         return state
+    state = _count_rows(state, screen(xs, rewards, weights, state.ridge))
+    if isinstance(state, LinUCB | ShermanMorrison):
+        return _learn_exactly(state, xs, rewards, weights)
+    is_one_step = per_coordinate.can_learn(state, xs) and len(rewards) == 1
+    return (_learn if is_one_step else forward_only(_learn))(state, xs, rewards, weights)
+
+
+def _learn(state: S, xs: Contexts | KroneckerRows, rewards: Array, weights: Array) -> S:
+    """Learn rows that have been counted."""
     screening = screen(xs, rewards, weights, state.ridge)
     if per_coordinate.can_learn(state, xs):
-        return per_coordinate.learn(_count_rows(state, screening), xs, rewards, screening.scale)
+        return per_coordinate.learn(state, xs, rewards, screening.scale)
     order, live = nonzero_first(screening.live)
     rows = TrainingRows(xs, rewards, screening.scale, order, live * 0, live, len(order))
 
@@ -123,7 +135,16 @@ def learn_rows(state: S, xs: Contexts | KroneckerRows, rewards: Array, weights: 
     def untested(state: S) -> S:
         return tree_where(live > 0, state._learn_batch(rows), state)
 
-    return by_platform(tested, untested, _count_rows(state, screening))
+    return by_platform(tested, untested, state)
+
+
+_learn_exactly = jax.custom_jvp(_learn)
+
+
+@_learn_exactly.defjvp
+def _differentiate(primals: Any, tangents: Any) -> Any:
+    new = _learn_exactly(*primals)
+    return new, batch_tangent(primals[0], new, tangents[0], primals[1:], tangents[1:])
 
 
 def _count_rows(state: S, screening: Screening) -> S:
@@ -141,7 +162,7 @@ def forget(state: S, factor: ArrayLike) -> S:
     rows, call it after every n rows with γ = 0.5 ** (n/h).
 
     Args:
-        state: One model or a stack, of the stable or adaptive variant, `linucb`,
+        state: One model or a stack, of any variant but the paper's, or `linucb`,
             `sherman_morrison` or `diagonal`.
         factor: γ, above 0 and at most 1: a scalar, or for a stack also one for each arm. If it is
             traced or on an accelerator, one outside that range changes nothing and is counted in
@@ -156,13 +177,20 @@ def forget(state: S, factor: ArrayLike) -> S:
         >>> round(float(pj.predict(pj.forget(state, 0.5), [1])[0]), 4)
         0.3333
     """
-    if not isinstance(state, State) or not isinstance(state, CanForget):
-        hint = "; use psijax.sharding.forget" * (type(state).__name__ == "Sharded")
-        raise ValueError(
-            "forget takes a model or a stack of the stable or adaptive variant, or of the "
-            f"baselines linucb, sherman_morrison or diagonal, got {type(state).__name__}{hint}"
-        )
+    require_forgetful("forget", state)
     return _forget(state, checked_factor(factor, state.dtype))
+
+
+def require_forgetful(function: str, state: State) -> None:
+    """Refuse an algorithm that cannot forget."""
+    if not isinstance(state, State) or not isinstance(state, CanForget):
+        is_sharded = function == "forget" and type(state).__name__ == "Sharded"
+        raise ValueError(
+            f"{function} takes the calibrated, stable or adaptive variant, or the baselines "
+            f"linucb, sherman_morrison or diagonal, got {type(state).__name__}"
+            + "; use psijax.sharding.forget"
+            * is_sharded
+        )
 
 
 def checked_factor(factor: ArrayLike, dtype: np.dtype) -> Any:
@@ -188,6 +216,7 @@ def _forget(state: S, factor: Array) -> S:
     return decayed._replace(skipped=state.skipped + (~valid).astype(jnp.int32))
 
 
+@forward_only
 def _forget_in_steps(state: S, factor: Array) -> S:
     def step(carry: tuple[Any, Array]) -> tuple[S, Array]:
         state, left = carry
@@ -325,8 +354,8 @@ def diagnose(state: State) -> Diagnostics:
     Returns:
         `skipped`, the number of bad rows; `condition`, an upper bound on the condition number of A;
         and `precision_lost`, which is true once that is too large for the algorithm and the dtype.
-        For the adaptive variant, `condition` leaves out the scales of the columns once it has
-        compressed. For a stack, each has one value an arm.
+        For the adaptive and calibrated variants, `condition` leaves out the scales of the columns
+        once they have compressed. For a stack, each has one value an arm.
 
     Examples:
         >>> import psijax as pj

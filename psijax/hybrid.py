@@ -157,7 +157,9 @@ def _update(
         mean, variance = (moment[0] for moment in arm._moments(x[None]))
         own = z - matmul(x, coupling)
         share = weight / (1 + weight * jnp.maximum(variance, 0))
-        coupling = coupling + (share * arm._solve(x))[:, None] * own[None, :]
+        solved = arm._solve(x)  # by A, which a calibrated arm's variance is not
+        gain = solved * (weight / (1 + weight * jnp.maximum(matmul(x, solved), 0)))
+        coupling = coupling + gain[:, None] * own[None, :]
         state = Hybrid(
             shared=bandit.rank1_update(state.shared, own, reward - mean, share),
             arms=write_arm(state.arms, index, bandit.rank1_update(arm, x, reward, weight)),

@@ -6,7 +6,9 @@ threads and waits, so two batches at once can wait for each other for ever.
 
 from functools import reduce
 from operator import add
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -217,15 +219,19 @@ def rank1_root_update(root: Array, z: Array, residual: Array) -> tuple[Array, Ar
 
 
 def batch_root_update(root: Array, zs: Array, residuals: Array) -> tuple[Array, Array]:
-    """Do `rank1_root_update` for the rows of Z at once. The new root is G⁻¹T, for GGᵀ = I + ZᵀZ."""
+    """Do `rank1_root_update` for the rows of Z at once. The new root is G⁻¹T, for GGᵀ = I + ZᵀZ.
+
+    Residuals with a column for each of several θ give a row of changes for each.
+    """
     # A QR of [I, 0; Z, residuals] gives both G and G⁻¹Zᵀ residuals.
     size = root.shape[0]
-    system = jnp.vstack([identity(size + 1, root.dtype)[:size], jnp.column_stack([zs, residuals])])
+    data = jnp.column_stack([zs, residuals])
+    system = jnp.vstack([identity(data.shape[1], root.dtype)[:size], data])
     triangle = qr_triangle(system)[:size]
     # Signs are fixed so that coordinates not in use keep the identity.
     triangle = triangle * jnp.sign(diagonal_of(triangle))[:, None]
     root = matmul(invert_lower(triangle[:, :size].T), root)
-    return root, matmul(triangle[:, size], root)
+    return root, matmul(triangle[:, size] if residuals.ndim == 1 else triangle[:, size:].T, root)
 
 
 def retriangularise(root: Float[Array, "n n"], mass: Array, added: Array) -> Float[Array, "n n"]:
@@ -235,7 +241,20 @@ def retriangularise(root: Float[Array, "n n"], mass: Array, added: Array) -> Flo
     until a row's change rounds to nothing. In a triangle each row of the root has its own scale.
     """
     passed = (mass > MAX_AMPLIFICATION) & (jnp.exp2(jnp.floor(jnp.log2(mass))) > mass - added)
-    return when(passed, qr_triangle, root)
+    return _triangle_if(passed, root)
+
+
+@jax.custom_jvp
+def _triangle_if(condition: Array, root: Array) -> Array:
+    return when(condition, qr_triangle, root)
+
+
+@_triangle_if.defjvp
+def _turn_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The triangle is the root, turned. Turning the tangent alike also serves reverse mode."""
+    turn = when(primals[0], lambda root: qr(root)[0].T, primals[1])
+    turned = lax.cond(primals[0], matmul, lambda _, tangent: tangent, turn, tangents[1])
+    return _triangle_if(*primals), turned
 
 
 def decay_root(root: Float[Array, "n n"], share: Array) -> Float[Array, "n n"]:

@@ -21,6 +21,9 @@ SIZED: dict[str, _Builder] = {
     "psi-adaptive": lambda _key, dim, size, ridge, buffer: init(
         dim, size, ridge, "adaptive", buffer
     ),
+    "psi-calibrated": lambda _key, dim, size, ridge, buffer: init(
+        dim, size, ridge, "calibrated", buffer
+    ),
     "psi-paper": lambda _key, dim, size, ridge, buffer: init(dim, size, ridge, "paper", buffer),
     "cbscfd": lambda _key, dim, size, ridge, _buffer: baselines.cbscfd(dim, size, ridge),
     "soful": lambda _key, dim, size, ridge, _buffer: baselines.soful(dim, size, ridge),

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from psijax._inputs import checks
 from psijax._inputs.screening import TrainingRows
 from psijax._xla.vmap import in_any_lane
+from psijax.linalg import safe_sqrt
 
 # Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.
 STATIC = {"static": True}
@@ -227,7 +228,7 @@ def clip_theta(state: State, theta: Array, times: Array | float = 1.0) -> Array:
     The clip is idle while arithmetic is sound. Once precision has run out, it stops an update by
     residuals from diverging to infinity.
     """
-    bound = jnp.sqrt(state.reward_mass) * lax.rsqrt(state.ridge) * times
+    bound = safe_sqrt(state.reward_mass) * lax.rsqrt(state.ridge) * times
     return jnp.clip(theta, -bound, bound)
 
 

@@ -45,6 +45,10 @@ EXACT_AT_LOW_RANK = {
     "psi-adaptive-unbuffered": lambda d, ridge, dtype: pj.init(
         d, RANK, ridge, "adaptive", 0, dtype
     ),
+    "psi-calibrated": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "calibrated", dtype=dtype),
+    "psi-calibrated-unbuffered": lambda d, ridge, dtype: pj.init(
+        d, RANK, ridge, "calibrated", 0, dtype
+    ),
     "paper": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "paper", dtype=dtype),
     "paper-unbuffered": lambda d, ridge, dtype: pj.init(d, RANK, ridge, "paper", 0, dtype),
     "sherman-morrison": pj.baselines.sherman_morrison,

@@ -180,7 +180,7 @@ def test_thompson_draws_have_the_mean_and_covariance_of_the_model(name):
 def test_solve_agrees_with_the_widths(x64, name):
     xs, rewards, queries = sample(8, ROWS)
     state = pj.batch_update(make(name, dtype=jnp.float64), xs, rewards)
-    assert_close(state._solve(jnp.asarray(queries[0])), dense_inverse(state) @ queries[0], 1e-9)
+    assert_close(pj.posterior.solve(state, queries[0]), dense_inverse(state) @ queries[0], 1e-9)
 
 
 @for_each([name for name in ALGORITHMS if name not in ("psi-dense", "sherman-morrison", "linucb")])

@@ -11,7 +11,9 @@ from psijax._host.console import note
 _COLOURS = {
     "default": "#000000",
     "psi": "#0072B2",
+    "psi-calibrated": "#C1121F",
     "psi-adaptive": "#7B2D8E",
+    "psi-adaptive, equal memory": "#009E73",
     "psi-adaptive, rank 0": "#DDAA33",
     "psi-adaptive, 8 merged": "#009E73",
     "psijax": "#7B2D8E",
@@ -50,6 +52,7 @@ class Panel(NamedTuple):
     log: str = ""
     top: float | None = None  # where to cut off lines that would squash the others
     signed: bool = False  # whether y is a difference: linear near 0, and logarithmic further out
+    limits: tuple[float, float] | None = None  # of y
 
 
 def standard_error(runs: np.ndarray) -> np.ndarray:
@@ -58,7 +61,7 @@ def standard_error(runs: np.ndarray) -> np.ndarray:
 
 
 def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
-    """Draw the panels in a grid, with one legend below."""
+    """Draw the panels in a grid, with one legend below. The path's suffix sets the format."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
     from matplotlib.ticker import NullFormatter
@@ -95,11 +98,13 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
         axes.set(**{f"{axis}scale": "log" for axis in panel.log})
         ticks = sorted({float(x) for line in panel.lines.values() for x in line.x})
         if len(ticks) <= 9:
-            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks], fontsize=8)
+            axes.set_xticks(ticks, list(map(_short, ticks)), fontsize=8)
             axes.xaxis.set_minor_formatter(NullFormatter())
         elif "x" not in panel.log:
             axes.locator_params(axis="x", nbins=5)
-        if panel.signed:
+        if panel.limits:
+            axes.set_ylim(*panel.limits)
+        elif panel.signed:
             _scale_differences(axes)
         elif "y" not in panel.log:
             axes.set_ylim(0, min(panel.top or np.inf, 1.03 * axes.get_ylim()[1]))
@@ -115,6 +120,14 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
     with rc_context({"axes.formatter.min_exponent": 5}):  # 400 on a logarithmic axis, not 4 × 10²
         figure.savefig(path, dpi=100)
     note(f"Wrote {path}")
+
+
+def _short(tick: float) -> str:
+    """Keep large round numbers from running into one another."""
+    for unit, size in (("M", 10**6), ("k", 1000)):
+        if tick >= size and not tick % size:
+            return f"{tick / size:g}{unit}"
+    return f"{tick:g}"
 
 
 def _scale_differences(axes: Any) -> None:

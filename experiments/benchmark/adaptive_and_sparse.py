@@ -1,4 +1,4 @@
-"""What real columns cost: the adaptive variant, forgetting and sparse contexts."""
+"""What real columns cost: the adaptive and calibrated variants, forgetting and sparse contexts."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,10 +13,11 @@ import psijax as pj
 from experiments.benchmark.machine import Host, Report, race
 from experiments.benchmark.online_rounds import own_scan
 
-SIZES = ((32, 2), (32, 4), (64, 8), (784, 10), (784, 32), (3072, 32))  # dim and rank
+SIZES = ((32, 2), (32, 4), (64, 8), (784, 8), (784, 32), (3072, 32))  # dim and rank
 ROUNDS = 2000
 DIMS, ENTRIES, REQUESTS, UPDATES = (2**10, 2**20), 30, 500, 100_000
 _FORGETTINGS = 200
+_VARIANTS = "stable", "adaptive", "calibrated"
 
 
 @jax.jit
@@ -29,19 +30,22 @@ def variants(_host: Host) -> Report:
     rows = []
     for dim, rank in SIZES:
         contexts = jax.random.normal(jax.random.key(0), (ROUNDS, 10, dim)) / dim**0.5
-        rewards, contestants = contexts[..., 0], {}
-        for variant in ("stable", "adaptive"):
+        rewards, contestants, sizes = contexts[..., 0], {}, {}
+        for variant in _VARIANTS:
             state = own_scan(pj.init(dim, rank, variant=variant), contexts, rewards)
+            sizes[variant] = state.nbytes
             contestants[variant] = partial(own_scan, state, contexts, rewards)
             contestants[f"forget, {variant}"] = partial(_forget_often, state)
         times = {name: each.seconds * 1e6 for name, each in race(contestants, 8).items()}
         rows.append(
             {"dim": dim, "rank": rank}
-            | {f"{name}, µs a round": times[name] / ROUNDS for name in ("stable", "adaptive")}
-            | {"× stable": times["adaptive"] / times["stable"]}
+            | {f"{name}, µs a round": times[name] / ROUNDS for name in _VARIANTS}
+            | {"adaptive ÷ stable": times["adaptive"] / times["stable"]}
+            | {"calibrated ÷ adaptive": times["calibrated"] / times["adaptive"]}
+            | {"the same, in memory": sizes["calibrated"] / sizes["adaptive"]}
             | {f"{name}, µs": times[name] / _FORGETTINGS for name in times if "forget" in name}
         )
-    return "The adaptive variant beside the stable one, in a scan", rows
+    return "The variants side by side, in a scan", rows
 
 
 @jax.jit

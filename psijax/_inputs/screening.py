@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from psijax._xla.indexing import take_rows
-from psijax._xla.sparse_rows import Contexts, KroneckerRows, dense
-from psijax.linalg import squared_norms
+from psijax._xla.sparse_rows import Contexts, KroneckerRows, SparseRows, dense
+from psijax.linalg import safe_sqrt, squared_norms
 
 # So few rows are learnt faster one by one than by a factorisation, if the model is small.
 FEW_ROWS = 8
@@ -38,11 +38,22 @@ def screen(xs: Contexts | KroneckerRows, rewards: Array, weights: Array, ridge: 
     good = (weights > 0) & jnp.isfinite(mass / ridge + reward_mass)
     live = good & (mass > 0)
     return Screening(
-        scale=jnp.sqrt(jnp.where(live, weights, 0)),
+        scale=safe_sqrt(jnp.where(live, weights, 0)),
         mass=jnp.where(live, mass, 0),
         reward_mass=jnp.where(live, reward_mass, 0),
         skipped=(~good & (weights != 0)).astype(jnp.int32),
     )
+
+
+def without_bad_rows(
+    xs: Contexts, rewards: Array, weights: Array, ridge: Array
+) -> tuple[Contexts, Array, Array]:
+    """Make bad rows 0 throughout. Padding and rows of zeros stay, since they have a derivative."""
+    size = squared_norms(xs) / ridge + rewards * rewards
+    good = (screen(xs, rewards, weights, ridge).skipped == 0) & ((weights > 0) | jnp.isfinite(size))
+    values = jnp.where(good[:, None], xs.values if isinstance(xs, SparseRows) else xs, 0)
+    xs = xs.with_values(values) if isinstance(xs, SparseRows) else values
+    return xs, jnp.where(good, rewards, 0), jnp.where(good, weights, 0)
 
 
 def scaled(values: Array, scale: Array) -> Array:

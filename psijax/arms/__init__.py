@@ -3,8 +3,8 @@
 A stack is a state whose arrays have a leading axis of arms. Any algorithm can be stacked.
 """
 
-from psijax.arms.scoring import thompson_scores, top_k, ucb_scores
+from psijax.arms.scoring import predict, thompson_scores, top_k, ucb_scores
 from psijax.arms.stack import add, init, take
 from psijax.arms.training import update
 
-__all__ = ["add", "init", "take", "thompson_scores", "top_k", "ucb_scores", "update"]
+__all__ = ["add", "init", "predict", "take", "thompson_scores", "top_k", "ucb_scores", "update"]

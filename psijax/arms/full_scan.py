@@ -1,6 +1,8 @@
 """The full scan of a stack, a chunk of arms at a time."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +16,22 @@ from psijax.arms.stack import arm_axes, arm_floats, count_arms, slice_arms
 from psijax.selection import Best, best_of
 from psijax.state import State, projected_dim
 
+T = TypeVar("T")
+
 # The products of one chunk should stay in cache, and still be large enough to run at full speed.
 CHUNK_FLOATS = 2**20
 # The most contexts that count as one request.
 _FEW = 8
 
 
+def at_once(function: Callable[..., T], states: State, xs: Contexts) -> T:
+    """Call `function(arm, xs)` for all these arms at once, giving arrays of (n, arms)."""
+    return jax.vmap(function, (arm_axes(states), None if xs.ndim == 2 else 1), 1)(states, xs)
+
+
 def score(states: State, xs: Contexts, alpha: Array) -> Array:
-    """Score all these arms at once, giving (n, arms)."""
-    axes = (arm_axes(states), None if xs.ndim == 2 else 1, None)
-    return jax.vmap(bandit.ucb_scores, axes, out_axes=1)(states, xs, alpha)
+    """Do `at_once` for the scores."""
+    return at_once(partial(bandit.ucb_scores, alpha=alpha), states, xs)
 
 
 def chunk_size(states: State, xs: Array) -> int:
@@ -47,18 +55,17 @@ def is_request(states: State, xs: Array) -> bool:
     return len(xs) <= _FEW and fits_whole(states, xs)
 
 
-def _score_chunk(states: State, xs: Array, alpha: Array, first: Array, size: int) -> Array:
+def _chunk(states: State, xs: Array, first: Array, size: int) -> tuple[State, Array]:
     own = xs if xs.ndim == 2 else lax.dynamic_slice_in_dim(xs, first, size, axis=1)
-    return score(slice_arms(states, first, size), own, alpha)
+    return slice_arms(states, first, size), own
 
 
-def all_scores(states: State, xs: Array, alpha: Array) -> Array:
-    """Return the scores of every arm, (n, arms)."""
+def in_chunks(function: Callable[..., T], states: State, xs: Array) -> T:
+    """Do `at_once` in bounded memory."""
     arms, size = count_arms(states), chunk_size(states, xs)
     if fits_whole(states, xs):
-        return score(states, xs, alpha)
-
-    return map_chunks(lambda first: _score_chunk(states, xs, alpha, first, size), arms, size, 1)
+        return at_once(function, states, xs)
+    return map_chunks(lambda at: at_once(function, *_chunk(states, xs, at, size)), arms, size, 1)
 
 
 def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | None) -> Best:
@@ -70,7 +77,7 @@ def scanned_top_k(states: State, xs: Array, k: int, alpha: Array, mask: Array | 
         if mask is not None:
             allowed &= lax.dynamic_slice_in_dim(mask, first, size, axis=1)
         ids = first + jnp.arange(size, dtype=jnp.int32)
-        return merge_best(best, _score_chunk(states, xs, alpha, first, size), ids, allowed)
+        return merge_best(best, score(*_chunk(states, xs, first, size), alpha), ids, allowed)
 
     return fold(count_arms(states), size, visit, empty_best(states, xs, k, alpha, mask))
 

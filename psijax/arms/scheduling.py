@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax._inputs.screening import FEW_ROWS, TrainingRows
+from psijax._xla.forward_only import forward_only
 from psijax._xla.indexing import scatter, scatter_in_a_loop, take_row, take_rows, write_rows
 from psijax._xla.jit import by_platform
 from psijax._xla.sparse_rows import Contexts
@@ -55,6 +56,7 @@ class _Queue(NamedTuple):
         return _Queue(arms, starts, jnp.where(keys < _LAST, keys, 0))
 
 
+@forward_only
 def learn(states: S, owners: Array, xs: Contexts, rewards: Array, scale: Array) -> S:
     """Give each arm its rows, in order. Those of scale 0 are left out."""
     order, queue = _group(owners, scale > 0, count_arms(states))

@@ -1,8 +1,9 @@
 """Scoring and ranking the arms of a stack."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from psijax._xla.sparse_rows import FEW_GATHERS, Contexts, SparseRows
 from psijax.arms import full_scan, pruning
 from psijax.arms.stack import arm_axes, count_arms
 from psijax.state import State, projected_dim
+
+T = TypeVar("T")
 
 # What gathering one number costs, in numbers of a dense product. Contexts that share a dense
 # product share its reading of the stack, so it gains on gathering until arithmetic is the limit.
@@ -49,6 +52,42 @@ def _gathers_few(states: State, xs: Any) -> bool:
 
 
 @scipy_sparse.split_large_matrix()
+def predict(states: State, xs: ContextsLike) -> tuple[Array, Array]:
+    """Return the mean xᵀθ_a and the width √(xᵀA_a⁻¹x) for each context x and each arm a.
+
+    Args:
+        states: A stack of arms, from `psijax.arms.init`.
+        xs: Contexts, (n, dim) if all arms share them, or else (n, arms, dim). Or a `Sparse`.
+
+    Returns:
+        The means and the widths, each (n, arms).
+
+    Examples:
+        >>> import psijax as pj
+        >>> mean, width = pj.arms.predict(pj.arms.init(pj.init(2, 1, ridge=4.0), 2), [[6, 0]])
+        >>> mean.tolist(), width.tolist()
+        ([[0.0, 0.0]], [[3.0, 3.0]])
+    """
+    return _predict(states, contexts.convert("xs", xs))
+
+
+@jax.jit
+def _predict(states: State, xs: Contexts) -> tuple[Array, Array]:
+    return _for_all_arms(bandit.predict, states, xs)
+
+
+def _for_all_arms(function: Callable[..., T], states: State, xs: Contexts) -> T:
+    xs = _check(states, xs)
+
+    def of_window(xs: Contexts) -> T:
+        if isinstance(xs, SparseRows):
+            return full_scan.at_once(function, states, xs)
+        return full_scan.in_chunks(function, states, xs)
+
+    return contexts.in_windows(of_window, xs, _gathered(states, xs))
+
+
+@scipy_sparse.split_large_matrix()
 def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return xᵀθ_a + alpha · √(xᵀA_a⁻¹x) for each context x and each arm a.
 
@@ -72,14 +111,7 @@ def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array
 
 @jax.jit
 def _ucb_scores(states: State, xs: Contexts, alpha: Array) -> Array:
-    xs = _check(states, xs)
-
-    def score(xs: Contexts) -> Array:
-        if isinstance(xs, SparseRows):
-            return full_scan.score(states, xs, alpha)
-        return full_scan.all_scores(states, xs, alpha)
-
-    return contexts.in_windows(score, xs, _gathered(states, xs))
+    return _for_all_arms(partial(bandit.ucb_scores, alpha=alpha), states, xs)
 
 
 @scipy_sparse.split_large_matrix()

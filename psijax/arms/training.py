@@ -12,6 +12,7 @@ from psijax._inputs import batches, checks, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
 from psijax._inputs.padding import padded
 from psijax._inputs.screening import screen
+from psijax._xla.forward_only import forward_only
 from psijax._xla.jit import FAST_COMPILE, ONE_THREAD, is_traced, jit_with_options
 from psijax._xla.sparse_rows import Contexts
 from psijax.arms import scheduling
@@ -108,6 +109,7 @@ _update = jit_with_options(FAST_COMPILE | ONE_THREAD)(_learn)
 _update_in_place = jit_with_options(FAST_COMPILE | ONE_THREAD, donate=True)(_learn)
 
 
+@forward_only
 def _update_one(states: S, arm: Array, x: Contexts, reward: Array, weight: Array) -> S:
     # The loop keeps the read of the arm apart from its write. XLA would otherwise protect the read
     # by copying the whole stack.

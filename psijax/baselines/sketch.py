@@ -13,6 +13,7 @@ from jax import Array, lax
 from psijax import linalg
 from psijax._inputs.screening import TrainingRows
 from psijax._xla.control_flow import once_if
+from psijax._xla.forward_only import forward_only
 from psijax._xla.indexing import write_rows
 from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import identity_like, invert_lower, matmul, project, squared_norms
@@ -157,7 +158,12 @@ class Sketch(State):
         level, stop = self._level(), self._stop()
         branches = [partial(type(self)._make_room, block=block) for block in self._blocks()]
         state = self._replace(count=self.count + count)
-        return once_if(state.count == stop, partial(lax.switch, level, branches), state)
+
+        @forward_only
+        def make_room(is_full: Array, level: Array, state: Self) -> Self:
+            return once_if(is_full, partial(lax.switch, level, branches), state)
+
+        return make_room(state.count == stop, level, state)
 
     def _make_room(self, block: Block) -> Self:
         """Shrink a full block, by an eigendecomposition of its Gram matrix, or freeze it."""

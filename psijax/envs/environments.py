@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
 from psijax._inputs.contexts import ContextsLike, convert, leading_axes
-from psijax.linalg import matmul
+from psijax.linalg import matmul, qr
 
 
 class Round(NamedTuple):
@@ -186,17 +186,26 @@ def _deal_user(
 
 
 def linear(
-    key: Array, dim: int, candidates: int = 10, contexts: str = "isotropic", noise: ArrayLike = 0.1
+    key: Array,
+    dim: int,
+    candidates: int = 10,
+    contexts: str = "isotropic",
+    noise: ArrayLike = 0.1,
+    *,
+    arms: int | None = None,
 ) -> Environment:
     """A synthetic linear bandit with known regret: reward = xᵀθ + noise · N(0, 1).
 
     Args:
-        key: Draws θ on the unit sphere.
+        key: Draws θ on the unit sphere, and any rotation or fixed arms.
         dim: Length of a context.
         candidates: Contexts in a round.
-        contexts: "isotropic" (Gaussian), "power-law" (Gaussian, with variance 1/i² along axis i) or
+        contexts: "isotropic" (Gaussian), "power-law" (Gaussian, with variance 1/i² along axis i),
+            "rotated" (the same along random axes, so that all columns are correlated) or
             "one-hot". All have unit length.
         noise: The standard deviation of a reward. May be traced.
+        arms: Draw so many contexts once, and offer `candidates` distinct ones of them in each
+            round. By default every round has new contexts.
 
     Returns:
         An environment for `rollout`.
@@ -209,22 +218,36 @@ def linear(
         (3, 8)
     """
     dim, candidates = checks.integer("dim", dim), checks.integer("candidates", candidates)
-    axes = jnp.arange(1, dim + 1, dtype=jnp.float32)
-    kinds = {
-        "isotropic": Partial(_gaussian, jnp.ones((candidates, dim), jnp.float32)),
-        "power-law": Partial(_gaussian, jnp.tile(1 / axes, (candidates, 1))),
-        "one-hot": Partial(_one_hot, jnp.zeros((candidates, dim), jnp.float32)),
-    }
-    if contexts not in kinds:
-        raise ValueError(f"contexts must be one of {list(kinds)}, got {contexts!r}")
-    theta = jax.random.normal(host_arrays.private_copy(key), (dim,), jnp.float32)
+    if contexts not in (kinds := ["isotropic", "power-law", "rotated", "one-hot"]):
+        raise ValueError(f"contexts must be one of {kinds}, got {contexts!r}")
+    key = host_arrays.private_copy(key)
+    count = candidates if arms is None else checks.integer("arms", arms, minimum=candidates)
+    axes, zeros = jnp.arange(1, dim + 1, dtype=jnp.float32), jnp.zeros((count, dim), jnp.float32)
+    draw = Partial(_gaussian, zeros + (1 if contexts == "isotropic" else 1 / axes[None]))
+    if contexts == "one-hot":
+        draw = Partial(_one_hot, zeros)
+    elif contexts == "rotated":
+        square = jax.random.normal(jax.random.fold_in(key, 1), (dim, dim), jnp.float32)
+        draw = Partial(_rotated, draw, qr(square)[0])
+    if arms is not None:
+        offered = jnp.arange(candidates, dtype=jnp.int32)
+        draw = Partial(_some_of, draw(jax.random.fold_in(key, 2)), offered)
+    theta = jax.random.normal(key, (dim,), jnp.float32)
     level = checks.floats("noise", checks.numeric("noise", noise), jnp.float32, ())
-    return Partial(_deal_linear, kinds[contexts], theta / jnp.linalg.norm(theta), level)
+    return Partial(_deal_linear, draw, theta / jnp.linalg.norm(theta), level)
 
 
 def _gaussian(scales: Array, key: Array) -> Array:
     xs = scales * jax.random.normal(key, scales.shape, scales.dtype)
     return xs / jnp.linalg.norm(xs, axis=1, keepdims=True)
+
+
+def _rotated(draw: Callable[[Array], Array], rotation: Array, key: Array) -> Array:
+    return matmul(draw(key), rotation)
+
+
+def _some_of(arms: Array, places: Array, key: Array) -> Array:
+    return arms[jnp.argsort(jax.random.bits(key, (len(arms),), jnp.uint32))[places]]
 
 
 def _one_hot(zeros: Array, key: Array) -> Array:

@@ -65,7 +65,8 @@ def rollout(
         state: One model, which scores all candidates, or a stack with one arm a candidate.
         env: A pure function `(key, t) -> Round`.
         rounds: How many rounds to play. Static.
-        alpha: The weight of the width, or the scale of the draws under Thompson sampling.
+        alpha: The weight of the width, or the scale of the draws under Thompson sampling: a
+            scalar, or one for each round of this call, (rounds,).
         thompson: Use Thompson sampling in place of UCB.
         start: The number of the first round, to go on from an earlier call with the same key.
 
@@ -96,7 +97,7 @@ def rollout(
 def _rollout(
     key: Array, state: S, env: Environment, alpha: Array, start: Array, rounds: int, thompson: bool
 ) -> tuple[S, Record]:
-    alpha = checks.floats("alpha", alpha, state.dtype, ())
+    alpha = checks.floats("alpha", alpha, state.dtype, (), (rounds,))
     checks.shape("start", start, ())
     start = jnp.asarray(start).astype(jnp.int32)
     # Tracing the environment turns whatever it closes over into arguments, which the rule for
@@ -116,16 +117,17 @@ def _rollout(
         def deal(t: Array, env_key: Array, tie_bits: Array, draw_key: Array) -> DealtRound:
             leaves = eval_jaxpr(traced.jaxpr, data, env_key, t)
             dealt = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-            return DealtRound(dealt, tie_bits, draw_key)
+            own = alpha.at[t - start].get(mode="clip") if alpha.size > 1 else jnp.sum(alpha)
+            return DealtRound(dealt, tie_bits, draw_key, own)
 
         def step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
             deals = jax.vmap(deal)(*draws)
             count = jnp.minimum(start + rounds - draws[0][0], block)
-            state, choices = play(state, deals, count, alpha, thompson)
+            state, choices = play(state, deals, count, thompson)
             return state, jax.vmap(_record)(deals, choices)
 
         def single_step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
-            state, choice = play_bilinear(state, dealt := deal(*draws), alpha, thompson)
+            state, choice = play_bilinear(state, dealt := deal(*draws), thompson)
             return state, _record(dealt, choice)
 
         if is_bilinear:  # A block would hold a copy of the catalogue for each round.

@@ -25,11 +25,12 @@ _LOOKAHEAD_DIM = 256
 
 
 class DealtRound(NamedTuple):
-    """A round, with the randomness that the learner needs in it."""
+    """A round, with the randomness and the α that the learner needs in it."""
 
     round: Round
     tie_bits: Array  # for breaking ties
     key: Array  # for Thompson sampling
+    alpha: Array
 
 
 def check_round(state: State, dealt: Any) -> Round:
@@ -58,9 +59,7 @@ def check_round(state: State, dealt: Any) -> Round:
     )
 
 
-def play(
-    state: S, deals: DealtRound, count: Array, alpha: Array, thompson: bool
-) -> tuple[S, Array]:
+def play(state: S, deals: DealtRound, count: Array, thompson: bool) -> tuple[S, Array]:
     """Play the first `count` rounds of a block. Return the state and the choices."""
     stacked, size = state.ridge.ndim > 0, len(deals.tie_bits)
     # Nothing is allowed in the other rounds, so playing them changes nothing.
@@ -71,52 +70,50 @@ def play(
     sparse = isinstance(deals.round.contexts, SparseRows)
     large_inverse = isinstance(state, ShermanMorrison) and state.dim >= _LOOKAHEAD_DIM
     if large_inverse and not (stacked or thompson or sparse):
-        return _play_with_lookahead(state, deals, count, alpha)
+        return _play_with_lookahead(state, deals, count)
 
     def step(t: Array, carry: tuple[S, Array]) -> tuple[S, Array]:
         state, choices = carry
         deal = jax.tree.map(lambda leaf: take_row(leaf, t), deals)
-        state, choice = (_stack_round if stacked else _round)(state, deal, alpha, thompson)
+        state, choice = (_stack_round if stacked else _round)(state, deal, thompson)
         return state, choices.at[t].set(choice)
 
     return repeat(count, size, step, (state, jnp.zeros(size, jnp.int32)))
 
 
-def _round(state: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:
+def _round(state: S, deal: DealtRound, thompson: bool) -> tuple[S, Array]:
     xs, rewards, _, mask = deal.round
     if thompson:
-        scores = bandit.thompson_scores(deal.key, state, xs, alpha)
+        scores = bandit.thompson_scores(deal.key, state, xs, deal.alpha)
     else:
-        scores = bandit.ucb_scores(state, xs, alpha)
+        scores = bandit.ucb_scores(state, xs, deal.alpha)
     choice = select_with_bits(deal.tie_bits, scores, mask)
     return bandit.rank1_update(state, xs[choice], rewards[choice], choice >= 0), choice
 
 
-def play_bilinear(state: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:
+def play_bilinear(state: S, deal: DealtRound, thompson: bool) -> tuple[S, Array]:
     """Play one round whose contexts are `KroneckerRows`."""
     (x, zs), rewards, _, mask = deal.round
     if thompson:
-        scores = bilinear.thompson_scores(deal.key, state, x, zs, alpha)
+        scores = bilinear.thompson_scores(deal.key, state, x, zs, deal.alpha)
     else:
-        scores = bilinear.ucb_scores(state, x, zs, alpha)
+        scores = bilinear.ucb_scores(state, x, zs, deal.alpha)
     choice = select_with_bits(deal.tie_bits, scores[0], mask)[None]
     return bilinear.update(state, x, zs[choice], rewards[choice], choice >= 0), choice[0]
 
 
-def _stack_round(states: S, deal: DealtRound, alpha: Array, thompson: bool) -> tuple[S, Array]:
+def _stack_round(states: S, deal: DealtRound, thompson: bool) -> tuple[S, Array]:
     xs, rewards, _, mask = deal.round
     if thompson:
-        scores = arms.thompson_scores(deal.key, states, xs[None], alpha)
+        scores = arms.thompson_scores(deal.key, states, xs[None], deal.alpha)
     else:
-        scores = arms.ucb_scores(states, xs[None], alpha)
+        scores = arms.ucb_scores(states, xs[None], deal.alpha)
     choice = select_with_bits(deal.tie_bits, scores[0], mask)[None]
     x = xs[None] if xs.ndim == 1 else xs[choice]
     return arms.update(states, choice, x, rewards[choice], choice >= 0), choice[0]
 
 
-def _play_with_lookahead(
-    state: S, deals: DealtRound, count: Array, alpha: Array
-) -> tuple[S, Array]:
+def _play_with_lookahead(state: S, deals: DealtRound, count: Array) -> tuple[S, Array]:
     """The same choices for a large dense model, reading its matrix once a block.
 
     All candidates are scored by the model as it stands. Each round corrects those scores for the
@@ -134,7 +131,7 @@ def _play_with_lookahead(
         overlaps = matmul(contexts[t], gains.T)
         mean = means[t] + matmul(overlaps, surprises)
         variance = variances[t] - squared_norms(overlaps)
-        scores = mean + alpha * safe_sqrt(variance)
+        scores = mean + deals.alpha[t] * safe_sqrt(variance)
         choice = select_with_bits(deals.tie_bits[t], scores, None if mask is None else mask[t])
         scale = lax.rsqrt(1 + jnp.maximum(variance[choice], 0))
         gain = (solved[t, choice] - matmul(overlaps[choice], gains)) * scale

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psijax._inputs import host_arrays
+from psijax._xla.forward_only import forward_only
 from psijax._xla.jit import FAST_COMPILE, jit_with_options
 from psijax._xla.vmap import sequential_vmap_on_cpu
 from psijax.merging.sums import summed
@@ -18,10 +19,11 @@ def merge(*states: S) -> S:
     """Join models, or stacks, that learnt different rows, each starting from a blank model.
 
     A = Σ Aᵢ − (n − 1)λI and θ = A⁻¹ Σ Aᵢθᵢ, which is exact wherever the models are. A row that two
-    of them have learnt counts twice.
+    of them have learnt counts twice. So before n copies of a trained model go their own ways, give
+    it `psijax.forget(model, 1 / n)`.
 
     Args:
-        states: One or more, with the same settings: the stable or adaptive variant, `linucb`,
+        states: One or more, with the same settings: any variant but the paper's, or `linucb`,
             `sherman_morrison` or `diagonal`.
 
     Returns:
@@ -50,8 +52,8 @@ def require_mergeable(state: State, name: str) -> None:
     require_state(state, name)
     if summed.dispatch(type(state)) is summed.dispatch(object):
         raise ValueError(
-            f"{name} cannot be merged: it must be of the stable or adaptive variant, or of the "
-            f"baselines linucb, sherman_morrison or diagonal, got {state!r}"
+            f"{name} cannot be merged: it must be of the calibrated, stable or adaptive variant, "
+            f"or of the baselines linucb, sherman_morrison or diagonal, got {state!r}"
         )
 
 
@@ -72,6 +74,7 @@ def _require_alike(first: State, other: State, at: int) -> None:
 
 
 @jit_with_options(FAST_COMPILE)
+@forward_only
 def _merge(states: tuple[S, ...]) -> S:
     def join(*states: S) -> S:
         return summed(jax.tree.map(lambda *parts: jnp.stack(parts), *states))

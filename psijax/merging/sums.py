@@ -1,7 +1,6 @@
 """The sum of several models, for each algorithm that has one. They come along a first axis.
 
-Each Aᵢ is a diagonal Dᵢ plus a few rows uuᵀ. The diagonals are added first. Then each row is learnt
-with the reward uᵀθᵢ, which gives θ = A⁻¹ Σ Aᵢθᵢ without the cancellation of that formula.
+Each Aᵢ is taken apart into its `terms`, and one model is built from all of them.
 """
 
 from functools import singledispatch
@@ -12,16 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax import linalg
-from psijax._xla.control_flow import when
 from psijax.baselines.diag_linucb import Diagonal
 from psijax.baselines.exact import LinUCB, ShermanMorrison
 from psijax.linalg import matmul
-from psijax.psi import basis as bases
+from psijax.merging import terms
 from psijax.psi.adaptive import AdaptivePSI
-from psijax.psi.dense import DenseAdaptivePSI, DensePSI
+from psijax.psi.calibrated import CalibratedPSI
+from psijax.psi.dense import DensePSI
 from psijax.psi.rank_zero import RankZeroPSI
+from psijax.psi.scaled import ScaledPSI
 from psijax.psi.stable import StablePSI
-from psijax.state import S, blank_like, clip_theta
+from psijax.state import S, State, blank_like, clip_theta
 
 
 @singledispatch
@@ -54,104 +54,91 @@ def _rank_zero(parts: RankZeroPSI) -> RankZeroPSI:
     return _blank_with_counts(parts)._replace(design=design, theta=theta)
 
 
-def _as_rows(root: Array) -> tuple[Array, Array]:
-    """Return rows u, and which have a plus sign, such that (TᵀT)⁻¹ = I + Σ ±uuᵀ."""
-    values, directions = linalg.right_singular(root)
-    strengths = 1 / jnp.maximum(values, jnp.finfo(root.dtype).eps ** 1.5) ** 2 - 1
-    return jnp.sqrt(jnp.abs(strengths))[:, None] * directions, strengths > 0
-
-
-def _exact(parts: Any, roots: Array) -> tuple[Any, Array]:
-    """Given roots of each λA⁻¹, return a blank model with the sum's θ, and the sum's root."""
+@summed.register(DensePSI)
+@summed.register(ShermanMorrison)
+def _exact(parts: Any) -> Any:
     state, shares = _blank_with_counts(parts), parts.ridge / parts.ridge[0]
 
     def add(
         carry: tuple[Array, Array], part: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], None]:
         (root, theta), (own_root, own_theta, share) = carry, part
-        rows, is_added = _as_rows(own_root)
+        rows, is_added = terms.rows_of_root(own_root)
         rows = jnp.where(is_added[:, None], rows * jnp.sqrt(share), 0)
         root, step = linalg.batch_root_update(
             root, matmul(rows, root.T), matmul(rows, own_theta - theta)
         )
         return (root, theta + step), None
 
+    roots = jax.vmap(terms.unit_root)(parts)
     first = linalg.identity_like(roots[0]), matmul(shares, parts.theta)
     root, theta = lax.scan(add, first, (roots, parts.theta, shares))[0]
-    return state._replace(theta=clip_theta(state, theta)), root
-
-
-@summed.register
-def _dense(parts: DensePSI) -> DensePSI:
-    state, root = _exact(parts, parts.root)
-    load = {"load": state.mass / state.ridge} if isinstance(state, DenseAdaptivePSI) else {}
-    return state._replace(root=root, **load)
+    return terms.with_unit_root(state._replace(theta=clip_theta(state, theta)), root)
 
 
 @summed.register
 def _linucb(parts: LinUCB) -> LinUCB:
-    state, root = _exact(parts, parts.root * jnp.sqrt(parts.ridge)[:, None, None])
-    added = parts.design - parts.ridge[:, None, None] * linalg.identity_like(root)[None]
+    state = _exact(parts)
+    added = parts.design - parts.ridge[:, None, None] * linalg.identity_like(state.root)[None]
     return state._replace(
-        root=root * lax.rsqrt(state.ridge),
-        design=state.design + jnp.sum(added, axis=0),
-        moment=jnp.sum(parts.moment, axis=0),
+        design=state.design + jnp.sum(added, axis=0), moment=jnp.sum(parts.moment, axis=0)
     )
-
-
-@summed.register
-def _sherman_morrison(parts: ShermanMorrison) -> ShermanMorrison:
-    lowers = jax.vmap(linalg.safe_cholesky)(parts.inverse * parts.ridge[:, None, None])
-    state, root = _exact(parts, lowers.mT)
-    return state._replace(inverse=matmul(root.T, root) / state.ridge)
 
 
 @summed.register
 def _stable(parts: StablePSI) -> StablePSI:
-    state, thetas = _blank_with_counts(parts), jax.vmap(StablePSI._finish_batch)(parts).theta
-    floor, theta = _add_diagonals(parts.ridge, parts.floor[:, None], thetas)
-    state = _add_low_rank(state._replace(floor=floor[0], theta=theta), parts, thetas)
-    # The integrator's step needs directions to start from, which only a first compression picks.
-    state = when(state._is_full(), lambda full: full._compress(afresh=True), state)
-    return state._resize(state._capacity)
+    state, thetas = _low_rank(_blank_with_counts(parts), parts, _thetas(parts))
+    return terms.compressed(state._replace(theta=clip_theta(state, thetas[0])))
 
 
 @summed.register
 def _adaptive(parts: AdaptivePSI) -> AdaptivePSI:
-    state, thetas = _blank_with_counts(parts), jax.vmap(StablePSI._finish_batch)(parts).theta
-    design, theta = _add_diagonals(parts.ridge, parts.ridge[:, None] / parts.scales, thetas)
-    shares = parts.mass / jnp.maximum(state.mass, jnp.finfo(state.dtype).tiny)
+    state, thetas = _low_rank(_blank_with_counts(parts), parts, _thetas(parts))
+    boost = 1 + matmul(_shares(parts), parts.boost - 1)
+    return terms.compressed(state._replace(theta=clip_theta(state, thetas[0]), boost=boost))
+
+
+@summed.register
+def _calibrated(parts: CalibratedPSI) -> CalibratedPSI:
+    # A member has the same true θ in every part. So the sum's error is a weighted mean of the
+    # parts' errors, and only their differences are added up as θ is.
+    errors = jax.vmap(CalibratedPSI._members)(parts)
+    common = jnp.mean(errors, axis=0)
+    both = jnp.concatenate([_thetas(parts), errors - common[None]], axis=1)
+    state, thetas = _low_rank(_blank_with_counts(parts), parts, both)
     state = state._replace(
-        scales=state.ridge / design,
-        theta=theta,
-        load=jnp.sum(parts.load * parts.ridge) / state.ridge,
-        boost=1 + matmul(shares, parts.boost - 1),
+        theta=clip_theta(state, thetas[0]),
+        errors=common + thetas[1:],
+        doubt=jnp.sum(parts.doubt),
+        rows=jnp.sum(parts.rows, dtype=jnp.int32),
+        drifts=jnp.max(parts.drifts),
     )
-    return _add_low_rank(state, parts, thetas)._compress_if_full()
+    debts = _shares(parts)[:, None, None] * jax.vmap(CalibratedPSI._debts)(parts)
+    return terms.compressed(state)._replace(debts=jnp.sum(debts, axis=0))
 
 
-def _add_low_rank(state: Any, parts: StablePSI, thetas: Array) -> Any:
-    """Add the parts' rows to a model that has only their diagonals, making room for them all."""
+def _thetas(parts: StablePSI) -> Array:
+    return jax.vmap(StablePSI._finish_batch)(parts).theta[:, None]
 
-    def own_rows(part: StablePSI, theta: Array) -> tuple[Array, Array, Array]:
-        rows, is_added = _as_rows(part.root)
-        rows = matmul(rows, bases.unscale(part.basis, part._scales)) * jnp.sqrt(part.floor)
-        return rows, is_added, matmul(rows, theta - state.theta)
 
-    rows, is_added, residuals = (
-        lax.collapse(each, 0, 2) for each in jax.vmap(own_rows)(parts, thetas)
+def _shares(parts: State) -> Array:
+    return parts.mass / jnp.maximum(jnp.sum(parts.mass), jnp.finfo(parts.dtype).tiny)
+
+
+def _low_rank(state: Any, parts: StablePSI, thetas: Array) -> tuple[Any, Array]:
+    """Give a blank model the sum's A, uncompressed. Also sum the vectors (parts, k, dim) as θ."""
+    diagonals = parts.floor[:, None] / (1 if parts._scales is None else parts._scales)
+    design, starts = jax.vmap(_add_diagonals, (None, None, 1), (None, 0))(
+        parts.ridge, diagonals, thetas
     )
-    size = len(rows)
-    basis, count, cs = bases.extend_by_rows(
-        state.basis, state.count, rows, jnp.int32(size), size + 1, state._scales
+    if isinstance(parts, ScaledPSI):
+        load = jnp.sum(parts.load * parts.ridge) / state.ridge
+        state = state._replace(scales=state.ridge / design, load=load)
+    else:
+        state = state._replace(floor=design[0])
+    own = jax.vmap(terms.low_rank_part)(parts)
+    residuals = matmul(own.rows, (thetas - starts[None]).mT)
+    state, moves = terms.add_rows(
+        state, *jax.tree.map(lambda each: lax.collapse(each, 0, 2), (own, residuals))
     )
-    zs = cs * lax.rsqrt(state.floor)
-    added, taken = (jnp.where(own[:, None], zs, 0) for own in (is_added, ~is_added))
-    root, step = linalg.batch_root_update(linalg.identity(size + 1, state.dtype), added, residuals)
-    # The stable variant's μ can have risen above a direction that it kept, whose row is taken away.
-    whitened = matmul(taken, root.T)
-    lower = linalg.safe_cholesky(linalg.identity_like(root) - matmul(whitened.T, whitened))
-    root = matmul(linalg.invert_lower(lower), root)
-    step -= matmul(matmul(root, matmul(residuals - matmul(taken, step), taken)), root)
-    theta = clip_theta(state, state.theta + matmul(step * lax.rsqrt(state.floor), basis))
-    return state._resize(size + 1)._replace(basis=basis, count=count, root=root, theta=theta)
+    return state, starts + moves

@@ -2,8 +2,8 @@
 
 With the paper open, read `paper`, which has its Update_arm and its rank-1 update, and
 `integrator`, which has its PSI step and its batch increment. The rest are our own variants:
-`stable` is the default, `adaptive` and `rank_zero` build on its idea, and `dense` is what the
-first two become when nothing needs compressing.
+`stable` is the default. `scaled` gives it a ridge for each coordinate, and `adaptive`, `calibrated`
+and `rank_zero` learn with that. `dense` is what they become when nothing needs compressing.
 """
 
 import jax.numpy as jnp
@@ -12,12 +12,18 @@ from jax.typing import ArrayLike, DTypeLike
 from psijax._inputs import checks
 from psijax.psi.adaptive import AdaptivePSI
 from psijax.psi.base import PSI
+from psijax.psi.calibrated import ENSEMBLE, CalibratedPSI
 from psijax.psi.paper import PaperPSI
 from psijax.psi.rank_zero import RankZeroPSI
 from psijax.psi.stable import StablePSI
 from psijax.state import State
 
-_VARIANTS: dict[str, type[PSI]] = {"stable": StablePSI, "adaptive": AdaptivePSI, "paper": PaperPSI}
+_VARIANTS: dict[str, type[PSI]] = {
+    "stable": StablePSI,
+    "adaptive": AdaptivePSI,
+    "calibrated": CalibratedPSI,
+    "paper": PaperPSI,
+}
 
 
 def init(
@@ -27,6 +33,8 @@ def init(
     variant: str = "stable",
     buffer: int | None = None,
     dtype: DTypeLike = jnp.float32,
+    *,
+    ensemble: int | None = None,
 ) -> State:
     """Create an untrained PSI-LinUCB model.
 
@@ -38,10 +46,13 @@ def init(
             also takes 0, and then has no buffer.
         ridge: λ in A = λI + Σxxᵀ. May be traced.
         variant: "stable"; "adaptive", with a ridge for each coordinate, for categories, words and
-            unscaled numbers; or "paper" for the method as printed.
+            unscaled numbers; "calibrated", which adds to that what keeps means and widths right
+            on long runs; or "paper" for the method as printed.
         buffer: Spare directions filled between compressions: `rank` by default. 0 halves the
             memory of a model that learns from batches only.
         dtype: float32, or float64 in JAX's 64-bit mode.
+        ensemble: For the calibrated variant, the number of members that measure its error: 16 by
+            default. Each takes 2 · dim numbers, and fewer give noisier widths.
 
     Returns:
         A state for the update and score functions.
@@ -53,12 +64,18 @@ def init(
 
     References:
         Shustova, Sheshukova, Samsonov and Frolov, "Scalable LinUCB: Low-Rank Design Matrix Updates
-        for Recommenders with Large Action Spaces". The stable and adaptive variants are our own
-        additions. The ridge for each coordinate is that of LoFi: Chang and others, 2023.
+        for Recommenders with Large Action Spaces". The other variants are our own additions. The
+        ridge for each coordinate is that of LoFi: Chang and others, 2023. The ensemble follows Lu
+        and Van Roy, "Ensemble Sampling", 2017.
     """
     if not isinstance(variant, str) or variant not in _VARIANTS:
-        raise ValueError(f"variant must be 'stable', 'adaptive' or 'paper', got {variant!r}")
+        raise ValueError(
+            f"variant must be 'stable', 'adaptive', 'calibrated' or 'paper', got {variant!r}"
+        )
+    if ensemble is not None and variant != "calibrated":
+        raise ValueError(f"ensemble is a setting of the calibrated variant, not of {variant!r}")
     if variant == "adaptive" and checks.integer("rank", rank, minimum=0) == 0:
         checks.integer("buffer", 0 if buffer is None else buffer, minimum=0)
         return RankZeroPSI._blank(ridge, dtype, dim=dim)
-    return _VARIANTS[variant]._blank(ridge, dtype, dim=dim, rank=rank, buffer=buffer)
+    sizes = {"rank": rank, "buffer": buffer, "ensemble": ENSEMBLE if ensemble is None else ensemble}
+    return _VARIANTS[variant]._blank(ridge, dtype, dim=dim, **sizes)

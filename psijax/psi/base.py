@@ -30,9 +30,12 @@ class PSI(State):
         rank = min(checks.integer("rank", settings["rank"]), dim)
         buffer = rank if buffer is None else checks.integer("buffer", buffer, minimum=0)
         form = cls._form(dim, rank, buffer)
+        own = set(cls._fields("static")) - {"dim", "rank", "buffer"}
+        sizes: dict[str, Any] = {name: checks.integer(name, settings[name]) for name in own}
         return form(
             **common,
-            **form._factors(dim, rank, buffer, common["ridge"]),
+            **sizes,
+            **form._factors(dim, rank, buffer, common["ridge"], **sizes),
             rank=rank,
             buffer=buffer,
             theta=jnp.zeros(dim, dtype),

@@ -61,6 +61,7 @@ def extend_by_row(
     rest = rest - matmul(second, basis)
     size = scaled_norms(rest, scales)
     new = size > squared_norms(first) * rounding_share(x.dtype)
+    size = jnp.where(new, size, 1)  # whose root would have no derivative at 0
     row = jnp.where(new, rest * lax.rsqrt(size), 0)
     slot = new & (jnp.arange(basis.shape[0], dtype=count.dtype) == count)
     if basis.size <= SMALL_BASIS:

@@ -1,9 +1,10 @@
-"""The stable and adaptive variants when they have room for all directions: exact LinUCB.
+"""Our variants when they have room for all directions: exact LinUCB.
 
 Nothing is ever compressed, so there is no basis. The fields of the low-rank classes are still
 here, some of them empty, because model files have them.
 """
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -14,7 +15,7 @@ from psijax import linalg
 from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import matmul, project, squared_norms
 from psijax.psi.base import PSI
-from psijax.state import Factored, ScoreBounds, clip_theta, decay_theta, error_factor
+from psijax.state import STATIC, Factored, ScoreBounds, clip_theta, decay_theta, error_factor
 
 
 class DensePSI(PSI):
@@ -102,3 +103,16 @@ class DenseAdaptivePSI(DensePSI):
 
     def _forget(self, factor: Array) -> Self:
         return super()._forget(factor)._replace(load=factor * self.load)
+
+
+class DenseCalibratedPSI(DensePSI):
+    """The same model again. Its widths are exact, so it holds no members."""
+
+    _kind = "psi-calibrated"
+    variant = "calibrated"
+
+    ensemble: int = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def _factors(cls, dim: int, rank: int, buffer: int, ridge: Array, **_: int) -> dict[str, Any]:
+        return super()._factors(dim, rank, buffer, ridge)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from psijax._xla.control_flow import when
+from psijax._xla.forward_only import forward_only
 from psijax._xla.indexing import write_rows
 from psijax.linalg import identity, matmul, pad_rows, products, squared_norms
 from psijax.psi import integrator
@@ -102,7 +103,8 @@ class PaperPSI(BufferedPSI):
         v = write_rows(state.v, state._backward(right), self.count)
         # Without b, so that scores stay differentiable in the rewards.
         factors = u, v, self.count + count, self.full_rank
-        u, v, count, full_rank = when(factors[2] > self._max_count, self._compress, factors)
+        compress = forward_only(lambda own: when(own[2] > self._max_count, self._compress, own))
+        u, v, count, full_rank = compress(factors)
         rows = self._capacity
         return state._replace(u=u[:rows], v=v[:rows], count=count, full_rank=full_rank)
 

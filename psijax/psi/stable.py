@@ -17,6 +17,7 @@ from jax import Array, lax
 from psijax import linalg
 from psijax._inputs.screening import FEW_ROWS
 from psijax._xla.control_flow import repeat, when
+from psijax._xla.forward_only import forward_only
 from psijax._xla.indexing import take_row
 from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import matmul, pad_identity, pad_rows, project, qr_triangle, squared_norms
@@ -62,6 +63,7 @@ class StablePSI(BufferedPSI):
         """Add V `step` to θ. It waits in `shift`, which saves a pass over V."""
         return self._replace(shift=clip_theta(self, pad_rows(self.shift, len(step)) + step))
 
+    @forward_only
     def _compress_if_full(self) -> Self:
         return when(self._is_full(), type(self)._compress, self)._resize(self._capacity)
 
@@ -94,9 +96,11 @@ class StablePSI(BufferedPSI):
     # Scoring.
 
     def _moments(self, xs: Contexts) -> tuple[Array, Array]:
+        return self._moments_at(xs, project(self.basis, xs))
+
+    def _moments_at(self, xs: Contexts, c: Array) -> tuple[Array, Array]:
         # With c = Vᵀx: xᵀθ = xᵀ`theta` + cᵀ`shift`, and xᵀA⁻¹x = (‖x − Vc‖² + ‖Tc‖²)/μ.
-        mean, c = project(self.theta, xs), project(self.basis, xs)
-        whitened = project(self.root, c.T)
+        mean, whitened = project(self.theta, xs), project(self.root, c.T)
         moved, spanned, inside = linalg.column_sums(self.shift[:, None] * c, c**2, whitened**2)
         outside = bases.outside_norms(self.basis, self._scales, xs, c, spanned, inside)
         return mean + moved, (outside + inside) / self.floor
@@ -105,10 +109,13 @@ class StablePSI(BufferedPSI):
         return self._apply(matmul(self.root.T, self.root), x) / self.floor
 
     def _noise(self, key: Array) -> Array:
-        normal = jax.random.normal(key, (self.dim,), self.dtype)
+        return self._correlate(jax.random.normal(key, (self.dim,), self.dtype))
+
+    def _correlate(self, white: Array) -> Array:
+        """Turn a draw with the covariance I into one with the covariance A⁻¹."""
         if self._scales is not None:
-            normal *= lax.rsqrt(self._scales)
-        return self._apply(self.root.T, normal) * lax.rsqrt(self.floor)
+            white *= lax.rsqrt(self._scales)
+        return self._apply(self.root.T, white) * lax.rsqrt(self.floor)
 
     def _apply(self, core: Array, x: Array) -> Array:
         """Apply `core` within the basis and the identity outside it."""

@@ -14,8 +14,8 @@ class Settings:
     """How to model a log. What is left as None is chosen on the end of the training data.
 
     Attributes:
-        algorithm: psi (the default), psi-adaptive, psi-paper, cbscfd, soful, cbrap, dbsl,
-            diagonal, linucb or sherman-morrison.
+        algorithm: psi (the default), psi-adaptive, psi-calibrated, psi-paper, cbscfd, soful,
+            cbrap, dbsl, diagonal, linucb or sherman-morrison.
         rank: Rank of PSI, or size of the sketch. psi-adaptive also takes 0.
         buffer: Spare directions of PSI. 0 takes the least memory.
         features: Number of SVD features of a user.

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from psijax import storage
+from psijax._xla.hashing import mix
 from psijax.arms.stack import map_arms
 from psijax.sharding.layout import Sharded
 from psijax.state import State
@@ -26,7 +26,7 @@ def _sum_blocks(sharded: Sharded) -> dict[str, Array]:
         ids = layout.first() + jnp.arange(layout.block, dtype=jnp.int32)
 
         def total(leaf: Array) -> Array:
-            each = _mix(jax.vmap(_hash)(leaf) ^ _mix(ids.astype(jnp.uint32)))
+            each = mix(jax.vmap(_hash)(leaf) ^ mix(ids.astype(jnp.uint32)))
             own = jnp.sum(jnp.where(ids < layout.num_arms, each, 0), dtype=jnp.uint32)
             return lax.psum(own, layout.axes)
 
@@ -40,11 +40,4 @@ def _hash(array: Array) -> Array:
     """Return 32 bits that change if any one word of the array does."""
     words = array.astype(jnp.uint32) if array.dtype == bool else array
     words = lax.bitcast_convert_type(words, jnp.uint32).ravel()
-    return jnp.sum(_mix(words ^ _mix(jnp.arange(words.size, dtype=jnp.uint32))), dtype=jnp.uint32)
-
-
-def _mix(words: Array) -> Array:
-    """MurmurHash3's final step, which is one to one."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        words = (words ^ (words >> shift)) * np.uint32(factor)
-    return words ^ (words >> 16)
+    return jnp.sum(mix(words ^ mix(jnp.arange(words.size, dtype=jnp.uint32))), dtype=jnp.uint32)

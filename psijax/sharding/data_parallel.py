@@ -21,6 +21,7 @@ from psijax._xla.jit import is_traced
 from psijax._xla.mesh import split_along, without_mesh
 from psijax.linalg import pad_rows
 from psijax.merging.joining import merge, require_mergeable
+from psijax.psi.calibrated import CalibratedPSI
 from psijax.psi.rank_zero import RankZeroPSI
 from psijax.psi.stable import StablePSI
 from psijax.sharding.layout import Layout, unplaced
@@ -89,7 +90,11 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
     )
 
     def joined(state: Any, batch: Any) -> Any:
-        own = bandit.learn_rows(blank_like(state, state.ridge), *batch)
+        blank = blank_like(state, state.ridge)
+        if isinstance(state, CalibratedPSI):
+            own = _learn_calibrated(layout, state, blank, batch)
+        else:
+            own = bandit.learn_rows(blank, *batch)
         parts = lax.all_gather(own, layout.axes)
         return merge(state, *(jax.tree.map(itemgetter(at), parts) for at in range(layout.shards)))
 
@@ -107,3 +112,20 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
 
     run = layout.map(local, (PartitionSpec(), PartitionSpec(layout.axes)), PartitionSpec())
     return run(state, batch)
+
+
+def _learn_calibrated(
+    layout: Layout, state: CalibratedPSI, blank: CalibratedPSI, batch: Any
+) -> CalibratedPSI:
+    """The members too learn what they have left unexplained, with noise that no other part has.
+
+    A trained model's errors are far below what a blank A claims, which must not shorten the steps.
+    So the part does not consult them, and then counts all that it has cut as doubtful.
+    """
+    first = state.rows + lax.axis_index(layout.axes) * len(batch[1])
+    doubt = jnp.where(state.mass > 0, -jnp.inf, blank.doubt)
+    own = bandit.learn_rows(
+        blank._replace(errors=state._members(), rows=first, doubt=doubt), *batch
+    )
+    doubt = jnp.where(state.mass > 0, jnp.sum(1 - own.scales), own.doubt)
+    return own._replace(rows=jnp.full_like(own.rows, len(batch[1])), doubt=doubt)

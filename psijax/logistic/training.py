@@ -1,7 +1,4 @@
-"""Clicks: any state as a logistic model, whose scores are log-odds.
-
-A click becomes a weighted row at the model's own prediction, as in an extended Kalman filter.
-"""
+"""Learning clicks: one at a time by matching moments, and many by Newton's method."""
 
 import jax
 import jax.numpy as jnp
@@ -11,55 +8,20 @@ from jax.typing import ArrayLike
 from psijax import bandit
 from psijax._inputs import batches, checks, contexts, scipy_sparse
 from psijax._inputs.contexts import ContextsLike
-from psijax._xla.control_flow import fold
-from psijax._xla.indexing import sliced
+from psijax._xla.control_flow import fold, once_if
+from psijax._xla.forward_only import forward_only
+from psijax._xla.indexing import nonzero_first, sliced, take_row
 from psijax._xla.jit import FAST_COMPILE, jit_with_options
 from psijax._xla.sparse_rows import Contexts
+from psijax.logistic.linearizing import at_the_mean, matched
 from psijax.state import S, State, require_single
 
-__all__ = ["batch_update", "linearize", "predict", "rank1_update"]
-
-# That of a rate of 0.1%. A row that the model was sure of, and wrong about, then stays moderate.
-_LEAST_WEIGHT = 1e-3
 _WINDOW = 16_384
 # A window is learnt again, from its own result, while that moves its log-odds by more than this.
 _SETTLED = 0.3
 _MOST_STEP = 2.0  # in log-odds, since Newton's method overshoots from a rate near 0 or 1
-# Few rows would only be overfitted that way, so each pass needs so many.
-_ROWS_A_PASS, _MOST_PASSES = 128, 8
-
-
-def linearize(means: ArrayLike, clicks: ArrayLike) -> tuple[Array, Array]:
-    """Turn clicks into the rewards and weights that any update function takes.
-
-    With m the mean and p = sigmoid(m), the weight is w = max(p(1 − p), 0.001), and the reward of a
-    click y is m + (y − p)/w.
-
-    Args:
-        means: The model's present log-odds for the rows, of any shape.
-        clicks: From 0 to 1, of the same shape. Any other value makes a bad row.
-
-    Returns:
-        The rewards and the weights, each of that shape.
-
-    Examples:
-        >>> import psijax as pj
-        >>> rewards, weights = pj.logistic.linearize(means=[0, 0], clicks=[1, 0])
-        >>> rewards.tolist(), weights.tolist()
-        ([2.0, -2.0], [0.25, 0.25])
-    """
-    return _linearize(checks.numeric("means", means), checks.numeric("clicks", clicks))
-
-
-@jax.jit
-def _linearize(means: Array, clicks: Array) -> tuple[Array, Array]:
-    dtype = jnp.float64 if jnp.result_type(means) == jnp.float64 else jnp.float32
-    means = checks.floats("means", means, dtype, jnp.shape(means))
-    clicks = checks.floats("clicks", clicks, dtype, means.shape)
-    rates = jax.nn.sigmoid(means)
-    weights = jnp.fmax(rates * (1 - rates), _LEAST_WEIGHT)
-    rewards = means + (clicks - rates) / weights
-    return jnp.where((clicks >= 0) & (clicks <= 1), rewards, jnp.nan), weights
+# Few rows would only be overfitted that way, so each pass needs so many. Fewer go one by one.
+_ROWS_A_PASS, _MOST_PASSES, _FEW_ROWS = 128, 8, 1024
 
 
 def rank1_update(state: S, x: ContextsLike, click: ArrayLike) -> S:
@@ -75,9 +37,9 @@ def rank1_update(state: S, x: ContextsLike, click: ArrayLike) -> S:
 
     Examples:
         >>> import psijax as pj
-        >>> state = pj.logistic.rank1_update(pj.init(dim=2, rank=1), [2, 0], click=1)
-        >>> round(float(pj.predict(state, [2, 0])[0]), 4)
-        1.0
+        >>> state = pj.logistic.rank1_update(pj.init(dim=2, rank=1), [1, 0], click=1)
+        >>> round(float(pj.predict(state, [1, 0])[0]), 3)
+        0.413
     """
     return _rank1_update(state, contexts.convert_row("x", x), checks.numeric("click", click))
 
@@ -87,7 +49,12 @@ def _rank1_update(state: S, x: Contexts, click: Array) -> S:
     require_single(state)
     x = contexts.check("x", x, state.dtype, (state.dim,))
     click = checks.floats("click", click, state.dtype, ())
-    return bandit.rank1_update(state, x, *_linearize(bandit.predict(state, x)[0], click))
+    return _learn_row(state, x, click, jnp.ones_like(click))
+
+
+def _learn_row(state: S, x: Contexts, click: Array, weight: Array) -> S:
+    mean, width = bandit.predict(state, x)
+    return bandit.rank1_update(state, x, *matched(mean, width**2, click, weight))
 
 
 @scipy_sparse.split_large_matrix("clicks", "weights", learns=True)
@@ -98,6 +65,7 @@ def batch_update(
 
     A long window that moves the model far, as the first does, is linearised again at its own result
     and learnt afresh. That is Newton's method, and makes one large batch better than many small.
+    A window with fewer than 1,024 rows is learnt row by row, as `rank1_update` does.
 
     Args:
         state: One model, from `psijax.init` or `psijax.baselines`.
@@ -125,21 +93,39 @@ def batch_update(
 
 
 @jit_with_options(FAST_COMPILE)
+@forward_only
 def _batch_update(state: S, xs: Contexts, clicks: Array, weights: Array | None) -> S:
     batch = batches.check(state.dim, state.dtype, xs, clicks, weights)
-    size = min(len(clicks), _WINDOW)
+    if not (size := min(len(clicks), _WINDOW)):
+        return state
 
     def learn(state: S, first: Array, fresh: Array) -> S:
         xs, clicks, weights = sliced(batch, first, size)
-        return _learn_window(state, xs, clicks, jnp.where(fresh, weights, 0))
+        weights = jnp.where(fresh, weights, 0)
+        if size < _FEW_ROWS:
+            return _learn_each(state, xs, clicks, weights)
+        is_few = jnp.sum(weights > 0, dtype=jnp.int32) < _FEW_ROWS
+        state = _learn_each(state, xs, clicks, jnp.where(is_few, weights, 0))
+        return once_if(~is_few, lambda state: _learn_window(state, xs, clicks, weights), state)
 
     return fold(len(clicks), size, learn, state)
+
+
+def _learn_each(state: S, xs: Contexts, clicks: Array, weights: Array) -> S:
+    order, count = nonzero_first(weights != 0)
+
+    def learn(carry: tuple[Array, S]) -> tuple[Array, S]:
+        row = take_row(order, carry[0])
+        own = jax.tree.map(lambda part: take_row(part, row), (xs, clicks, weights))
+        return carry[0] + 1, _learn_row(carry[1], *own)
+
+    return lax.while_loop(lambda carry: carry[0] < count, learn, (count * 0, state))[1]
 
 
 def _learn_window(before: S, xs: Contexts, clicks: Array, weights: Array) -> S:
     def learn(carry: tuple[S, Array, Array]) -> tuple[S, Array, Array]:
         _, means, passes = carry
-        rewards, own = _linearize(means, clicks)
+        rewards, own = at_the_mean(means, clicks)
         state = bandit.learn_rows(before, xs, rewards, own := weights * own)
         new, live = bandit.moments(state, xs)[0], (own > 0) & jnp.isfinite(rewards + own)
         excess = jnp.sum(jnp.where(live, own * ((new - means) ** 2 - _SETTLED**2), 0))

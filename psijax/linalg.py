@@ -15,6 +15,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from psijax._xla import degenerate
 from psijax._xla.control_flow import when
 from psijax._xla.jit import by_platform
 from psijax._xla.mesh import on_the_mesh
@@ -139,14 +140,19 @@ def qr_triangle(tall: Array) -> Array:
 @sequential_vmap_on_cpu
 def right_singular(square: Array) -> tuple[Array, Array]:
     """Return the singular values, largest first, and their right vectors as rows."""
-    _, values, vectors = jnp.linalg.svd(square, full_matrices=False)
-    return values, vectors
+    return degenerate.right_singular(square)
 
 
 @sequential_vmap_on_cpu
 def eigenpairs(symmetric: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, smallest first, and their vectors as columns."""
-    return jnp.linalg.eigh(symmetric, symmetrize_input=False)
+    return degenerate.eigenpairs(symmetric)
+
+
+@sequential_vmap_on_cpu
+def orthonormal_factors(tall: Array) -> tuple[Array, Array]:
+    """Do `qr` for a caller who needs no triangle. Columns that are dependent keep a derivative."""
+    return degenerate.orthonormal_factors(tall)
 
 
 def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -268,6 +274,13 @@ def safe_sqrt(squares: Array) -> Array:
     """Return the square root clamped at 0, with a zero gradient there. NaN stays NaN."""
     zero = squares <= 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+
+def finite_ratio(top: Array, bottom: Array) -> Array:
+    """Divide what is not negative, with a finite result and derivative even where `bottom` is 0."""
+    info = jnp.finfo(top.dtype)
+    least = jnp.maximum(top * float(info.eps) ** 2, float(info.tiny) ** 0.5)
+    return jnp.fmin(top / jnp.maximum(bottom, least), float(info.eps) ** -2)
 
 
 def pad_rows(matrix: Array, total: int) -> Array:

@@ -2,10 +2,10 @@
 
 PUBLIC = {
     "psijax": "Sparse State arms baselines batch_update bilinear diagnose envs explore forget "
-    "hybrid init load logistic merge offpolicy predict psi_step rank1_update save select "
-    "thompson_scores top_k ucb_scores",
+    "hybrid init load logistic merge offpolicy posterior predict psi_step rank1_update save "
+    "select thompson_scores top_k ucb_scores",
     "psijax.agent": "Agent Decision Evaluation Ticket Tracker",
-    "psijax.arms": "add init take thompson_scores top_k ucb_scores update",
+    "psijax.arms": "add init predict take thompson_scores top_k ucb_scores update",
     "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
     "psijax.bilinear": "predict thompson_scores top_k ucb_scores update",
     "psijax.datasets": "Images Log load_images read_log synthetic_log",
@@ -14,6 +14,7 @@ PUBLIC = {
     "psijax.hybrid": "Hybrid init predict ucb_scores update",
     "psijax.logistic": "batch_update linearize predict rank1_update",
     "psijax.offpolicy": "Estimate doubly_robust ips snips",
+    "psijax.posterior": "extend fit mean rescale sample solve variances",
     "psijax.recommend": "Recommender Settings Study evaluate",
     "psijax.sharding": "Sharded batch_update forget gather init load place save top_k ucb_scores "
     "update",

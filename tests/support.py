@@ -65,6 +65,9 @@ ALGORITHMS = {
     "diagonal": pj.baselines.diagonal,
 }
 
+FORGETFUL = [
+    name for name in ALGORITHMS if name.startswith(("psi", "sherman", "linucb", "rank", "diag"))
+]
 # Near twins of other algorithms, whose turns in the shared suites are marked slow.
 TWINS = {name for name in ALGORITHMS if "unbuffered" in name} | {"soful", "dbsl"}
 # The suites of stacks and of sparse rows compile more, so more turns are slow there.
@@ -87,6 +90,13 @@ def ridge_regression(xs, rewards, queries, ridge, weights=None):
     weighted = xs.T * (1 if weights is None else np.asarray(weights, float))
     solved = np.linalg.solve(weighted @ xs + ridge * np.eye(xs.shape[1]), queries.T).T
     return solved @ (weighted @ np.asarray(rewards, float)), np.sqrt((solved * queries).sum(axis=1))
+
+
+def dense_moments(xs, rewards, weights, ridge, queries):
+    """The same in JAX, for its derivatives."""
+    weighted = xs.T * weights[None]
+    solved = jnp.linalg.solve(weighted @ xs + ridge * jnp.eye(xs.shape[1]), queries.T).T
+    return jnp.array([solved @ (weighted @ rewards), jnp.sqrt((solved * queries).sum(axis=1))])
 
 
 def sample(seed, rows, rank=DIM, dim=DIM):

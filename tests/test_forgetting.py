@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
+    FORGETFUL,
     MORE_TWINS,
     RANK,
     assert_close,
@@ -23,9 +24,6 @@ from support import (
 
 import psijax as pj
 
-FORGETFUL = [
-    name for name in ALGORITHMS if name.startswith(("psi", "sherman", "linucb", "rank", "diag"))
-]
 every = for_each(FORGETFUL, MORE_TWINS)
 factors = st.sampled_from([1.0, 0.999, 0.5, 0.03, 1e-9])
 
@@ -47,7 +45,9 @@ def test_equals_a_solve_with_decayed_weights_where_the_model_is_exact(x64, name,
     assert_close([state.mass, state.reward_mass], weights @ np.c_[(xs**2).sum(1), rewards**2], 1e-9)
 
 
-@for_each([name for name in FORGETFUL if name != "diagonal"], MORE_TWINS)
+@for_each(
+    [name for name in FORGETFUL if name != "diagonal" and "calibrated" not in name], MORE_TWINS
+)
 @pytest.mark.parametrize("factor", [0.9, 1e-3])
 def test_a_truncated_model_follows_the_formula(x64, name, factor):
     xs, rewards, _ = sample(1, 43)
@@ -91,7 +91,9 @@ def test_a_stack_forgets_as_its_arms_do(name):
         assert forgotten.skipped == 0
 
 
-@for_each(["psi", "psi-adaptive", "rank-zero", "linucb", "sherman-morrison"], MORE_TWINS)
+@for_each(
+    ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "linucb", "sherman-morrison"], MORE_TWINS
+)
 def test_float32_follows_a_drift_on_unscaled_columns(name):
     rng, scales = np.random.default_rng(4), np.logspace(-1, 2, DIM)
     xs = rng.normal(size=(20_000, DIM)) * scales
@@ -108,7 +110,10 @@ def test_float32_follows_a_drift_on_unscaled_columns(name):
     if name != "psi":  # whose one floor cannot suit these columns
         truth = ridge_regression(xs, rewards, xs[:100], 1.0, 0.999 ** np.arange(20_000, 0, -1))
         assert np.abs(mean - truth[0]).max() < (0.001 if name[0] in "ls" else 0.05)
-        np.testing.assert_allclose(width, truth[1], 0.001 if name[0] in "ls" else 0.1)
+        if name == "psi-calibrated":  # whose widths are estimates, with a margin
+            assert 1 < np.mean(width / truth[1]) < 1.3
+        else:
+            np.testing.assert_allclose(width, truth[1], 0.001 if name[0] in "ls" else 0.1)
 
 
 @for_each([name for name in ALGORITHMS if name not in FORGETFUL] + [None], MORE_TWINS)

@@ -110,7 +110,7 @@ def test_float64_is_right_on_the_same_rows(x64, variant, update):
 
 
 @updates
-@for_each(["psi", "psi-unbuffered", "psi-adaptive", "paper", "linucb"])
+@for_each(["psi", "psi-unbuffered", "psi-adaptive", "psi-calibrated", "paper", "linucb"])
 def test_the_same_row_ten_thousand_times(name, update):
     x = np.linspace(-0.5, 0.5, DIM)
     xs, queries = np.tile(x, (10_000, 1)), np.vstack([x, np.ones(DIM), np.zeros(DIM)])
@@ -122,7 +122,7 @@ def test_the_same_row_ten_thousand_times(name, update):
 
 
 @updates
-@pytest.mark.parametrize("variant", ["stable", "adaptive", "paper"])
+@pytest.mark.parametrize("variant", ["stable", "adaptive", "calibrated", "paper"])
 def test_a_constant_column(variant, update):
     rng = np.random.default_rng(1)
     xs, rewards = (

@@ -57,7 +57,7 @@ def test_training_goes_on_bit_for_bit_in_a_new_process(tmp_path):
     program = (
         "import sys, numpy as np, psijax as pj\n"
         "low, high, source, target = sys.argv[1:]; rows = np.load('rows.npz')\n"
-        "for variant in ('stable', 'adaptive', 'paper'):\n"
+        "for variant in ('stable', 'adaptive', 'calibrated', 'paper'):\n"
         "    state = pj.load(variant + source) if source else pj.init(11, 3, variant=variant)\n"
         "    for i in range(int(low), int(high)):\n"
         "        state = pj.rank1_update(state, rows['xs'][i], rows['rewards'][i])\n"
@@ -66,7 +66,7 @@ def test_training_goes_on_bit_for_bit_in_a_new_process(tmp_path):
     for arguments in ((0, 14, "", "-whole-"), (7, 14, "-whole-7", "-resumed-")):
         result = run_python("-c", program, *arguments, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
-    for variant in ("stable", "adaptive", "paper"):
+    for variant in ("stable", "adaptive", "calibrated", "paper"):
         assert pj.load(tmp_path / f"{variant}-whole-7").count == 4  # a part-full buffer
         assert (tmp_path / f"{variant}-whole-14").read_bytes() == (
             tmp_path / f"{variant}-resumed-14"
@@ -79,7 +79,17 @@ def version_1_log():
     return np.outer(np.cos(steps), np.eye(5)[0]) + np.outer(steps / 4, np.eye(5)[3]), np.sin(steps)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+def test_a_calibrated_model_that_has_compressed_opens_and_goes_on_as_it_would_have():
+    steps = np.arange(40.0)
+    xs, rewards = np.cos(np.outer(steps, np.arange(1.0, 10))), np.sin(steps)
+    state = pj.load(FIXTURES / "states/v3-psi-calibrated.npz")
+    fresh = one_by_one(pj.init(9, 2, 0.7, "calibrated", ensemble=4), xs[:31], rewards[:31])
+    assert (state.ensemble, int(state.rows), float(state.doubt) > 1) == (4, 31, True)
+    own, expected = (one_by_one(each, xs[31:], rewards[31:]) for each in (state, fresh))
+    assert_close(pj.predict(own, np.eye(9)), pj.predict(expected, np.eye(9)), 1e-3)
+
+
+@pytest.mark.parametrize("kind", sorted({*KINDS} - {"psi-calibrated"}))
 def test_version_1_files_open_and_go_on_learning(kind):
     xs, rewards = version_1_log()
     state = pj.arms.take(pj.load(FIXTURES / f"states/v1-{kind}.npz"), 1)

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+from jax.core import Tracer
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,45 +19,38 @@ _ADVICE = (
 )
 
 
-def _transpose(cotangent: Any, _tangent: Any) -> Any:
-    if isinstance(cotangent, ad.Zero):
-        return [cotangent]
+def _identity(name: str) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(lambda array: array)
+    primitive.def_abstract_eval(lambda array: array)
+    mlir.register_lowering(primitive, lambda _context, array: [array])
+    batching.defvectorized(primitive)
+    return primitive
+
+
+def _refuse(trace: Any, tangent: Any) -> Any:
+    if tangent.is_known():
+        return trace.default_process_primitive(_tangent, [tangent], {})
     raise ValueError(_ADVICE)
 
 
-# The identity on a tangent. Reverse mode runs the tangents backwards, and so meets this first.
-_barrier = Primitive("forward_only")
-_barrier.def_impl(lambda tangent: tangent)
-_barrier.def_abstract_eval(lambda tangent: tangent)
-mlir.register_lowering(_barrier, lambda _context, tangent: [tangent])
-ad.deflinear2(_barrier, _transpose)
-batching.defvectorized(_barrier)
+# A `custom_jvp` around the loop would swap the order of `jvp` and `vmap`, and JAX then mistakes the
+# lanes of a `custom_vmap`. So the inputs are marked. Only reverse mode sets their tangents aside.
+_input, _tangent = _identity("forward_only"), _identity("forward_only_tangent")
+ad.defjvp(_input, lambda tangent, _array: _tangent.bind(tangent))
+ad.defjvp(_tangent, lambda tangent, _array: _tangent.bind(tangent))
+partial_eval.custom_partial_eval_rules[_tangent] = _refuse
 
 
 def forward_only(function: F) -> F:
-    """Decorate a function of pytrees that closes over nothing traced."""
-    guarded = jax.custom_jvp(functools.wraps(function)(lambda *args: function(*args)))
+    """Decorate a function of pytrees, which must get all that is traced as positional arguments."""
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        structure: Any
-        leaves, structure = jax.tree.flatten(primals)
-        moving = {
-            at: tangent
-            for at, tangent in enumerate(jax.tree.leaves(tangents))
-            if not isinstance(tangent, SymbolicZero)
-        }
+    def marked(leaf: Any) -> Any:
+        is_float = isinstance(leaf, Tracer) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return _input.bind(leaf) if is_float else leaf
 
-        def of_moving(own: dict[int, Any]) -> Any:
-            return function(*structure.unflatten([own.get(*each) for each in enumerate(leaves)]))
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return function(*jax.tree.map(marked, args))
 
-        def barred(tangent: Any) -> Any:
-            return (
-                _barrier.bind(tangent) if jnp.issubdtype(tangent.dtype, jnp.floating) else tangent
-            )
-
-        # A result of `jvp` itself would depend on the tangents, as far as reverse mode can tell.
-        changes = jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))[1]
-        return guarded(*primals), jax.tree.map(barred, changes)
-
-    guarded.defjvp(rule, symbolic_zeros=True)
-    return functools.wraps(function)(lambda *args: guarded(*args))  # type: ignore[return-value]
+    return call  # type: ignore[return-value]

@@ -12,7 +12,7 @@ from psijax.merging.sums import summed
 from psijax.state import S, State, require_state, static_settings
 
 # The models that are summed at once. That takes time cubic in their number, and compresses once.
-_MOST_PARTS = 16
+MOST_PARTS = 16
 
 
 def merge(*states: S) -> S:
@@ -42,7 +42,7 @@ def merge(*states: S) -> S:
         require_mergeable(state, f"states[{at}]")
         _require_alike(states[0], state, at)
     while len(states) > 1:
-        groups = (states[at : at + _MOST_PARTS] for at in range(0, len(states), _MOST_PARTS))
+        groups = (states[at : at + MOST_PARTS] for at in range(0, len(states), MOST_PARTS))
         states = tuple(_merge(group) if len(group) > 1 else group[0] for group in groups)
     return states[0]
 

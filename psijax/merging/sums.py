@@ -100,21 +100,32 @@ def _adaptive(parts: AdaptivePSI) -> AdaptivePSI:
 
 @summed.register
 def _calibrated(parts: CalibratedPSI) -> CalibratedPSI:
-    # A member has the same true θ in every part. So the sum's error is a weighted mean of the
-    # parts' errors, and only their differences are added up as θ is.
-    errors = jax.vmap(CalibratedPSI._members)(parts)
-    common = jnp.mean(errors, axis=0)
-    both = jnp.concatenate([_thetas(parts), errors - common[None]], axis=1)
-    state, thetas = _low_rank(_blank_with_counts(parts), parts, both)
+    # Forgetting moves the members' true θ, which is not kept. The mean error then stands in, and
+    # is the same wherever the prior still counts.
+    usual = jnp.mean(jax.vmap(CalibratedPSI._members)(parts), axis=0)
+    prior = blank_like(parts, parts.ridge[0]).errors
+    return calibrated_sum(parts, jnp.where(jnp.any(parts.drifts != 0), usual, prior))
+
+
+def calibrated_sum(parts: CalibratedPSI, origin: Array) -> CalibratedPSI:
+    """Do `summed`, given the error that each member would have with a θ of 0."""
+    own = jnp.concatenate(
+        [_thetas(parts), jax.vmap(CalibratedPSI._members)(parts) - origin[None]], axis=1
+    )
+    state, thetas = _low_rank(_blank_with_counts(parts), parts, own)
+    shares = _shares(parts)[:, None, None]
     state = state._replace(
         theta=clip_theta(state, thetas[0]),
-        errors=common + thetas[1:],
+        errors=origin + thetas[1:],
+        debts=jnp.sum(shares * jax.vmap(CalibratedPSI._debts)(parts), axis=0),
+        payoff=jnp.sum(shares[:, 0] * parts.payoff, axis=0),
         doubt=jnp.sum(parts.doubt),
         rows=jnp.sum(parts.rows, dtype=jnp.int32),
         drifts=jnp.max(parts.drifts),
     )
-    debts = _shares(parts)[:, None, None] * jax.vmap(CalibratedPSI._debts)(parts)
-    return terms.compressed(state)._replace(debts=jnp.sum(debts, axis=0))
+    # For each part, the move to the sum's θ is a step like any other.
+    state = terms.compressed(state)
+    return state._replace(debts=state.debts + thetas - jnp.sum(shares * own, axis=0))
 
 
 def _thetas(parts: StablePSI) -> Array:

@@ -98,8 +98,9 @@ def extend(state: S, count: int) -> S:
 
 
 @jit_with_options(FAST_COMPILE, static=(1,))
+@forward_only
 def _extend(state: S, count: int) -> S:
-    return forward_only(lambda own: _rebuilt(own, jnp.ones(own.dim, own.dtype), count))(state)
+    return _rebuilt(state, jnp.ones(state.dim, state.dtype), count)
 
 
 class _Terms(NamedTuple):
@@ -192,5 +193,6 @@ def _with_low_rank(state: Any, old: Any, new: _Terms, starts: Array, residuals: 
         errors, debts = jnp.split(thetas[1:], [state.ensemble])
         state = state._replace(errors=errors, debts=debts)
         if isinstance(old, CalibratedPSI):
-            state = state._replace(doubt=old.doubt, rows=old.rows, drifts=old.drifts + 1)
+            same = {name: getattr(old, name) for name in ("payoff", "doubt", "rows")}
+            state = state._replace(drifts=old.drifts + 1, **same)
     return terms.compressed(state)

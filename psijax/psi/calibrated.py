@@ -1,13 +1,12 @@
 """Calibrated PSI-LinUCB: the adaptive variant's A, with means and widths that stay right.
 
-Compression leaves C, the correlations that it cut, out of A. So A⁻¹ is not the covariance of θ's
+Compression leaves correlations out of A. So A⁻¹ is not the covariance of θ's
 error, and θ's steps are not those of ridge regression. Three things make up for that:
 
 1. An ensemble of made-up problems takes the same steps as θ. Their errors are known, so they
    measure θ's own, and give the widths.
 2. Where they find A more than twice too sure or unsure of a row, its step is longer or shorter.
-3. A step δ leaves Cδ of the normal equations unsolved. So steps are summed in `debts`, and each
-   compression pays off a part, with what it cuts as a sample of C.
+3. What is still missing from the steps is made up at later compressions, as `debts` explains.
 """
 
 import dataclasses
@@ -25,6 +24,7 @@ from psijax._xla.indexing import take_row
 from psijax._xla.sparse_rows import Contexts
 from psijax.linalg import matmul, pad_rows, project, squared_norms
 from psijax.psi import basis as bases
+from psijax.psi.debts import Cut, payment
 from psijax.psi.dense import DenseCalibratedPSI
 from psijax.psi.scaled import ScaledPSI
 from psijax.state import STATIC, Factored, ScoreBounds, clip_theta, decay_theta
@@ -38,10 +38,6 @@ _ENSEMBLE_SHARE = 0.96
 _MARGIN = 0.25
 # The factor by which the ensemble must differ from A to change a step. Less is mostly its noise.
 _TOLERANCE = 2.0
-# The share of a debt that one cut row settles along itself. More is quicker, and noisier.
-_PACE, _MOST_PACE = 0.2, 1.5
-# Rounding leaves up to this share of a cut off the diagonal, even if the rows are one-hot.
-_ROUNDING = 1e-4
 # In standard deviations of the prior. Like `clip_theta`, it is idle while arithmetic is sound.
 _MOST_ERROR = 16.0
 
@@ -58,6 +54,7 @@ class CalibratedPSI(ScaledPSI):
     debts: Array  # of θ and then of the members, (1 + ensemble, dim)
     error_shifts: Array  # their changes since the last compression, in the basis
     debt_shifts: Array
+    payoff: Array  # of the recent payments, (2,)
     doubt: Array  # how many directions' worth of correlations have been cut
     rows: Array  # learnt so far, which numbers the draws of noise
     drifts: Array  # which numbers the draws of drift
@@ -72,6 +69,7 @@ class CalibratedPSI(ScaledPSI):
             "debts": jnp.zeros((1 + ensemble, dim), dtype),
             "error_shifts": jnp.zeros((ensemble, rank + buffer), dtype),
             "debt_shifts": jnp.zeros((1 + ensemble, rank + buffer), dtype),
+            "payoff": jnp.zeros(2, dtype),
             "doubt": jnp.zeros((), dtype),
             "rows": jnp.zeros((), jnp.int32),
             "drifts": jnp.zeros((), jnp.int32),
@@ -105,12 +103,12 @@ class CalibratedPSI(ScaledPSI):
         steps = residuals[:, None] * gain[None]
 
         # The gain A⁻¹x/(1 + v) becomes sA⁻¹x/(1 + sv), as if A⁻¹ were s times as large.
-        found = _ratio(jnp.mean(misses**2), claimed)
+        found = linalg.finite_ratio(jnp.mean(misses**2), claimed)
         found = 1 + _ENSEMBLE_SHARE * self._trust() * (found - 1)
         stretch = jnp.clip(1, found / _TOLERANCE, found * _TOLERANCE)
         moves = steps * ((1 + claimed) / (1 / stretch + claimed))
         # Paying its debt would shorten a step that is already short enough.
-        owed = steps * jnp.clip(2 * stretch - 1, 0, 1)
+        owed = moves * jnp.clip(2 * stretch - 1, 0, 1)
         reach = self._reach()
         return self._replace(
             root=root,
@@ -129,54 +127,28 @@ class CalibratedPSI(ScaledPSI):
         return jnp.clip(errors, -bound, bound)
 
     def _compress(self, afresh: bool = True) -> Self:
-        """Cut A, and pay θ ← θ − κA⁻¹ΔC · debt, where ΔC is what this cut adds to C."""
-        rank, spectrum = self.rank, self._spectrum()
-        directions, strengths = spectrum.directions, spectrum.strengths
-        rows = matmul(directions.T, self.basis)
+        spectrum = self._spectrum()
+        rows = matmul(spectrum.directions.T, self.basis)
         state, rise, _ = self._cut(spectrum, rows)
-        duals = bases.unscale(rows, self.scales)  # which give a vector's coordinates in `rows`
-        shifts = matmul(jnp.vstack([self.shift, self.error_shifts, self.debt_shifts]), directions)
-        shifts, debt_shifts = jnp.split(shifts, 2)
+        shifts = jnp.vstack([self.shift, self.error_shifts, self.debt_shifts])
+        shifts, debt_shifts = jnp.split(matmul(shifts, spectrum.directions), 2)
 
-        # All cuts so far make up `filled` of D, and this one is the share `newest` of them.
-        cut, filled = strengths[rank:], 1 - state.scales
-        sizes = cut / (1 + cut)
-        newest = jnp.minimum(_ratio(jnp.sum(sizes), jnp.sum(filled)), 1)
-        # The pace follows how far the members lag behind what A claims, along the cut directions.
-        misses = matmul(self.errors, duals[rank:].T) + shifts[1:, rank:]
-        lag = matmul(jnp.mean(misses**2, axis=0), sizes) * self.ridge
-        pace = jnp.minimum(_PACE * _ratio(lag, matmul(sizes, 1 - sizes)), _MOST_PACE)
-        # κ · cut, with κ at most 1/`newest`, which pays in full. A strong row is damped.
-        count = jnp.maximum(self.count - rank, 1).astype(self.dtype)
-        paid = jnp.minimum(pace * count, jnp.sum(filled)) * _ratio(cut, jnp.sum(sizes))
-        paid = paid / (1 + paid + cut)
-
-        # ΔC is the cut directions less their diagonal.
-        diagonal = matmul(paid, duals[rank:] * rows[rank:])
-        spread = self.debts * diagonal[None]
-        inside = jnp.hstack(
-            [
-                matmul(spread, duals[:rank].T) * (strengths / (1 + strengths))[None, :rank],
-                matmul(self.debts, duals[rank:].T) * paid[None],
-            ]
-        )
-        coordinates = jnp.vstack([shifts - inside, debt_shifts - inside])
-        moves, owed = jnp.split(matmul(coordinates, rows), 2)
-        # Each coordinate settles its own share: one share for all would diverge on sparse rows.
-        settled = jnp.minimum(_ratio(diagonal / (1 + rise), filled), 1)
-        # A debt is owed only on the C of its own time.
-        debts = (self.debts * (1 - settled)[None] + spread + owed) * (1 - newest)
-
-        correlated = 1 - _ROUNDING - _ratio(squared_norms(diagonal), squared_norms(paid))
-        doubt = self.doubt + jnp.sum(sizes) * jnp.maximum(correlated, 0)
+        # The newest steps knew the rows that are cut now, so they owe nothing on those.
+        count, filled = jnp.maximum(self.count - self.rank, 1).astype(self.dtype), 1 - state.scales
+        cut = Cut(self.rank, count, rows, spectrum.strengths, self.scales, rise, filled)
+        paid = payment(cut, self.debts, self.errors, shifts[1:], self.payoff, self.ridge)
+        coordinates = jnp.vstack([shifts - paid.inside, debt_shifts - paid.inside])
+        moves, owed = (paid.spread + each for each in jnp.split(matmul(coordinates, rows), 2))
+        debts = (self.debts * paid.unsettled[None] + owed) * paid.fading
         return state._replace(
-            theta=clip_theta(self, self.theta + (spread[0] + moves[0])),
-            errors=self._clip_errors(self.errors + (spread[1:] + moves[1:])),
+            theta=clip_theta(self, self.theta + moves[0]),
+            errors=self._clip_errors(self.errors + moves[1:]),
             debts=jnp.vstack([clip_theta(self, debts[0]), self._clip_errors(debts[1:])]),
             shift=jnp.zeros_like(self.shift),
             error_shifts=jnp.zeros_like(self.error_shifts),
             debt_shifts=jnp.zeros_like(self.debt_shifts),
-            doubt=jnp.minimum(doubt, jnp.sum(filled)),
+            payoff=paid.payoff,
+            doubt=jnp.minimum(self.doubt + paid.doubt, jnp.sum(filled)),
         )
 
     # Scoring, with the covariance aA⁻¹ + b Σ eeᵀ over the members' errors e.
@@ -193,7 +165,7 @@ class CalibratedPSI(ScaledPSI):
     def _moments_at(self, xs: Contexts, c: Array) -> tuple[Array, Array]:
         (mean, claimed), (a, b) = super()._moments_at(xs, c), self._weights()
         misses = project(self.errors, xs) + matmul(self.error_shifts, c)
-        return mean, a * claimed + linalg.column_norms(misses * jnp.sqrt(b))
+        return mean, a * claimed + linalg.column_norms(misses * linalg.safe_sqrt(b))
 
     def _covariance_times(self, x: Array) -> Array:
         """Do `_solve` for the matrix of the widths."""
@@ -267,10 +239,3 @@ class CalibratedPSI(ScaledPSI):
         shifts = {name: getattr(self, name).T for name in ("error_shifts", "debt_shifts")}
         resized = {name: pad_rows(each[:rows], rows).T for name, each in shifts.items()}
         return super()._resize(rows)._replace(**resized)
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    """Divide, with a finite result and derivative even where there is nothing to divide by."""
-    info = jnp.finfo(top.dtype)
-    least = jnp.maximum(top * float(info.eps) ** 2, float(info.tiny) ** 0.5)
-    return jnp.fmin(top / jnp.maximum(bottom, least), float(info.eps) ** -2)

@@ -115,9 +115,9 @@ def truncate(
     u: Float[Array, "rows dim"], v: Float[Array, "rows dim"], rank: int
 ) -> tuple[Float[Array, "rank dim"], Float[Array, "rank dim"], Bool[Array, ""]]:
     """Return the best factors of this rank, `v` orthonormal, and whether their rank is full."""
-    basis, triangle = qr(v.T)
+    basis, triangle = linalg.orthonormal_factors(v.T)
     left = matmul(triangle, u)  # D = leftᵀ basisᵀ
-    values, rotation = linalg.right_singular(linalg.qr_triangle(left.T))
+    values, rotation = linalg.right_singular(linalg.orthonormal_factors(left.T)[1])
     rotation = rotation[:rank]
     full = values[rank - 1] > values[0] * float(jnp.finfo(u.dtype).eps) ** 0.5
     return matmul(rotation, left), matmul(rotation, basis.T), full

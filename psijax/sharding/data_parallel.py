@@ -20,7 +20,8 @@ from psijax._inputs.sparse import Sparse
 from psijax._xla.jit import is_traced
 from psijax._xla.mesh import split_along, without_mesh
 from psijax.linalg import pad_rows
-from psijax.merging.joining import merge, require_mergeable
+from psijax.merging.joining import MOST_PARTS, merge, require_mergeable
+from psijax.merging.sums import calibrated_sum
 from psijax.psi.calibrated import CalibratedPSI
 from psijax.psi.rank_zero import RankZeroPSI
 from psijax.psi.stable import StablePSI
@@ -90,11 +91,9 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
     )
 
     def joined(state: Any, batch: Any) -> Any:
-        blank = blank_like(state, state.ridge)
         if isinstance(state, CalibratedPSI):
-            own = _learn_calibrated(layout, state, blank, batch)
-        else:
-            own = bandit.learn_rows(blank, *batch)
+            return _joined_with_members(layout, state, batch)
+        own = bandit.learn_rows(blank_like(state, state.ridge), *batch)
         parts = lax.all_gather(own, layout.axes)
         return merge(state, *(jax.tree.map(itemgetter(at), parts) for at in range(layout.shards)))
 
@@ -114,18 +113,23 @@ def _batch_update(layout: Layout, state: S, xs: Any, rewards: Array, weights: Ar
     return run(state, batch)
 
 
-def _learn_calibrated(
-    layout: Layout, state: CalibratedPSI, blank: CalibratedPSI, batch: Any
-) -> CalibratedPSI:
+def _joined_with_members(layout: Layout, state: CalibratedPSI, batch: Any) -> CalibratedPSI:
     """The members too learn what they have left unexplained, with noise that no other part has.
 
     A trained model's errors are far below what a blank A claims, which must not shorten the steps.
-    So the part does not consult them, and then counts all that it has cut as doubtful.
+    So a part does not consult them, and then counts all that it has cut as doubtful.
     """
-    first = state.rows + lax.axis_index(layout.axes) * len(batch[1])
-    doubt = jnp.where(state.mass > 0, -jnp.inf, blank.doubt)
-    own = bandit.learn_rows(
-        blank._replace(errors=state._members(), rows=first, doubt=doubt), *batch
+    origin, size, is_trained = state._members(), len(batch[1]), state.mass > 0
+    blank = blank_like(state, state.ridge)._replace(
+        errors=origin,
+        rows=state.rows + lax.axis_index(layout.axes) * size,
+        doubt=jnp.where(is_trained, -jnp.inf, state.doubt),
     )
-    doubt = jnp.where(state.mass > 0, jnp.sum(1 - own.scales), own.doubt)
-    return own._replace(rows=jnp.full_like(own.rows, len(batch[1])), doubt=doubt)
+    own = bandit.learn_rows(blank, *batch)
+    doubt = jnp.where(is_trained, jnp.sum(1 - own.scales), own.doubt)
+    parts = lax.all_gather(own._replace(rows=own.rows * 0 + size, doubt=doubt), layout.axes)
+    for first in range(0, layout.shards, MOST_PARTS):
+        group = jax.tree.map(itemgetter(slice(first, first + MOST_PARTS)), parts)
+        both = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), state, group)
+        state = calibrated_sum(both, origin)
+    return state

@@ -60,7 +60,9 @@ def test_one_model_gives_what_it_does_for_dense_rows(x64, name):
     both(run, draw(0, 21), draw(1, 2, 3))
 
 
-@for_each(["psi", "psi-adaptive", "rank-zero", "diagonal", "paper", "cbrap"], MORE_TWINS)
+@for_each(
+    ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "paper", "cbrap"], MORE_TWINS
+)
 def test_a_stack_gives_what_it_does_for_dense_rows(x64, name):
     rng = np.random.default_rng(1)
     ids, rewards, mask = rng.integers(-1, 4, 40), rng.normal(size=40), [True, False, True]
@@ -106,7 +108,7 @@ def test_waves_take_sparse_rows(x64, accelerator_forms):
     both(run, draw(6, 30))
 
 
-@for_each(["psi-adaptive", "rank-zero"], MORE_TWINS)
+@for_each(["psi-adaptive", "psi-calibrated", "rank-zero"], MORE_TWINS)
 def test_hybrid_models_shards_and_rollouts_take_sparse_rows(x64, name):
     fresh = make(name, dtype=jnp.float64, dim=DIM)
     ids, rewards = np.arange(20) % 3, np.linspace(-1, 2, 20)
@@ -149,7 +151,10 @@ def test_entries_are_distinct_and_add_up_to_the_row(width, data):
 
 
 @pytest.mark.parametrize("dim", [3, DIM])
-@for_each(["psi", "psi-adaptive", "rank-zero", "diagonal", "paper", "linucb"], MORE_TWINS)
+@for_each(
+    ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "paper", "linucb"],
+    MORE_TWINS,
+)
 def test_repeats_empty_rows_and_indices_outside(name, dim):
     fresh, x = make(name, 4.0, dim=dim), np.eye(dim)[2]
     state = pj.rank1_update(fresh, pj.Sparse([2, 2], [1, 1]), 1.0)
@@ -172,7 +177,7 @@ def test_a_well_known_context_gets_a_precise_width_from_a_small_basis():
     np.testing.assert_allclose(pj.predict(state, xs)[1], truth, 2e-3)
 
 
-@pytest.mark.parametrize("name", ["psi-adaptive", "rank-zero"])
+@pytest.mark.parametrize("name", ["psi-adaptive", "psi-calibrated", "rank-zero"])
 def test_scores_have_the_gradient_of_dense_rows(x64, name):
     dense = draw(11, 20)[1]
     state = pj.batch_update(make(name, dtype=jnp.float64, dim=DIM), dense, np.ones(20))
@@ -186,7 +191,9 @@ def workspace(function, *arguments):
     return jax.jit(function, donate_argnums=0).lower(*arguments).compile().memory_analysis()
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "diagonal", "cbscfd"])
+@pytest.mark.parametrize(
+    "name", ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "cbscfd"]
+)
 def test_nothing_as_long_as_a_context_is_made(name):
     dim, (xs, _) = 2**20, draw(12, 50)
     state = jax.eval_shape(lambda: make(name, dim=dim))
@@ -210,7 +217,7 @@ def test_nothing_as_long_as_a_context_is_made(name):
         assert workspace(*job).temp_size_in_bytes < dim
 
 
-@pytest.mark.parametrize("name", ["psi-adaptive", "paper"])
+@pytest.mark.parametrize("name", ["psi-adaptive", "psi-calibrated", "paper"])
 def test_a_long_log_is_never_made_dense(name):
     rows, dim = 200_000, 2**14
     xs = pj.Sparse(jnp.zeros((rows, 30), jnp.int32), jnp.zeros((rows, 30)))

@@ -36,7 +36,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "paper"])
+@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "psi-calibrated", "paper"])
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_lowers_without_callbacks_and_at_highest_precision(function, name, platform):
     assert lowered_products(FUNCTIONS[function], make(name), platform)
@@ -53,7 +53,9 @@ def lowered_products(function, state, platform):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "linucb", "sherman-morrison"])
+@pytest.mark.parametrize(
+    "name", ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "linucb", "sherman-morrison"]
+)
 def test_sparse_rows_and_forgetting_lower_too(name, platform):
     xs = pj.Sparse(jnp.ones((7, 3), jnp.int32), XS[:, :3])
 
@@ -66,7 +68,7 @@ def test_sparse_rows_and_forgetting_lower_too(name, platform):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "paper"])
+@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "psi-calibrated", "paper"])
 def test_bilinear_and_logistic_models_and_merging_lower_too(name, platform):
     xs, zs = XS[:, :3], jnp.ones((5000, 4))
 
@@ -80,6 +82,22 @@ def test_bilinear_and_logistic_models_and_merging_lower_too(name, platform):
         return played, best, pj.explore.sample_slate(KEY, scores, 3)
 
     assert lowered_products(run, make(name, dim=12), platform)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", ["psi-calibrated", "linucb"])
+def test_the_posterior_and_gradients_lower_too(name, platform):
+    def loss(xs, blank):
+        state = pj.posterior.fit(blank, xs, xs[:, 0])
+        state = pj.batch_update(state, xs, xs[:, 1]) if name == "linucb" else state
+        return pj.ucb_scores(state, xs).sum()
+
+    def run(blank):
+        state = pj.posterior.extend(pj.posterior.rescale(blank, XS[0]), 2)
+        solved = pj.posterior.solve(state, pj.posterior.sample(KEY, state, 2))
+        return solved, pj.posterior.variances(state), jax.grad(loss)(XS, blank)
+
+    assert lowered_products(run, make(name), platform)
 
 
 def count_tests(function, state, platform):
@@ -99,6 +117,7 @@ def count_tests(function, state, platform):
         ("rank1_update", "psi", 2, 2),
         # The adaptive variant also asks whether its basis needs a QR.
         ("rank1_update", "psi-adaptive", 3, 3),
+        ("rank1_update", "psi-calibrated", 3, 3),
         ("rollout", "psi", 4, 2),
         ("rollout", "rank-zero", 1, 0),
         ("rollout", "diagonal", 1, 0),
@@ -125,7 +144,9 @@ def test_an_accelerator_trains_arms_side_by_side(platform):
     assert not has_waves("cpu")
 
 
-@pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "paper", "sherman-morrison"])
+@pytest.mark.parametrize(
+    "name", ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "paper", "sherman-morrison"]
+)
 def test_the_forms_for_accelerators_give_the_same_results(request, name):
     def run(state):
         played, record = rollout(state, 0.3)

@@ -101,7 +101,18 @@ def test_a_request_is_scored_by_flat_products_of_the_whole_stack(name, count):
     assert sorted(largest.shape) in [sorted(map(int, shape.split("x"))) for shape in shapes]
 
 
-@for_each(["psi", "psi-dense", "psi-adaptive", "paper", "linucb", "sherman-morrison", "dbsl"])
+@for_each(
+    [
+        "psi",
+        "psi-dense",
+        "psi-adaptive",
+        "psi-calibrated",
+        "paper",
+        "linucb",
+        "sherman-morrison",
+        "dbsl",
+    ]
+)
 def test_no_batch_of_factorisations_is_left_to_deadlock_on_a_cpu(name):
     def learn(state):
         state = pj.batch_update(pj.rank1_update(state, XS[0], 1.0), XS, REWARDS)

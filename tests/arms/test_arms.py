@@ -211,3 +211,17 @@ CBRAPS = [pj.baselines.cbrap(jax.random.key(seed), 5, 2) for seed in (0, 1)]
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("chunk", [2**20, 200])
+def test_predict_gives_each_arm_s_mean_and_width(monkeypatch, chunk):
+    monkeypatch.setattr(full_scan, "CHUNK_FLOATS", chunk)
+    jax.clear_caches()
+    (xs, rewards, queries), owners = sample(0, 40, RANK), np.arange(40) % 5
+    states = pj.arms.update(pj.arms.init(make("psi-calibrated"), 5), owners, xs, rewards)
+    expected = np.stack(
+        [ridge_regression(xs, rewards, queries, 0.7, owners == a) for a in range(5)], -1
+    )
+    sparse = pj.Sparse(np.tile(np.arange(DIM), (len(queries), 1)), queries)
+    for form in (queries, np.repeat(queries[:, None], 5, axis=1), sparse):
+        assert_close(pj.arms.predict(states, form), expected, 1e-3)

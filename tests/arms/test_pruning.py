@@ -84,6 +84,7 @@ STACKS = {
     ),
     "large and collinear": lambda rng: heavy_tailed(rng, scale=300, rank=2),
     "tiny": lambda rng: heavy_tailed(rng, scale=1e-4),
+    "calibrated": lambda rng: heavy_tailed(rng, name="psi-calibrated"),
     "adaptive": lambda rng: heavy_tailed(rng, np.logspace(-1, 3, DIM), name="psi-adaptive"),
     "forgotten": lambda rng: pj.forget(
         heavy_tailed(rng, name="psi-adaptive"), rng.choice([1, 0.3, 1e-4, 1e-30], ARMS)

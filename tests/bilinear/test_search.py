@@ -40,7 +40,14 @@ def assert_best(found, scores, mask=None):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("psi-adaptive", 1), ("psi", 3), ("paper", 1), ("rank-zero", 3), ("cbrap", 3)],
+    [
+        ("psi-adaptive", 1),
+        ("psi-calibrated", 1),
+        ("psi", 3),
+        ("paper", 1),
+        ("rank-zero", 3),
+        ("cbrap", 3),
+    ],
 )
 @given(
     seed=st.integers(0, 2**31),

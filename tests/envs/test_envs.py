@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,3 +157,37 @@ def test_a_stack_plays_a_catalogue_by_the_user_alone():
     assert pj.envs.rollout(jax.random.key(0), states, env, 40)[1].regret[20:].sum() == 0
     with pytest.raises(ValueError, match=r"rewards must have shape \(2, 3\)"):
         pj.envs.catalogue(np.eye(2), np.ones((3, 7)), np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("thompson", [False, True])
+def test_an_alpha_for_each_round_equals_a_call_for_each_stretch(thompson):
+    key, state = jax.random.key(0), pj.init(9, 2, variant="calibrated")
+    play = partial(pj.envs.rollout, key, env=pj.envs.linear(key, 9), thompson=thompson)
+    middle, first = play(state, rounds=35, alpha=3.0, start=5)
+    _, second = play(middle, rounds=35, alpha=-1.0, start=40)
+    _, whole = play(state, rounds=70, alpha=np.repeat([3.0, -1.0], 35), start=5)
+    assert whole.choice.tolist() == first.choice.tolist() + second.choice.tolist()
+    with pytest.raises(ValueError, match=r"alpha must have shape \(\) or \(70,\)"):
+        play(state, rounds=70, alpha=[1, 2])
+
+
+def test_rotated_contexts_have_the_power_law_along_other_axes():
+    def moments(kind):
+        env = pj.envs.linear(jax.random.key(0), 20, 20_000, kind)
+        xs = np.asarray(env(jax.random.key(1), 0).contexts)
+        return xs.T @ xs / len(xs)
+
+    plain, rotated = moments("power-law"), moments("rotated")
+    np.testing.assert_allclose(np.linalg.eigvalsh(rotated), np.linalg.eigvalsh(plain), 1e-3)
+    assert np.diag(rotated).max() < np.diag(plain).max() / 2
+
+
+def test_fixed_arms_are_offered_evenly_and_never_twice_in_a_round():
+    env = pj.envs.linear(jax.random.key(0), 5, candidates=3, arms=7)
+    dealt = jax.vmap(env, (0, None))(jax.random.split(jax.random.key(1), 700), 0)
+    arms, ids = np.unique(dealt.contexts.reshape(-1, 5), axis=0, return_inverse=True)
+    assert len(arms) == 7
+    assert all(len(set(row)) == 3 for row in ids.reshape(700, 3).tolist())
+    assert np.abs(np.bincount(ids.ravel()) - 300).max() < 50
+    with pytest.raises(ValueError, match="arms must be an integer of at least 3"):
+        pj.envs.linear(jax.random.key(0), 5, candidates=3, arms=2)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
+    FORGETFUL,
     RANK,
     assert_close,
     dense_inverse,
@@ -18,7 +19,15 @@ from support import (
 import psijax as pj
 from psijax.merging import joining
 
-EXACT = ["psi", "psi-unbuffered", "psi-dense", "psi-adaptive", "sherman-morrison", "linucb"]
+EXACT = [
+    "psi",
+    "psi-unbuffered",
+    "psi-dense",
+    "psi-adaptive",
+    "psi-calibrated",
+    "sherman-morrison",
+    "linucb",
+]
 ROWS = 60
 
 
@@ -81,7 +90,7 @@ def test_a_blank_model_changes_nothing_even_where_the_floor_is_above_a_kept_dire
 
 
 def test_stacks_are_merged_arm_by_arm_and_many_in_groups(monkeypatch):
-    monkeypatch.setattr(joining, "_MOST_PARTS", 2)
+    monkeypatch.setattr(joining, "MOST_PARTS", 2)
     (xs, rewards, queries), arms = sample(0, ROWS, RANK), np.arange(ROWS) % 2
     blank = pj.arms.init(make("psi-adaptive"), 2)
     stacks = (
@@ -89,6 +98,25 @@ def test_stacks_are_merged_arm_by_arm_and_many_in_groups(monkeypatch):
     )
     expected = [sum(ridge_regression(xs, rewards, queries, 0.7, arms == arm)) for arm in (0, 1)]
     assert_close(pj.arms.ucb_scores(pj.merge(*stacks), queries).T, expected, 1e-3)
+
+
+def test_a_blank_model_leaves_a_calibrated_one_as_it_is(x64):
+    xs, rewards, queries = sample(0, ROWS)
+    blank = make("psi-calibrated", dtype=jnp.float64)
+    state = pj.batch_update(blank, xs, rewards)
+    merged = pj.merge(state, blank, blank)
+    assert_close(pj.predict(merged, queries), pj.predict(state, queries), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["psi-calibrated", "linucb"])
+def test_the_docs_way_to_merge_copies_counts_their_common_rows_once(x64, name):
+    xs, rewards, queries = sample(0, ROWS, RANK)
+    owners = np.arange(ROWS) % 4
+    start = pj.forget(
+        pj.batch_update(make(name, dtype=jnp.float64), xs, rewards, owners == 3), 1 / 3
+    )
+    merged = pj.merge(*(pj.batch_update(start, xs, rewards, owners == at) for at in range(3)))
+    assert_close(pj.predict(merged, queries), ridge_regression(xs, rewards, queries, 0.7), 1e-8)
 
 
 def test_a_scan_can_merge():
@@ -103,9 +131,7 @@ def test_a_scan_can_merge():
     assert_close(total.design, xs.T @ xs + 0.7 * np.eye(DIM), 1e-4)
 
 
-@pytest.mark.parametrize(
-    "name", sorted({*ALGORITHMS} - {*EXACT, "psi-adaptive-unbuffered", "rank-zero", "diagonal"})
-)
+@pytest.mark.parametrize("name", sorted({*ALGORITHMS} - {*FORGETFUL}))
 def test_other_algorithms_are_refused(name):
     with pytest.raises(ValueError, match=r"states\[0\] cannot be merged"):
         pj.merge(make(name), make(name))

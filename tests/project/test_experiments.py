@@ -12,6 +12,7 @@ import pytest
 import scipy.stats
 
 import psijax as pj
+from experiments import neural_gradients
 from experiments._psijax import command, isolation, labelled_tables, online, paired, stacks
 from experiments._psijax import grid_search as online_tuning
 from experiments._psijax.plots import Line, Panel
@@ -72,6 +73,15 @@ def test_the_main_job_is_reproducible(experiment, capsys):
         {"from": "sherman-morrison", "mean": mean, "standard_error": error}
     )
     assert f"{mean:+.1f} ± {error:.1f}" in capsys.readouterr().out
+
+
+def test_the_main_job_writes_each_run_s_curve_and_a_vector_plot(experiment, tmp_path):
+    line = "online_classification --dataset set.npz --algorithms diagonal --rounds 60 --runs 3"
+    totals = experiment(line)["algorithms"]["diagonal"]["mistakes"]
+    curves = np.genfromtxt("out/curves.csv", int, delimiter=",", names=True).reshape(3, 60)
+    assert curves[:, -1].tolist() == [(run, 60, total) for run, total in enumerate(totals)]
+    assert set(np.diff(curves["diagonal"]).ravel()) == {0, 1}
+    assert (tmp_path / "out/mistakes.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_differences_are_paired_so_the_spread_between_runs_drops_out():
@@ -198,6 +208,52 @@ def test_real_columns(experiment, tmp_path):
     assert last["categories"]["psi-adaptive, 8 merged"] < 1.3
     for kind in ("categories", "unscaled"):
         assert last[kind]["psi-adaptive"] < 1.3 < min(last[kind]["psi"], last[kind]["diagonal"])
+
+
+@pytest.mark.slow
+def test_long_runs(experiment):
+    rng = np.random.default_rng(0)
+    mixing = rng.normal(size=(60, 60)) / np.arange(1, 61)[:, None] / 4
+    np.savez("own.npz", embedding=rng.normal(size=(900, 60)) @ mixing)
+    line = "long_runs --dataset set.npz --rank 2 --rows 20000 --runs 2 --only own"
+    found = experiment(f"{line} --embeddings own.npz --algorithms psi-calibrated psi", plots=2)
+    ratios, coverage = (
+        {name: np.mean(runs, axis=0)[-1] for name, runs in found[part]["own"].items()}
+        for part in ("ratios", "coverage")
+    )
+    assert ratios["psi-calibrated"] < 1.4 < ratios["psi"]
+    assert coverage["psi"] < 0.88 < min(coverage["psi-calibrated"], coverage["linucb"])
+    with pytest.raises(SystemExit, match=r"set\.npz must hold an array 'embedding'"):
+        experiment(f"{line} --embeddings set.npz")
+
+
+@pytest.mark.slow
+def test_fixed_arms(experiment):
+    line = "fixed_arms --dim 48 --arms 20 --offered 5 --rank 2 --rounds 6000 --runs 3"
+    found = experiment(f"{line} --contexts rotated --algorithms diagonal psi-calibrated")
+    diagonal, own = found["contexts"]["rotated"].values()
+    assert np.mean(own["regret"]) < np.mean(diagonal["regret"]) / 2
+    assert np.median(own["underrated"]) < 4 < np.median(diagonal["underrated"])
+
+
+def test_the_dual_form_makes_the_choices_of_exact_linucb_on_the_gradients():
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    labels = np.int32(rng.integers(3, size=80))
+    images = np.float32(np.eye(4)[labels] + 0.5 * rng.normal(size=(80, 4)))
+    given = neural_gradients.Network.drawn(key, 4, 6, 3), *jax.device_put((images, labels))
+    env = jax.tree_util.Partial(neural_gradients.deal, *given)
+    _, record = pj.envs.rollout(key, pj.baselines.linucb(51, 0.3), env, 80, alpha=0.4)
+    mistakes = neural_gradients.exact_mistakes(*given, ridge=0.3, alpha=0.4)
+    assert mistakes.tolist() == np.cumsum(record.regret).tolist()
+
+
+@pytest.mark.slow
+def test_neural_gradients(experiment):
+    line = "neural_gradients --dataset set.npz --hidden 8 --rank 2 --rounds 200 --runs 1"
+    found = experiment(f"{line} --ridges 0.3 --alphas 0.3")
+    assert found["dim"] == 12 * 8 + 9 * 3
+    # Guessing would make 133 mistakes.
+    assert max(found["mistakes"][name][0] for name in ("psi-calibrated", "linucb")) < 40
 
 
 def test_click_rates(experiment):

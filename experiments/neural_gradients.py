@@ -7,7 +7,7 @@ Exact LinUCB is played here in its dual form, whose cost grows with the square o
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -121,15 +121,16 @@ def main(options: Options) -> None:
     task = online.Task("gradients", dim, options.rounds, options.seed, env)
     models = {name: (name, options.rank) for name in ("psi-calibrated", "psi-adaptive", "diagonal")}
     outcomes = {}
-    for label, model in (models | {"psi-adaptive, rank 0": ("psi-adaptive", 0)}).items():
-        setting = grid_search.tune(task, *model, options.ridges, options.alphas, 1)[0]
+    for label, (name, rank) in (models | {"psi-adaptive, rank 0": ("psi-adaptive", 0)}).items():
+        setting = grid_search.tune(task, name, rank, options.ridges, options.alphas, 1)[0]
         outcomes[label] = online.measure(task, setting, options.runs)
 
     setting, exact = outcomes["psi-adaptive"].setting, []
     with progress("exact", options.runs) as advance:
         for run in range(options.runs):
-            dealt = task.deal(online.TEST, run)[2].args  # type: ignore[attr-defined]
-            exact.append(exact_mistakes(*dealt, ridge=setting.ridge, alpha=setting.alpha))
+            dealt: Any = task.deal(online.TEST, run)[2]
+            network, shown, right = dealt.args
+            exact.append(exact_mistakes(network, shown, right, setting.ridge, setting.alpha))
             advance()
     curves = {label: each.regret for label, each in outcomes.items()} | {_EXACT: np.array(exact)}
     reference, totals = Reference(_EXACT), {label: each[:, -1] for label, each in curves.items()}

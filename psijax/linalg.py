@@ -20,7 +20,7 @@ from psijax._xla.control_flow import when
 from psijax._xla.jit import by_platform
 from psijax._xla.mesh import on_the_mesh
 from psijax._xla.sparse_rows import Contexts, KroneckerRows, SparseRows
-from psijax._xla.vmap import sequential_vmap_on_cpu
+from psijax._xla.vmap import in_any_lane, sequential_vmap_on_cpu
 
 # Gram matrices are fast but square the condition number. A result that amplified rounding errors
 # by more than this is thrown away and computed again by orthogonal transformations.
@@ -258,8 +258,9 @@ def _triangle_if(condition: Array, root: Array) -> Array:
 @_triangle_if.defjvp
 def _turn_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The triangle is the root, turned. Turning the tangent alike also serves reverse mode."""
-    turn = when(primals[0], lambda root: qr(root)[0].T, primals[1])
-    turned = lax.cond(primals[0], matmul, lambda _, tangent: tangent, turn, tangents[1])
+    condition, root = primals
+    turn = when(condition, lambda _, root: qr(root)[0].T, identity_like(root), root)
+    turned = lax.cond(in_any_lane(condition), matmul, lambda _, tangent: tangent, turn, tangents[1])
     return _triangle_if(*primals), turned
 
 

@@ -1,5 +1,7 @@
 """Derivatives through updates, against those of a dense solve or against differences."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +72,31 @@ def test_bad_rows_have_no_gradient_and_padding_has_its_own(x64, name):
     expected = jax.grad(truth, range(3))(xs, rewards, weights)
     for found, each in zip(jax.grad(own, range(3))(*spoilt), expected, strict=True):
         assert_close(found, np.insert(each, ROWS, 0, axis=0), 1e-8)
+
+
+@pytest.mark.parametrize("name", ["linucb", "sherman-morrison"])
+def test_exact_gradients_take_vmap_sparse_rows_and_products_in_float32(name):
+    (xs, rewards, _, _), queries = problem()
+    indices, ones = np.tile(np.arange(DIM), (ROWS, 1)), np.ones((ROWS, 1))
+    updates = [
+        lambda state, xs: pj.batch_update(state, pj.Sparse(indices, xs), rewards),
+        lambda state, xs: pj.bilinear.update(state, xs, ones, rewards),
+        lambda state, xs: scan_rows(state, xs, rewards),
+    ]
+
+    def truth(xs):
+        return dense_moments(xs, rewards, ones[:, 0], 0.7, queries).sum()
+
+    def total(update, xs):
+        return pj.ucb_scores(update(make(name), xs), queries).sum()
+
+    both = jnp.array([xs, 2 * xs])
+    for own in (partial(total, update) for update in updates):
+        expected = jax.vmap(jax.grad(truth))(both)
+        assert_close(jax.vmap(jax.grad(own))(both), expected, 1e-3)
+        assert_close(
+            jax.grad(lambda both, own=own: jax.vmap(own)(both).sum())(both), expected, 1e-3
+        )
 
 
 CHANGES = {

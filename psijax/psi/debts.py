@@ -28,7 +28,7 @@ class Cut(NamedTuple):
     """One compression, in units of D."""
 
     rank: int
-    count: Array  # the directions that it cuts
+    directions: Array  # how many it cuts
     rows: Array  # the eigenvectors of WᵀW, the kept ones first
     strengths: Array
     scales: Array  # λ/D before it
@@ -66,7 +66,7 @@ def payment(
     eagerness = _EAGERNESS * finite_ratio(jnp.maximum(payoff[0], 0), payoff[1])
     pace = jnp.minimum(_PACE * lag, _MOST_PACE) * jnp.clip(eagerness, _LEAST_EAGERNESS, 1)
     # κ times the strengths. κ is at most 1/`newest`, which pays in full. A strong row is damped.
-    paid = jnp.minimum(pace * cut.count, total) * finite_ratio(strengths, jnp.sum(sizes))
+    paid = jnp.minimum(pace * cut.directions, total) * finite_ratio(strengths, jnp.sum(sizes))
     paid = paid / (1 + paid + strengths)
 
     # ΔC is the cut directions less their diagonal.
@@ -74,7 +74,7 @@ def payment(
     spread, along = debts * diagonal[None], matmul(debts, duals[rank:].T) * paid[None]
     kept = matmul(spread, duals[:rank].T) * (1 - 1 / (1 + cut.strengths[None, :rank]))
 
-    unit = finite_ratio(cut.count, jnp.sum(paid))
+    unit = finite_ratio(cut.directions, jnp.sum(paid))
     slope = jnp.sum(misses * along[1:]) - jnp.sum(matmul(errors * spread[1:], 1 / cut.scales))
     seen = jnp.array([slope, jnp.sum(along[1:] ** 2) * unit]) * (unit * ridge / jnp.maximum(lag, 1))
     recent = jnp.minimum(_RECENCY * newest, 0.2)

@@ -22,6 +22,7 @@ from support import (
 import psijax as pj
 from psijax._inputs import padding
 from psijax._xla import jit
+from psijax.storage import named_arrays
 
 XS, REWARDS, QUERIES = (jnp.float32(part) for part in sample(0, 12))
 
@@ -96,7 +97,8 @@ def test_a_request_is_scored_by_flat_products_of_the_whole_stack(name, count):
     states = jax.eval_shape(lambda: pj.arms.init(make(name, dim=40), 70_001))
     program = jax.jit(pj.arms.ucb_scores).lower(states, jnp.ones((count, 40))).as_text()
     flat = [line for line in program.splitlines() if re.search("dot_general(?!.*batching)", line)]
-    largest = max(jax.tree.leaves(states), key=lambda leaf: leaf.size)
+    read = [array for field, array in named_arrays(states).items() if field != "debts"]
+    largest = max(read, key=lambda leaf: leaf.size)
     shapes = re.findall(r"<([\dx]+)xf32>", "".join(flat))
     assert sorted(largest.shape) in [sorted(map(int, shape.split("x"))) for shape in shapes]
 

@@ -32,7 +32,7 @@ def test_values_worked_out_by_hand():
 def by_bayes(mean, variance, click, count=1):
     """The mean and variance of the log-odds after a click, by a fine sum."""
     odds = mean + np.sqrt(variance) * np.linspace(-25, 25, 200_001)
-    own = -click * np.logaddexp(0, -odds) - (1 - click) * np.logaddexp(0, odds)
+    own = click * odds - np.logaddexp(0, odds)
     shares = softmax(count * own - (odds - mean) ** 2 / (2 * variance))
     return shares @ odds, shares @ (odds - shares @ odds) ** 2
 

@@ -24,6 +24,7 @@ from experiments.benchmark import (
     bilinear,
     catalogue,
     compiling,
+    exact_fits,
     peers,
     single_calls,
     soak,
@@ -532,6 +533,15 @@ def test_the_benchmark_of_real_columns(experiment, monkeypatch):
     assert [len(found[part]["rows"]) for part in ("adaptive", "sparse")] == [1, 8]
     rows = {row["model"]: row for row in found["soak-forgetting"]["rows"]}
     assert rows["linucb"]["error over exact's"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_exact_fits(experiment, monkeypatch):
+    monkeypatch.setattr(exact_fits, "ROWS", [60])
+    monkeypatch.setattr(exact_fits, "RANK", 2)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    (row,) = experiment("benchmark --parts fit --dataset set.npz", plots=0)["fit"]["rows"]
+    assert max(row["error of θ"], row["error of gradient"]) < 1e-4
 
 
 @pytest.mark.slow

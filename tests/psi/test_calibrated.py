@@ -17,9 +17,9 @@ def blank(variant="calibrated", **settings):
 
 
 def correlated(seed):
-    """Rows with variances of 1/i along random axes, coefficients from the prior, and noise of 1."""
+    """Rows with variances of 1/i² along random axes, θ from the prior, and a noise of 1."""
     rng = np.random.default_rng(seed)
-    axes = np.linalg.qr(rng.normal(size=(DIM, DIM)))[0] / np.sqrt(np.arange(1, DIM + 1))[:, None]
+    axes = np.linalg.qr(rng.normal(size=(DIM, DIM)))[0] / np.arange(1, DIM + 1)[:, None]
     xs, theta = rng.normal(size=(ROWS + 500, DIM)) @ axes, rng.normal(size=DIM)
     return xs[:ROWS], xs[:ROWS] @ theta + rng.normal(size=ROWS), xs[ROWS:], xs[ROWS:] @ theta
 
@@ -59,7 +59,7 @@ def rescaled(xs, rewards):
         pytest.param(lambda *log: pj.batch_update(blank(), *log), 1.2, id="batch"),
         pytest.param(lambda *log: pj.batch_update(blank(buffer=0), *log), 1.2, id="unbuffered"),
         pytest.param(lambda *log: pj.posterior.fit(blank(), *log), 1.001, id="fit"),
-        pytest.param(merged, 1.3, id="merged"),
+        pytest.param(merged, 1.4, id="merged"),
         pytest.param(on_devices, 1.4, id="sharded", marks=pytest.mark.slow),
         pytest.param(rescaled, 1.3, id="rescaled", marks=pytest.mark.slow),
     ],

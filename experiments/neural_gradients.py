@@ -24,7 +24,6 @@ from psijax._host.console import format_bytes, print_table, progress
 from psijax.datasets import load_images
 
 _EXACT = "linucb"
-_BIAS = 0.1  # the input that a bias multiplies
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Options:
     """Units in the network's one hidden layer."""
     rank: int = 8
     """Rank of PSI."""
-    ridges: tuple[float, ...] = (0.1, 1.0)
+    ridges: tuple[float, ...] = (0.3, 3.0, 30.0)
     """The grid of ridges, from which each model chooses on a run of its own."""
     alphas: tuple[float, ...] = (0.1, 0.5)
     """The grid of alphas. The exact model takes the adaptive variant's choice of both."""
@@ -59,16 +58,16 @@ class Network(NamedTuple):
 
     @classmethod
     def drawn(cls, key: Array, pixels: int, hidden: int, classes: int) -> "Network":
-        """For images of length 1 or less, with gradients of about that length."""
+        """With the usual variance of one over a unit's inputs."""
         keys = jax.random.split(key)
         first = jax.random.normal(keys[0], (pixels + 1, hidden)).at[-1].set(0)
         second = jax.random.normal(keys[1], (hidden + 1, classes)).at[-1].set(0)
-        return cls(first * (2 / hidden) ** 0.5, second * (2 / hidden) ** 0.5)
+        return cls(first * pixels**-0.5, second * hidden**-0.5)
 
     def __call__(self, image: Array) -> Array:
         """Return an output for each label."""
-        hidden = jax.nn.relu(jnp.append(image, _BIAS) @ self.first)
-        return jnp.append(hidden, _BIAS) @ self.second
+        hidden = jax.nn.relu(jnp.append(image, 1) @ self.first)
+        return jnp.append(hidden, 1) @ self.second
 
 
 def deal(network: Network, images: Array, labels: Array, _key: Array, t: Array) -> pj.envs.Round:
@@ -83,9 +82,9 @@ def exact_mistakes(
 ) -> np.ndarray:
     """Play exact LinUCB in float64, from the products of gradients, which factor by layer."""
     first, second = (np.asarray(each, float) for each in network)
-    inputs = np.pad(np.asarray(images, float), [(0, 0), (0, 1)], constant_values=_BIAS)
+    inputs = np.pad(np.asarray(images, float), [(0, 0), (0, 1)], constant_values=1)
     active = inputs @ first > 0
-    hidden = np.pad(inputs @ first * active, [(0, 0), (0, 1)], constant_values=_BIAS)
+    hidden = np.pad(inputs @ first * active, [(0, 0), (0, 1)], constant_values=1)
     rounds, classes = len(inputs), np.arange(second.shape[1])
     root, whitened = np.zeros((rounds, rounds)), np.zeros(rounds)  # L⁻¹, and L⁻¹ · rewards
     backs, picks = np.zeros(active.shape), np.zeros(rounds, int)
@@ -109,6 +108,7 @@ def main(options: Options) -> None:
     command.require_counts(ridges=len(options.ridges), alphas=len(options.alphas), **sizes)
     data = load_images(options.dataset)
     images, (classes, labels) = data.features(), np.unique(data.labels, return_inverse=True)
+    images = images / np.abs(images).max()
     shape = images.shape[1], options.hidden, len(classes)
 
     def env(key: Array, _run: int) -> Partial:

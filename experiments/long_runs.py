@@ -23,6 +23,8 @@ from psijax._host.archives import read_array, reading
 from psijax._host.console import print_table, progress
 from psijax.datasets import load_images
 
+_Figures = dict[str, dict[str, np.ndarray]]  # by set and model: (runs, stops)
+
 _QUERIES, _CHUNK, _ROTATED_DIM = 2000, 10_000, 256
 _EQUAL, _EXACT = "psi-adaptive, equal memory", "linucb"
 
@@ -142,7 +144,7 @@ def main(options: Options) -> None:
     options = replace(options, algorithms=tuple(command.algorithm_names(options.algorithms)))
     marks = (lead * 10**power for power in range(2, 10) for lead in (1, 3))
     stops = [*(mark for mark in marks if mark < options.rows), options.rows]
-    ratios, coverage = dict[str, dict[str, np.ndarray]](), dict[str, dict[str, np.ndarray]]()
+    ratios, coverage = _Figures(), _Figures()
     for kind, contexts in _sets(options).items():
         runs = []
         with progress(kind, options.runs) as advance:
@@ -159,7 +161,7 @@ def main(options: Options) -> None:
         ratio, share = ratios[kind][name][:, at].mean(), coverage[kind][name][:, at].mean()
         return f"{ratio:,.{2 * (ratio < 10)}f}, {share:.0%}"
 
-    for at in range(len(stops))[-3::2] or [-1]:
+    for at in range(len(stops))[::-2][1::-1]:
         print_table(
             f"Error over exact ridge regression's, and coverage, after {stops[at]:,} rows",
             ["contexts", *both],
@@ -167,15 +169,19 @@ def main(options: Options) -> None:
         )
     results = {"rows": stops, "ratios": ratios, "coverage": coverage}
     command.write_results(options.out, options, results)
-    for file, table, label, log, limits in (
-        ("error", ratios, "error over exact ridge regression's", "xy", (0.9, 10.0)),
-        ("coverage", coverage, "share within ±1.96 widths", "x", (0.0, 1.02)),
+    _draw(options.out, stops, ratios, coverage)
+
+
+def _draw(out: Path, stops: list[int], ratios: _Figures, coverage: _Figures) -> None:
+    for file, table, label, log, ticks in (
+        ("error", ratios, "error over exact ridge regression's", "xy", (1, 1.2, 1.5, 2, 3, 5, 10)),
+        ("coverage", coverage, "share within ±1.96 widths", "x", (0, 0.25, 0.5, 0.75, 0.95, 1)),
     ):
-        lines = {kind: {name: Line(stops, table[kind][name]) for name in both} for kind in table}
-        panels = [
-            Panel(kind, "rows", label, own, log, limits=limits) for kind, own in lines.items()
-        ]
-        save_plot(options.out / f"long_runs_{file}.png", panels)
+        panels = []
+        for kind, models in table.items():
+            lines = {name: Line(stops, runs) for name, runs in models.items()}
+            panels.append(Panel(kind, "rows", label, lines, log, y_ticks=ticks))
+        save_plot(out / f"long_runs_{file}.png", panels)
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class Panel(NamedTuple):
     log: str = ""
     top: float | None = None  # where to cut off lines that would squash the others
     signed: bool = False  # whether y is a difference: linear near 0, and logarithmic further out
-    limits: tuple[float, float] | None = None  # of y
+    y_ticks: tuple[float, ...] = ()  # which also set the range
 
 
 def standard_error(runs: np.ndarray) -> np.ndarray:
@@ -102,8 +102,10 @@ def save_plot(path: Path, panels: Sequence[Panel], columns: int = 3) -> None:
             axes.xaxis.set_minor_formatter(NullFormatter())
         elif "x" not in panel.log:
             axes.locator_params(axis="x", nbins=5)
-        if panel.limits:
-            axes.set_ylim(*panel.limits)
+        if panel.y_ticks:
+            axes.set_yticks(panel.y_ticks, [f"{tick:g}" for tick in panel.y_ticks])
+            axes.set_ylim(0.93 * panel.y_ticks[0], 1.02 * panel.y_ticks[-1])
+            axes.yaxis.set_minor_formatter(NullFormatter())
         elif panel.signed:
             _scale_differences(axes)
         elif "y" not in panel.log:

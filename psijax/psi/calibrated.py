@@ -1,7 +1,7 @@
 """Calibrated PSI-LinUCB: the adaptive variant's A, with means and widths that stay right.
 
-Compression leaves correlations out of A. So A⁻¹ is not the covariance of θ's
-error, and θ's steps are not those of ridge regression. Three things make up for that:
+Compression leaves correlations out of A. So A⁻¹ is not the covariance of θ's error, and θ's steps
+are not those of ridge regression. Three things make up for that:
 
 1. An ensemble of made-up problems takes the same steps as θ. Their errors are known, so they
    measure θ's own, and give the widths.

@@ -128,7 +128,7 @@ def qr(tall: Array) -> tuple[Array, Array]:
 @sequential_vmap_on_cpu
 def complete_qr(tall: Array) -> tuple[Array, Array]:
     """Do `qr` with the columns completed to a square."""
-    return jnp.linalg.qr(tall, mode="complete")
+    return degenerate.complete_qr(tall)
 
 
 @sequential_vmap_on_cpu

@@ -18,7 +18,6 @@ from psijax._host.sqlite_files import refuse_database
 _ACCESS_LIST = "system.posix_acl_access"
 _NAME_BYTES = 100  # of the target's name that a partial file takes, since most systems allow 255
 _STALE_SECONDS = 3600
-_WOULD_BE_LOST = ", and would be lost. Choose another name"
 
 
 def is_url(path: str | os.PathLike[str]) -> bool:
@@ -37,7 +36,7 @@ def local(path: str | os.PathLike[str]) -> Path:
 def atomically(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """Yield a new file that takes the place of `path` once it is whole and on the disk."""
     target = local(path)
-    refuse_database(path, _WOULD_BE_LOST)
+    refuse_database(path, ", and would be lost. Choose another name")
     stem = os.fsencode(target.name)[:_NAME_BYTES].decode(errors="ignore")
     partial, held = (
         target.with_name(f".{stem}.{secrets.token_hex(4)}.partial"),
@@ -133,7 +132,6 @@ def exclusively(path: Path, waiting: Callable[[], None]) -> Iterator[Callable[[]
     Yield a function that raises if the file has changed all the same, which a writer that takes
     no lock, or a file system without locks, allows.
     """
-    refuse_database(path, _WOULD_BE_LOST)
     while True:
         with contextlib.ExitStack() as stack:
             before = _identity(path)

@@ -29,7 +29,7 @@ _MAX_META_CHARACTERS = 2**16
 _HEADINGS = {"format_version.npy", "meta.npy"}
 # We write no compressed member, but a user may have zipped a model again.
 _MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 50, 2**20
-_NOT_A_MODEL = (
+NOT_A_MODEL = (
     ", and not a model file. If it is a tracker's, take Tracker(path).agent, or make a model with "
     "`psijax agent learn`"
 )
@@ -60,7 +60,7 @@ def write(path: Location, meta: dict[str, Any], arrays: Mapping[str, Any]) -> No
 
 def is_model(path: Path) -> bool:
     """Whether a file was written as a model, even if it is damaged now."""
-    refuse_database(path, _NOT_A_MODEL)
+    refuse_database(path, NOT_A_MODEL)
     with path.open("rb") as file:
         head = file.read(64)
         if head.startswith(b"PK") and b"format_version.npy" in head:
@@ -141,7 +141,7 @@ def read(source: Location) -> Iterator[Reader]:
     """Open a model file. A damaged, foreign or newer one raises `ValueError`."""
     path = Path(source.name if isinstance(source, InMemory) else source)
     if not isinstance(source, InMemory):
-        refuse_database(path, _NOT_A_MODEL)
+        refuse_database(path, NOT_A_MODEL)
     with source if isinstance(source, InMemory) else path.open("rb") as file, reading(path):
         file.seek(0)
         head, size = file.read(64), file.seek(0, os.SEEK_END)

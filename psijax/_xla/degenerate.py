@@ -64,5 +64,26 @@ def _orthonormal_factors(primals: Any, tangents: Any) -> Any:
     basis, rest = orthonormal_factors(*primals)
     inside = _matmul(basis.T, tangents[0])
     outside = tangents[0] - _matmul(basis, inside)
+    return (basis, rest), (_divided(outside, rest), inside)
+
+
+def _divided(rows: Array, square: Array) -> Array:
     with jax.default_matmul_precision("highest"):
-        return (basis, rest), (_matmul(outside, jnp.linalg.pinv(rest)), inside)
+        return _matmul(rows, jnp.linalg.pinv(square))
+
+
+@jax.custom_jvp
+def complete_qr(tall: Array) -> tuple[Array, Array]:
+    """Return a square Q and a tall R. Older versions of JAX have no derivative for these at all."""
+    basis, triangle = jnp.linalg.qr(tall, mode="complete")
+    return basis, triangle
+
+
+@complete_qr.defjvp
+def _complete_qr(primals: Any, tangents: Any) -> Any:
+    (basis, triangle), (rows, columns) = complete_qr(*primals), primals[0].shape
+    inside = _matmul(basis.T, tangents[0])
+    lower = jnp.tril(_divided(inside, triangle[:columns]), -1)
+    turn = jnp.pad(lower, [(0, 0), (0, rows - columns)])
+    turn -= turn.T
+    return (basis, triangle), (_matmul(basis, turn), inside - _matmul(turn, triangle))

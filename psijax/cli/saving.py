@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from psijax._host import atomic_write, model_file
+from psijax._host.sqlite_files import refuse_database
 from psijax.agent import Agent
 from psijax.cli.output import report
 from psijax.recommend import Recommender
@@ -33,6 +34,7 @@ def require_replaceable(out: Path) -> None:
 
 def holding(model: Path) -> contextlib.AbstractContextManager[Callable[[], None]]:
     """Keep other commands from changing a model."""
+    refuse_database(model, model_file.NOT_A_MODEL)
     return atomic_write.exclusively(
         model, waiting=lambda: report(f"Waiting for another command to finish with {model}")
     )

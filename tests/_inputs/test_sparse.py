@@ -109,6 +109,7 @@ def test_waves_take_sparse_rows(x64, accelerator_forms):
 
 
 @for_each(["psi-adaptive", "psi-calibrated", "rank-zero"], MORE_TWINS)
+@pytest.mark.slow
 def test_hybrid_models_shards_and_rollouts_take_sparse_rows(x64, name):
     fresh = make(name, dtype=jnp.float64, dim=DIM)
     ids, rewards = np.arange(20) % 3, np.linspace(-1, 2, 20)

@@ -289,7 +289,7 @@ def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):
     kept, forgot = experiment(line)["mistakes"]["shop"].values()
     assert 0 < 2 * max(forgot["after"]) < min(kept["after"])
     assert max(forgot["before"]) < 50
-    with pytest.raises(SystemExit, match="forget takes a model or a stack of the stable"):
+    with pytest.raises(SystemExit, match="forget takes the calibrated, stable"):
         experiment(f"{line} --algorithm cbrap --rank 2")
 
 

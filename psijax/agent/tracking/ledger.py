@@ -174,9 +174,13 @@ class Ledger:
         return self.database.one(f"SELECT {_LAST_OVER} FROM progress", given)[0]
 
     def restart_waits(self, now: float) -> None:
-        """Date the waiting decisions that lie in the future to now. Each keeps its own wait."""
+        """Date the waiting decisions that lie in the future to now. Each keeps its own wait.
+
+        Earlier releases moved only `due`, to before `time`. Such a wait ends when they said.
+        """
         self.database.write(
-            "UPDATE decisions SET time = :now, due = :now + (due - time) "
+            "UPDATE decisions SET time = :now, "
+            "due = CASE WHEN due > time THEN :now + (due - time) ELSE due END "
             "WHERE number > (SELECT finished FROM progress) AND time > :now",
             {"now": now},
         )

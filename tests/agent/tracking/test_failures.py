@@ -266,6 +266,18 @@ def test_each_decision_keeps_its_wait_when_the_file_gets_a_shorter_one(track, cl
     assert tracker.log()["reward"].to_list() == [1] * 100
 
 
+def test_a_wait_that_an_earlier_release_moved_after_a_jump_is_kept(track, clock, path):
+    with track(shop(), wait=600) as tracker:
+        ticket = tracker.choose(ANYONE)
+    clock.now -= 10**8
+    sql(path, f"UPDATE decisions SET due = {clock.now + 600}")
+    (tracker := track()).flush()
+    clock.now += 599
+    assert tracker.reward(ticket.id, 1)
+    clock.now += 1
+    assert tracker.log()["reward"].to_list() == [1]
+
+
 def test_a_decision_that_comes_due_while_there_are_no_arms(track, clock):
     tracker = track(shop(), wait=5)
     tracker.choose(ANYONE, allowed=ARMS[:2])

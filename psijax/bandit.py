@@ -196,7 +196,7 @@ def require_forgetful(function: str, state: State) -> None:
 def checked_factor(factor: ArrayLike, dtype: np.dtype) -> Any:
     """Refuse a factor out of range, unless it is traced or must stay on its device."""
     array = checks.numeric_view("factor", factor)
-    if isinstance(array, jax.core.Tracer) or host_arrays.stays_on_device(array):
+    if not host_arrays.is_readable(array):
         return array
     known = np.asarray(array)
     if np.iscomplexobj(known) or not ((known > 0) & (known <= 1)).all():

@@ -115,7 +115,7 @@ def indices(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be integers, got dtype {value.dtype}")
     if value.dtype == np.int32:
         return host_arrays.private_copy(value)
-    if isinstance(value, Tracer) or host_arrays.stays_on_device(value):
+    if not host_arrays.is_readable(value):
         return jax.jit(_narrowed, static_argnums=0)(jnp, value)
     return _narrowed(np, np.asarray(value))
 

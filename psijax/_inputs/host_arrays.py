@@ -40,6 +40,11 @@ def private_copy(value: Any) -> Any:
     return copy
 
 
+def is_readable(array: Any) -> bool:
+    """Whether a check may look at its values: it is not traced, and need not stay on a device."""
+    return not (isinstance(array, jax.core.Tracer) or stays_on_device(array))
+
+
 def stays_on_device(value: Any) -> bool:
     """Whether this is a JAX array that must not pass through NumPy, as a CPU's may for free."""
     is_array = isinstance(value, jax.Array)

@@ -64,9 +64,7 @@ def _require_alike(first: State, other: State, at: int) -> None:
     if settings(first) != settings(other):
         raise ValueError(f"states[{at}] must be like states[0], {first!r}, got {other!r}")
     ridges = first.ridge, other.ridge
-    if any(
-        isinstance(each, jax.core.Tracer) or host_arrays.stays_on_device(each) for each in ridges
-    ):
+    if not all(map(host_arrays.is_readable, ridges)):
         return
     if (differs := np.not_equal(*ridges)).any():
         own, found = (np.asarray(each)[differs][0] for each in ridges)

@@ -1,6 +1,5 @@
 """Changing a trained model's coordinates without its rows: their scales, or their number."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,7 +39,7 @@ def rescale(state: S, factors: ArrayLike) -> S:
     require_forgetful("rescale", state)
     require_single(state)
     factors = checks.numeric("factors", factors)
-    if not (isinstance(factors, jax.core.Tracer) or host_arrays.stays_on_device(factors)):
+    if host_arrays.is_readable(factors):
         known = np.asarray(factors)
         checks.require("factors", known, np.isfinite(known) & (known >= 0), "finite and at least 0")
     return _rescale(state, factors)

@@ -59,10 +59,7 @@ def fit(blank: S, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | Non
     require_single(blank, "blank")
     if isinstance(blank, CBRAP):
         raise ValueError("blank cannot be cbrap, whose θ has only the length of its projection")
-    is_known = not (
-        isinstance(blank.mass, jax.core.Tracer) or host_arrays.stays_on_device(blank.mass)
-    )
-    if is_known and np.asarray(blank.mass) > 0:
+    if host_arrays.is_readable(blank.mass) and np.asarray(blank.mass) > 0:
         raise ValueError(
             "blank must be untrained: fit needs all the rows, and this has seen others"
         )

@@ -166,7 +166,7 @@ class Replica:
                 continue
             for number, *stored in lessons:
                 with schema.decoding(self._database, f"decision {number}"):
-                    lesson = _decoded(self.agent._arm_ids, *stored)
+                    lesson = _decoded(self.agent, *stored)
                 problem = self._step(
                     self._learn, number, lesson, to=(number, self.position.changes)
                 )
@@ -206,15 +206,15 @@ class Replica:
 
 
 def _decoded(
-    arm_ids: ArmIds, arm: str, reward: Any, candidate: str | None, context: str, allowed: str | None
+    agent: Agent, arm: str, reward: Any, candidate: str | None, context: str, allowed: str | None
 ) -> _Lesson:
     """Raise only for what no tracker can have written."""
-    chosen, offer = records.load_arm(arm), ALL
+    arm_ids, chosen, offer = agent._arm_ids, records.load_arm(arm), ALL
     if candidate is None:
         arm_ids.place(chosen)
     elif len(row := records.load_row(candidate)) > 1 or arm_ids.find(chosen) == UNKNOWN:
         chosen = row  # One that has only its id stands for that arm of the catalogue.
-    if allowed is not None:
+    if allowed is not None and agent._learner.model.needs_shares:
         places = map(arm_ids.find, json.loads(allowed))
         offer = Offer(np.array([at for at in places if at >= 0], int))
     return _Lesson(records.load_row(context), chosen, one_reward(reward), offer)

@@ -89,6 +89,19 @@ def best_of(scores: Array, ids: Array, k: int) -> Best:
     return values, jnp.where(places >= 0, jnp.take_along_axis(ids, places, axis=1), -1)
 
 
+def best_by_id(scores: Array, ids: Array, k: int) -> Best:
+    """Do `best_of` for one row of at least k distinct ids in any order. Ties go to the lower id."""
+    last = top_k(scores, k, ids >= 0)[0][-1]
+    # A top k of integers would sort them all. Positive floats are in the order of their bits.
+    by_id = -lax.bitcast_convert_type(ids + 2**23, jnp.float32)
+    keys = jnp.where(scores > last, 0, by_id)
+    found, places = largest(jnp.where((scores >= last) & (ids >= 0), keys, -jnp.inf), k)
+    values = jnp.where(found > -jnp.inf, scores[places], -jnp.inf)
+    ids = jnp.where(found > -jnp.inf, ids[places], -1)
+    order = jnp.lexsort((ids, -values, ids < 0))
+    return values[order], ids[order]
+
+
 def best_of_shards(own: Best, first: Array, axes: tuple[str, ...]) -> Best:
     """Inside `shard_map`: keep the best of all shards' best. This shard's ids start at `first`."""
     candidates = own[0], jnp.where(own[1] >= 0, own[1] + first, -1)

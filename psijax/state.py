@@ -171,12 +171,16 @@ class ScoreBounds(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """θ, and A⁻¹ = diag(`diagonal`) + `rows`ᵀ `core` `rows`. A core of None is the identity."""
+    """θ, and A⁻¹ = diag(`diagonal`) + `rows`ᵀ `core` `rows` + `members`ᵀ `members`.
+
+    A core of None is the identity. Only a model with an ensemble has members.
+    """
 
     theta: Array
     diagonal: Array  # (dim,), or a scalar
     rows: Array
     core: Array | None = None
+    members: Array | None = None
 
 
 @runtime_checkable

@@ -7,7 +7,7 @@ PUBLIC = {
     "psijax.agent": "Agent Decision Evaluation Ticket Tracker",
     "psijax.arms": "add init predict take thompson_scores top_k ucb_scores update",
     "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
-    "psijax.bilinear": "predict thompson_scores top_k ucb_scores update",
+    "psijax.bilinear": "index predict thompson_scores top_k ucb_scores update",
     "psijax.datasets": "Images Log load_images read_log synthetic_log",
     "psijax.envs": "Record Round catalogue classification labelling linear rollout",
     "psijax.explore": "epsilon_greedy inverse_gap sample sample_slate softmax with_floor",

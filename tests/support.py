@@ -107,6 +107,15 @@ def sample(seed, rows, rank=DIM, dim=DIM):
     return rng.normal(size=(rows, rank)) @ basis, rng.normal(size=rows), queries
 
 
+def assert_best(found, scores, mask=None):
+    """Scores that differ only by rounding may swap."""
+    values, ids = map(np.asarray, found)
+    scores = np.where(~np.isnan(scores) & (True if mask is None else mask), scores, -np.inf)
+    assert_close(values, -np.sort(-scores)[:, : ids.shape[1]], 1e-3)
+    assert_close(np.where(ids >= 0, np.take_along_axis(scores, ids, 1), -np.inf), values, 1e-3)
+    assert all(len(set(row[row >= 0])) == np.sum(row >= 0) for row in ids)
+
+
 def kron(xs, zs):
     """The rows x ⊗ z, over leading axes that broadcast."""
     pairs = xs[..., :, None] * zs[..., None, :]

@@ -13,6 +13,8 @@ from psijax._xla.mesh import on_the_mesh
 
 T = TypeVar("T")
 
+_QUICK_GATHER = 2**16  # numbers, in rows
+
 
 def take_row(array: Array, index: Array) -> Array:
     """Return a row. An index past the end gives the last one."""
@@ -40,7 +42,14 @@ def on_one_thread(gathered: Array, indices: Array) -> Array:
         return gathered
     start = lax.min(indices.ravel()[0], jnp.int32(0))
     room = jnp.zeros(gathered.size + 1, gathered.dtype)
-    return lax.dynamic_update_slice(room, gathered.ravel(), (start,))[:-1].reshape(gathered.shape)
+    room = lax.dynamic_update_slice(room, gathered.ravel(), (start,), allow_negative_indices=False)
+    return room[:-1].reshape(gathered.shape)
+
+
+def take_few_rows(array: Array, index: Array) -> Array:
+    """Do `take_rows` from a large array, on one thread if that is quicker."""
+    rows = take_rows(array, index)
+    return on_one_thread(rows, index) if rows.size <= _QUICK_GATHER else rows
 
 
 def nonzero_first(flags: Array) -> tuple[Array, Array]:

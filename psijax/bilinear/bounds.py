@@ -51,12 +51,16 @@ def group_ceilings(
     return jnp.pad(ceilings.T, ((0, 0), (0, 1)), constant_values=jnp.inf)
 
 
+def shared_weights(forms: Form) -> Array:
+    """Return positive weights w, to which each context's diagonal is nearly proportional."""
+    shares = forms.diagonal / jnp.mean(forms.diagonal, axis=1, keepdims=True)
+    weights = jnp.maximum(jnp.nanmean(shares, axis=0), float(jnp.finfo(shares.dtype).eps) ** 2)
+    return jnp.where(jnp.isnan(weights), 1, weights)
+
+
 def _reach(forms: Form, alpha: Array) -> tuple[Array, Array]:
     """Return weights w and each context's reach, such that alpha · width ≤ reach · √(w · z²)."""
-    shares = forms.diagonal / jnp.mean(forms.diagonal, axis=1, keepdims=True)
-    eps = float(jnp.finfo(alpha.dtype).eps)
-    weights = jnp.maximum(jnp.nanmean(shares, axis=0), eps**2)
-    weights = jnp.where(jnp.isnan(weights), 1, weights)
+    weights, eps = shared_weights(forms), float(jnp.finfo(alpha.dtype).eps)
     ratios, (least, most) = forms.diagonal / weights[None], jax.vmap(Form.variance_range)(forms)
     # The bound must hold for the scores as they are rounded.
     most = (most + eps**0.6) * jnp.max(ratios, axis=1)

@@ -20,12 +20,16 @@ _FEW_ROWS = 64
 
 
 class Form(NamedTuple):
-    """The mean is `mean` · z. With c = `rows` z, the variance is `diagonal` · z² + cᵀ `core` c."""
+    """The mean is `mean` · z. The variance is `diagonal` · z² + cᵀ `core` c + ‖`members` z‖².
+
+    There, c = `rows` z. Only a model with an ensemble has any members.
+    """
 
     mean: Array  # (dz,)
     diagonal: Array  # (dz,)
     rows: Array  # (m, dz)
     core: Array  # (m, m)
+    members: Array  # (ensemble, dz)
 
     def means(self, zs: Array) -> Array:
         """Return the mean of each arm."""
@@ -33,11 +37,10 @@ class Form(NamedTuple):
 
     def predict(self, zs: Array) -> tuple[Array, Array]:
         """Return the mean and the width of each arm."""
-        both = jnp.inner(jnp.vstack([self.mean, self.rows]), zs, precision=lax.Precision.HIGHEST)
-        mean, c = both[0], both[1:]
-        terms = c * matmul(self.core, c)
-        # Under vmap, XLA's sum over a middle axis takes five times as long as this spelt-out one.
-        change = sum(terms) if len(terms) <= _FEW_ROWS else jnp.sum(terms, axis=0)
+        stacked = jnp.vstack([self.mean, self.rows, self.members])
+        both = jnp.inner(stacked, zs, precision=lax.Precision.HIGHEST)
+        (mean,), c, misses = jnp.split(both, [1, 1 + len(self.rows)])
+        change = _sum_of_rows(c * matmul(self.core, c)) + _sum_of_rows(misses * misses)
         return mean, safe_sqrt(matmul(zs * zs, self.diagonal) + change)
 
     def ucb_scores(self, zs: Array, alpha: Array) -> Array:
@@ -45,14 +48,37 @@ class Form(NamedTuple):
         mean, width = self.predict(zs)
         return mean + alpha * width
 
+    def times(self, z: Array) -> Array:
+        """Multiply a vector by the matrix of the variance."""
+        low_rank = matmul(matmul(self.core, matmul(self.rows, z)), self.rows)
+        return self.diagonal * z + low_rank + matmul(matmul(self.members, z), self.members)
+
     def variance_range(self) -> tuple[Array, Array]:
         """Return the least and the most that the variance can be, over `diagonal` · z²."""
-        if not len(self.rows):
-            return (jnp.ones((), self.mean.dtype),) * 2
-        scales = jnp.where(self.diagonal > 0, lax.rsqrt(self.diagonal), 0)
-        triangle = linalg.qr_triangle(self.rows.T * scales[:, None])
-        values = linalg.eigenpairs(matmul(matmul(triangle, self.core), triangle.T))[0]
-        return 1 + jnp.minimum(values[0], 0), 1 + jnp.maximum(values[-1], 0)
+        scales = jnp.where(self.diagonal > 0, lax.rsqrt(self.diagonal), 0)[None]
+        least, most = eigenvalue_range(self.rows * scales, self.core)
+        return 1 + least, 1 + most + squared_spectral_norm(self.members * scales)
+
+
+def _sum_of_rows(terms: Array) -> Array:
+    """Sum along the first axis. Under `vmap`, XLA's own sum takes five times as long."""
+    return sum(terms, jnp.zeros((), terms.dtype)) if len(terms) <= _FEW_ROWS else terms.sum(axis=0)
+
+
+def eigenvalue_range(rows: Array, core: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest among 0 and the eigenvalues of `rows`ᵀ `core` `rows`."""
+    if not len(rows):
+        return (jnp.zeros((), rows.dtype),) * 2
+    triangle = linalg.qr_triangle(rows.T)
+    values = linalg.eigenpairs(matmul(matmul(triangle, core), triangle.T))[0]
+    return jnp.minimum(values[0], 0), jnp.maximum(values[-1], 0)
+
+
+def squared_spectral_norm(rows: Array) -> Array:
+    """Return the most that ‖`rows` z‖² can be for a unit z."""
+    if not len(rows):
+        return jnp.zeros((), rows.dtype)
+    return linalg.eigenpairs(matmul(rows, rows.T))[0][-1]
 
 
 def forms_of(state: State, xs: Array) -> Form:
@@ -64,23 +90,30 @@ def forms_of(state: State, xs: Array) -> Form:
 
 def rows_in_form(state: State, dz: int) -> int:
     """Return about how many rows of dz numbers it takes to make a form."""
-    return len(jax.eval_shape(state._factored).rows) + 2 if isinstance(state, CanFactor) else dz
+    if not isinstance(state, CanFactor):
+        return dz
+    model = jax.eval_shape(state._factored)
+    return 2 + len(model.rows) + (0 if model.members is None else len(model.members))
 
 
 def _contract(model: Factored, is_alone: bool, x: Array) -> Form:
     shape = len(x), len(model.theta) // len(x)
-    mean = matmul(x, model.theta.reshape(shape))
+
+    def contracted(rows: Array) -> Array:
+        matrices = rows.reshape(len(rows), *shape)
+        # For one product XLA would first transpose the matrices, which only many contexts repay.
+        each = jnp.broadcast_to(x, (len(matrices), 1, len(x)))
+        return matmul(each, matrices)[:, 0] if is_alone else matmul(x, matrices)
+
+    mean, rows = matmul(x, model.theta.reshape(shape)), contracted(model.rows)
     if model.diagonal.ndim:
         diagonal = matmul(x * x, model.diagonal.reshape(shape))
     else:
         diagonal = jnp.broadcast_to(model.diagonal * linalg.squared_norms(x), mean.shape)
-    matrices = model.rows.reshape(len(model.rows), *shape)
-    # For one product XLA would first transpose all the matrices, which only many contexts repay.
-    each = jnp.broadcast_to(x, (len(matrices), 1, len(x)))
-    rows = matmul(each, matrices)[:, 0] if is_alone else matmul(x, matrices)
-    if model.core is not None or not len(rows):
-        return Form(mean, diagonal, rows, rows[:, :0] if model.core is None else model.core)
-    return _from_matrix(mean, jnp.diag(diagonal) + matmul(rows.T, rows))
+    if model.core is None and len(rows):
+        return _from_matrix(mean, jnp.diag(diagonal) + matmul(rows.T, rows))
+    members = rows[:0] if model.members is None else contracted(model.members)
+    return Form(mean, diagonal, rows, rows[:, :0] if model.core is None else model.core, members)
 
 
 def _probe(state: State, x: Array) -> Form:
@@ -92,4 +125,5 @@ def _probe(state: State, x: Array) -> Form:
 
 def _from_matrix(mean: Array, matrix: Array) -> Form:
     diagonal = linalg.diagonal_of(matrix)
-    return Form(mean, diagonal, linalg.identity_like(matrix), matrix - jnp.diag(diagonal))
+    rows = linalg.identity_like(matrix)
+    return Form(mean, diagonal, rows, matrix - jnp.diag(diagonal), rows[:0])

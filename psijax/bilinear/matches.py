@@ -48,13 +48,11 @@ class Query(NamedTuple):
             on_z, on_products, on_overlaps = jnp.split(rows, [dz, dz + count], axis=-1)
             return jnp.concatenate([on_z, on_overlaps], axis=-1), on_products
 
-        mean, rows = (
-            rest + matmul(own, vectors) for rest, own in map(split, (form.mean, form.rows))
-        )
+        linear = map(split, (form.mean, form.rows, form.members))
+        mean, rows, members = (rest + matmul(own, vectors) for rest, own in linear)
         diagonal, own = split(form.diagonal)
-        return Form(
-            mean, diagonal, jnp.vstack([rows, vectors]), block_diag(form.core, jnp.diag(own))
-        )
+        core = block_diag(form.core, jnp.diag(own))
+        return Form(mean, diagonal, jnp.vstack([rows, vectors]), core, members)
 
     def predict(self, folded: Form, arms: Array) -> tuple[Array, Array]:
         """Return the mean and the width of each arm."""

@@ -14,6 +14,7 @@ from psijax._xla.sparse_rows import Contexts
 from psijax.bilinear import features, search
 from psijax.bilinear.all_arms import for_all_arms
 from psijax.bilinear.forms import Form
+from psijax.bilinear.index_codes import Codes, Index
 from psijax.bilinear.shards import ArmShards
 from psijax.selection import Best, as_mask
 from psijax.state import State
@@ -102,7 +103,8 @@ def _thompson_scores(state: State, xs: Contexts, zs: Contexts, key: Array, scale
 
 
 def _score(score: Callable[..., Any], state: State, xs: Any, zs: Any, *settings: Array) -> Any:
-    xs, zs = contexts.convert("xs", xs), contexts.convert("zs", zs)
+    zs = zs.zs if isinstance(zs, Index) else contexts.convert("zs", zs)
+    xs = contexts.convert("xs", xs)
     return _checked_score(score, ArmShards.of(zs), state, xs, zs, settings)
 
 
@@ -126,7 +128,7 @@ def _checked_score(
 def top_k(
     state: State,
     xs: ContextsLike,
-    zs: ContextsLike,
+    zs: ContextsLike | Index,
     k: int,
     alpha: ArrayLike = 1.0,
     mask: ArrayLike | None = None,
@@ -140,7 +142,8 @@ def top_k(
         state: One model, whose dim is dx · dz.
         xs: Contexts, (n, dx).
         zs: The arms' features, (arms, dz) if all contexts share them, or else (n, arms, dz). Make
-            a large one a JAX array once, since a NumPy array is copied at each call.
+            a large one a JAX array once, since a NumPy array is copied at each call. Or an
+            `index` of them, which is faster.
         k: How many to return. Static.
         alpha: Weight of the width. A negative one is pessimistic. May be traced.
         mask: True where an arm is allowed, (arms,) or (n, arms).
@@ -156,9 +159,10 @@ def top_k(
         >>> values.tolist(), arm_ids.tolist()
         ([[5.0, 2.0]], [[1, 2]])
     """
-    xs, zs = contexts.convert("xs", xs), contexts.convert("zs", zs)
+    zs, codes = zs if isinstance(zs, Index) else (contexts.convert("zs", zs), None)
     k, alpha = checks.integer("k", k, minimum=0), checks.numeric("alpha", alpha)
-    return _top_k(k, ArmShards.of(zs), state, xs, zs, alpha, as_mask(mask))
+    xs = contexts.convert("xs", xs)
+    return _top_k(k, ArmShards.of(zs), state, xs, zs, codes, alpha, as_mask(mask))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -168,18 +172,23 @@ def _top_k(
     state: State,
     xs: Any,
     zs: Any,
+    codes: Codes | None,
     alpha: Array,
     mask: Array | None,
 ) -> Best:
-    xs, zs = features.check(state, xs, zs)
+    xs, cast = features.check(state, xs, zs)
     alpha = checks.floats("alpha", alpha, state.dtype, ())
     if mask is not None:
-        mask = checks.floats("mask", mask, bool, zs.shape[-2:-1], (len(xs), zs.shape[-2]))
+        mask = checks.floats("mask", mask, bool, cast.shape[-2:-1], (len(xs), cast.shape[-2]))
+    if shards is not None and codes is not None and len(codes.norms) % shards.number:
+        codes = None  # a segment would lie across two devices
+    zs = cast if codes is None else zs
     if shards is None:
-        return search.top_k(state, xs, zs, k, alpha, mask)
+        return search.top_k(k, state, xs, zs, alpha, mask, codes)
     return shards.best(
-        lambda given, zs, mask: search.top_k(*given[:2], zs, k, given[2], mask),
+        lambda given, zs, mask, codes: search.top_k(k, *given[:2], zs, given[2], mask, codes),
         (state, xs, alpha),
         zs,
         mask,
+        codes,
     )

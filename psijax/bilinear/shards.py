@@ -1,6 +1,8 @@
 """Scoring arms where they live, when their features are sharded over a mesh."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,34 +39,41 @@ class ArmShards(NamedTuple):
                     axes, arms = (*axes, name), arms // mesh.shape[name]
         return cls(mesh, axes) if axes else None
 
-    def _map(
-        self, function: Callable[..., Any], result: Any, whole: Any, zs: Contexts, *masks: Any
-    ) -> Any:
-        def spec(axis: int) -> PartitionSpec:
-            return PartitionSpec(*[None] * axis, self.axes)
+    @property
+    def number(self) -> int:
+        """That of the shards."""
+        return math.prod(self.mesh.shape[name] for name in self.axes)
 
-        masks = jax.tree.map(lambda mask: split_along(*self, mask, mask.ndim - 1), masks)
-        specs = (
-            PartitionSpec(),
-            spec(zs.ndim - 2),
-            *jax.tree.map(lambda mask: spec(mask.ndim - 1), masks),
-        )
+    def _spec(self, axis: int) -> PartitionSpec:
+        return PartitionSpec(*[None] * axis, self.axes)
+
+    def _map(self, function: Callable[..., Any], result: Any, whole: Any, *split: Any) -> Any:
+        """Each of `split` is some arrays, and the axis along which their arms lie."""
+        specs = PartitionSpec(), *(self._spec(axis) for _, axis in split)
         run = jax.shard_map(
             function, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False
         )
-        return run(whole, zs, *masks)
+        placed = (
+            jax.tree.map(partial(split_along, *self, axis=axis), each) for each, axis in split
+        )
+        return run(whole, *placed)
 
     def scores(self, score: Callable[..., Any], whole: Any, zs: Contexts) -> Any:
         """Return `score(whole, zs)`, whose arrays of (n, arms) stay sharded."""
-        return self._map(score, PartitionSpec(None, self.axes), whole, zs)
+        return self._map(score, self._spec(1), whole, (zs, zs.ndim - 2))
+
+    def each(self, function: Callable[[Array], Any], zs: Array) -> Any:
+        """Return `function(zs)` for each shard, joined along a first axis that stays sharded."""
+        return self._map(lambda _, zs: function(zs), self._spec(0), (), (zs, 0))
 
     def best(
-        self, search: Callable[..., Best], whole: Any, zs: Contexts, mask: Array | None
+        self, search: Callable[..., Best], whole: Any, zs: Contexts, mask: Array | None, codes: Any
     ) -> Best:
-        """Return `search(whole, zs, mask)`. Only each shard's best arms are exchanged."""
+        """Return `search(whole, zs, mask, codes)`. Only each shard's best arms are exchanged."""
 
-        def local(whole: Any, zs: Contexts, mask: Array | None) -> Best:
+        def local(whole: Any, zs: Contexts, *more: Any) -> Best:
             first = lax.axis_index(self.axes).astype(jnp.int32) * zs.shape[-2]
-            return best_of_shards(search(whole, zs, mask), first, self.axes)
+            return best_of_shards(search(whole, zs, *more), first, self.axes)
 
-        return self._map(local, PartitionSpec(), whole, zs, mask)
+        split = (zs, zs.ndim - 2), (mask, 0 if mask is None else mask.ndim - 1), (codes, 0)
+        return self._map(local, PartitionSpec(), whole, *split)

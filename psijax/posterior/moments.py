@@ -70,7 +70,7 @@ def _variances(state: State) -> Array:
     if not isinstance(state, PaperPSI):
         return jnp.maximum(_of_unit_vectors(state)[1], 0)
     # It would make each unit vector dense.
-    _, diagonal, rows, core = state._factored()
+    _, diagonal, rows, core, _ = state._factored()
     assert core is not None
     return jnp.maximum(diagonal + jnp.sum(rows * matmul(core, rows), axis=0), 0)
 

@@ -15,7 +15,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from psijax import linalg
 from psijax._xla.control_flow import repeat
@@ -178,10 +177,9 @@ class CalibratedPSI(ScaledPSI):
         return jnp.sqrt(a) * super()._noise(key) + matmul(mixture, self._members())
 
     def _factored(self) -> Factored:
-        (theta, diagonal, rows, core), (a, b) = super()._factored(), self._weights()
+        (theta, diagonal, rows, core, _), (a, b) = super()._factored(), self._weights()
         assert core is not None
-        core = block_diag(a * core, b * linalg.identity(self.ensemble, self.dtype))
-        return Factored(theta, a * diagonal, jnp.vstack([rows, self._members()]), core)
+        return Factored(theta, a * diagonal, rows, a * core, linalg.safe_sqrt(b) * self._members())
 
     def _score_bounds(self) -> ScoreBounds:
         # Reading the errors would cost half of a score, so their clip stands in for them.

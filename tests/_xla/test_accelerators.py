@@ -78,7 +78,8 @@ def test_bilinear_and_logistic_models_and_merging_lower_too(name, platform):
         state = state if name == "paper" else pj.merge(state, state)
         scores = pj.bilinear.thompson_scores(KEY, state, xs, zs)
         played = pj.envs.rollout(KEY, state, pj.envs.catalogue(xs, zs, scores), 5)
-        best = [pj.bilinear.top_k(state, xs[:count], zs, 2) for count in (1, 7)]
+        catalogues = zs, pj.bilinear.index(zs)
+        best = [pj.bilinear.top_k(state, xs[:n], arms, 2) for n in (1, 7) for arms in catalogues]
         return played, best, pj.explore.sample_slate(KEY, scores, 3)
 
     assert lowered_products(run, make(name, dim=12), platform)

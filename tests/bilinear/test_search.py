@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from support import assert_close, kron, make
+from support import assert_best, assert_close, kron, make
 
 import psijax as pj
 from psijax import bilinear
@@ -27,15 +27,6 @@ def problem(name, seed, rows=40):
     )
     log = xs, zs[:40], rng.normal(size=40), np.arange(40) < rows
     return bilinear.update(make(name, dim=DX * DZ), *log), np.float32(xs), np.float32(zs), rng
-
-
-def assert_best(found, scores, mask=None):
-    """Scores that differ only by rounding may swap."""
-    values, ids = map(np.asarray, found)
-    scores = np.where(~np.isnan(scores) & (True if mask is None else mask), scores, -np.inf)
-    assert_close(values, -np.sort(-scores)[:, : ids.shape[1]], 1e-3)
-    assert_close(np.where(ids >= 0, np.take_along_axis(scores, ids, 1), -np.inf), values, 1e-3)
-    assert all(len(set(row[row >= 0])) == np.sum(row >= 0) for row in ids)
 
 
 @pytest.mark.parametrize(
@@ -69,6 +60,15 @@ def test_ties_go_to_the_lower_id_whatever_the_order_of_the_search():
     zs[[8000, ARMS - 1]] = 2
     ids = bilinear.top_k(state, np.ones((1, DX), "f"), zs, 7, 1.0, np.arange(ARMS)[None] != 1)[1]
     assert ids.tolist() == [[8000, ARMS - 1, 0, 2, 3, 4, 5]]
+
+
+def test_a_sweep_finds_what_the_first_steps_miss():
+    # To a pessimist, the ceilings say nothing of widths in the directions that are well known.
+    state, xs, _, rng = problem("psi-adaptive", 0)
+    zs = rng.normal(size=(140_001, DZ)).astype("f")
+    zs /= np.linalg.norm(zs, axis=1, keepdims=True)
+    scores = pj.ucb_scores(state, kron(xs[:1, None], zs[None]), -20.0)
+    assert_best(bilinear.top_k(state, xs[:1], zs, 7, -20.0), scores)
 
 
 @pytest.mark.parametrize("count", [1, 3])

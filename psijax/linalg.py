@@ -122,7 +122,7 @@ def cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @sequential_vmap_on_cpu
 def qr(tall: Array) -> tuple[Array, Array]:
     """Return orthonormal columns and the upper triangle that make up a matrix."""
-    return jnp.linalg.qr(tall)
+    return degenerate.qr(tall)
 
 
 @sequential_vmap_on_cpu

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from psijax._xla.devices import is_on_cpu
 from psijax._xla.jit import are_transfers_guarded
 
 _ALIGNMENT = 64
@@ -48,7 +49,7 @@ def is_readable(array: Any) -> bool:
 def stays_on_device(value: Any) -> bool:
     """Whether this is a JAX array that must not pass through NumPy, as a CPU's may for free."""
     is_array = isinstance(value, jax.Array)
-    return is_array and (are_transfers_guarded() or jax.default_backend() != "cpu")
+    return is_array and (are_transfers_guarded() or not is_on_cpu(value))
 
 
 def is_pandas_frame(value: Any) -> bool:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from psijax._xla import batched_factors
+
 _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
@@ -23,8 +25,7 @@ def _reciprocal(values: Array, scale: Array) -> Array:
 @jax.custom_jvp
 def eigenpairs(symmetric: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, smallest first, and their vectors as columns."""
-    values, vectors = jnp.linalg.eigh(symmetric, symmetrize_input=False)
-    return values, vectors
+    return batched_factors.eigenpairs(symmetric)
 
 
 @eigenpairs.defjvp
@@ -38,8 +39,7 @@ def _eigenpairs(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def right_singular(square: Array) -> tuple[Array, Array]:
     """Return the singular values, largest first, and their right vectors as rows."""
-    _, values, vectors = jnp.linalg.svd(square, full_matrices=False)
-    return values, vectors
+    return batched_factors.right_singular(square)
 
 
 @right_singular.defjvp
@@ -55,8 +55,7 @@ def _right_singular(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def orthonormal_factors(tall: Array) -> tuple[Array, Array]:
     """Return orthonormal columns Q, and R with QR = `tall`. R's tangent is not a triangle."""
-    basis, rest = jnp.linalg.qr(tall)
-    return basis, rest
+    return batched_factors.qr(tall)
 
 
 @orthonormal_factors.defjvp
@@ -73,10 +72,18 @@ def _divided(rows: Array, square: Array) -> Array:
 
 
 @jax.custom_jvp
+def qr(tall: Array) -> tuple[Array, Array]:
+    """Return Q and the triangle R. This alone has JAX's derivative, so it needs a full rank."""
+    return batched_factors.qr(tall)
+
+
+qr.defjvp(partial(jax.jvp, lambda tall: tuple(jnp.linalg.qr(tall))))
+
+
+@jax.custom_jvp
 def complete_qr(tall: Array) -> tuple[Array, Array]:
     """Return a square Q and a tall R. Older versions of JAX have no derivative for these at all."""
-    basis, triangle = jnp.linalg.qr(tall, mode="complete")
-    return basis, triangle
+    return batched_factors.qr(tall, "complete")
 
 
 @complete_qr.defjvp

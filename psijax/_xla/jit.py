@@ -14,6 +14,8 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from psijax._xla import devices
+
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -94,7 +96,7 @@ def jit_with_options(
 ) -> Callable[[F], F]:
     """Return a `jit` for functions of positional arguments, with these options for a plain call.
 
-    Once a plain call has worked, `.plain()` gives the bare `jit` that served it.
+    Once a plain call has worked, `.plain()` gives the bare `jit` for the default device.
     """
     jit = functools.partial(jax.jit, donate_argnums=(0,) if donate else (), static_argnums=static)
 
@@ -112,8 +114,6 @@ def jit_with_options(
 
         @functools.cache
         def plain() -> tuple[Callable[..., Any], dict[str, Any]]:
-            if jax.default_backend() != "cpu":
-                return portable, {}
             wanted = {name: value for name, value in options.items() if _wanted(name)}
             return jit(for_cpu, compiler_options=wanted), wanted
 
@@ -121,6 +121,8 @@ def jit_with_options(
         def call(*args: Any) -> Any:
             if is_traced():
                 return (function if tracing_for_cpu() else portable)(*args)
+            if not devices.runs_on_cpu(args):
+                return portable(*args)
             compiled, wanted = plain()
             try:
                 return compiled(*args)
@@ -132,7 +134,7 @@ def jit_with_options(
             plain.cache_clear()
             return call(*args)
 
-        call.plain = lambda: plain()[0]  # type: ignore[attr-defined]
+        call.plain = lambda: plain()[0] if devices.runs_on_cpu(()) else portable  # type: ignore[attr-defined]
         return call  # type: ignore[return-value]
 
     return decorate

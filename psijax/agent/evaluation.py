@@ -11,6 +11,7 @@ from psijax import offpolicy
 from psijax._inputs import checks
 from psijax.agent.allowed import AllowedArms
 from psijax.agent.decision_log import EncodedLog
+from psijax.agent.device import on_its_device
 from psijax.agent.fingerprints import Fingerprints
 from psijax.agent.learner import Learner
 from psijax.agent.models.interface import Forecast
@@ -73,7 +74,7 @@ def evaluate(
     learner: Learner, learnt: Fingerprints, log: EncodedLog, policy: Any, clip: Any
 ) -> Evaluation:
     """Judge a policy, which is one of `POLICIES`, None to choose, or each row's probabilities."""
-    count, logged = len(log.rewards), np.asarray(log.probabilities)
+    count = len(log.rewards)
     name, given = _choose_policy(learner, learnt, log, policy)
     target, predicted, expected = np.zeros((3, count))
     current = _forecasts(learner, log, slice(0, count))
@@ -86,17 +87,27 @@ def evaluate(
         own = np.arange(len(means)), np.maximum(columns, 0)
         target[rows] = np.where(columns < 0, 0, probs[own])
         predicted[rows], expected[rows] = means[own], np.sum(probs * means, axis=1)
+    found, messages = _estimate(name, log, target, (predicted, expected), clip)
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+    return found
+
+
+@on_its_device
+def _estimate(
+    name: str, log: EncodedLog, target: np.ndarray, means: tuple[np.ndarray, np.ndarray], clip: Any
+) -> tuple[Evaluation, list[str]]:
+    """Return the estimates and their warnings. The means are the logged arm's and the policy's."""
+    logged = np.asarray(log.probabilities)
     weighted = log.rewards, logged, target
     estimates = (
         offpolicy.snips(log.rewards, logged, logged),
         offpolicy.ips(*weighted, clip),
         offpolicy.snips(*weighted, clip),
-        offpolicy.doubly_robust(*weighted, predicted, expected, clip),
+        offpolicy.doubly_robust(*weighted, *means, clip),
     )
-    found = Evaluation(name, count, *map(offpolicy.in_floats, estimates))
-    for message in _warnings(found, log, target / logged):
-        warnings.warn(message, stacklevel=3)
-    return found
+    found = Evaluation(name, len(logged), *map(offpolicy.in_floats, estimates))
+    return found, list(_warnings(found, log, target / logged))
 
 
 def _among_allowed(given: np.ndarray, forecast: Forecast, allowed: AllowedArms) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from psijax import storage
 from psijax._host import model_file
 from psijax._inputs import checks
-from psijax._xla.mesh import without_mesh
 from psijax.agent.arm_ids import ArmIds, from_json, to_json
 from psijax.agent.catalogue.pair_encoder import PairEncoder
+from psijax.agent.device import on_its_device
 from psijax.agent.encoding.encoder import INTERCEPT, Encoder
 from psijax.agent.exposure import Exposure
 from psijax.agent.fingerprints import Fingerprints
@@ -65,7 +65,7 @@ def write(path: model_file.Location, parts: AgentParts) -> None:
     model_file.write(path, meta, arrays | storage.named_arrays(states, "arms."))
 
 
-@without_mesh
+@on_its_device
 def read(path: model_file.Location, seed: int | None) -> AgentParts:
     """Read and check a file. A seed replaces the one in it."""
     with model_file.read(path) as reader:

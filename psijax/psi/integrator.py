@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from psijax import linalg
 from psijax._inputs import checks
+from psijax._xla import degenerate
 from psijax._xla.control_flow import when
 from psijax.linalg import MAX_AMPLIFICATION, cholesky, invert_lower, matmul, qr, squared_norms
 
@@ -64,8 +65,8 @@ def _psi_step(u: Array, v: Array, delta_u: Array, delta_v: Array) -> tuple[Array
     v = checks.floats("v", v, dtype, u.shape)
     delta_u = checks.floats("delta_u", delta_u, dtype, (u.shape[0], "B"))
     delta_v = checks.floats("delta_v", delta_v, dtype, delta_u.shape)
-    # JAX's own QR keeps the step differentiable.
-    new_u, new_v = _step_by_qr(jnp.linalg.qr, u.T, v.T, delta_u.T, delta_v.T)
+    # Unlike that of `linalg`, this QR can be differentiated in reverse mode.
+    new_u, new_v = _step_by_qr(degenerate.qr, u.T, v.T, delta_u.T, delta_v.T)
     return new_u.T, new_v.T
 
 

@@ -5,10 +5,14 @@ import re
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import DIM, assert_close, make
 
 import psijax as pj
+from psijax._xla import batched_factors
 
 XS, KEY = jnp.ones((7, DIM)), jax.random.key(0)
 
@@ -162,3 +166,78 @@ def test_the_forms_for_accelerators_give_the_same_results(request, name):
     request.getfixturevalue("accelerator_forms")
     for found, each in zip(jax.jit(run)(make(name)), expected, strict=True):
         assert_close(found, each, 1e-3)
+
+
+@pytest.mark.parametrize("name", ["stable", "adaptive", "calibrated", "paper"])
+def test_no_factorisation_of_a_stack_loops_over_its_arms(name):
+    def update(state):
+        xs = jnp.ones((7, 60))
+        states = pj.arms.update(pj.arms.init(state, 300), jnp.arange(7), xs, xs[:, 0])
+        return states if name == "paper" else pj.merge(states, states)
+
+    exported = jax.export.export(jax.jit(update), platforms=["cuda"])(pj.init(60, 17, variant=name))
+    calls = re.findall(
+        r"@cusolver_(\w+)_ffi.* : \(tensor<[\dx]*?(\d+)xf32>", exported.mlir_module()
+    )
+    assert "geqrf" in dict(calls)
+    looped = ["gesvd", "gesvdj"] + ["syevd"] * (jax.__version_info__ < (0, 7, 2))
+    assert not [each for each in calls if each[0] in looped and int(each[1]) > 32]
+    assert "orgqr" not in dict(calls)
+
+
+def test_a_stack_of_rank_17_learns_the_same_on_an_accelerator(request):
+    rng = np.random.default_rng(0)
+    xs = np.float32(rng.normal(size=(120, 60)) / np.arange(1, 61))
+
+    def run(state):
+        states = pj.arms.update(pj.arms.init(state, 2), np.arange(120) % 2, xs, xs[:, 0])
+        return pj.arms.ucb_scores(states, xs[:5])
+
+    expected = jax.jit(run)(pj.init(60, 17))
+    request.getfixturevalue("accelerator_forms")
+    assert_close(jax.jit(run)(pj.init(60, 17)), expected, 2e-3)
+
+
+SVD, QR = jax.jit(batched_factors.right_singular), jax.jit(batched_factors.qr, static_argnums=1)
+SEEDS, RANKS = st.integers(0, 2**31), st.sampled_from([0, 1, 9, 33])
+
+
+def matrix(seed, shape, rank, decades=0):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+    return np.float32(rows * 10 ** rng.uniform(-decades, decades, shape[1]))
+
+
+@pytest.mark.parametrize("size", [33, 64])
+@given(
+    seed=SEEDS, rank=RANKS, decades=st.sampled_from([0, 4]), scale=st.sampled_from([1e-25, 1e25])
+)
+def test_the_batched_svd_is_that_of_float64(accelerator_forms, size, seed, rank, decades, scale):
+    square = matrix(seed, (size, size), rank, decades)
+    values, vectors = map(np.float64, SVD(square * np.float32(scale)))
+    true = np.linalg.svd(np.float64(square), compute_uv=False)
+    assert_close(vectors @ vectors.T, np.eye(size), 2e-5)
+    for found in (values / scale, np.linalg.norm(square @ vectors.T, axis=0)):
+        np.testing.assert_allclose(found, true, rtol=1e-4, atol=3e-6 * true[0])
+
+
+def test_batched_eigenpairs_are_those_of_float64(accelerator_forms, monkeypatch):
+    monkeypatch.setattr(batched_factors, "_BATCHES_EIGH", False)
+    half = matrix(0, (34, 34), 9)
+    values, vectors = batched_factors.eigenpairs(jnp.asarray(half + half.T))
+    assert_close(values, np.linalg.eigvalsh(np.float64(half + half.T)), 1e-3)
+    assert_close(
+        np.float64(vectors) * np.float64(values) @ np.float64(vectors).T, half + half.T, 2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "mode"), [((40, 9), "reduced"), ((18, 9), "complete"), ((5, 9), "reduced")]
+)
+@given(seed=SEEDS, rank=RANKS)
+def test_the_batched_qr_is_one(accelerator_forms, shape, mode, seed, rank):
+    tall = matrix(seed, shape, rank)
+    basis, triangle = map(np.float64, QR(tall, mode))
+    assert basis.shape == np.linalg.qr(tall, mode)[0].shape
+    assert_close(basis.T @ basis, np.eye(basis.shape[1]), 1e-5)
+    assert_close(basis @ np.triu(triangle), tall, 1e-4)

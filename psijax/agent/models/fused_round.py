@@ -28,9 +28,9 @@ from psijax._xla.jit import (
     jit_with_options,
     stay_on_this_thread,
 )
-from psijax._xla.mesh import without_mesh
 from psijax._xla.packing import Packed, Packing
 from psijax._xla.sparse_rows import SparseRows
+from psijax.agent.device import on_its_device
 from psijax.agent.models.interface import Policy
 from psijax.agent.models.per_arm import PerArmModel, forecast, lowered, predict, probabilities
 from psijax.agent.settings import AgentSettings
@@ -50,7 +50,7 @@ _DENSE_FLOATS = 2**17
 class FusedModel(PerArmModel):
     """Makes the decisions of `PerArmModel`, up to rounding."""
 
-    @without_mesh
+    @on_its_device
     def _store(self, states: State) -> None:
         dim, capacity = states.dim, self._capacity
         self._programs = _programs(dim, self.settings.rank, capacity, self._encoder.nnz)
@@ -63,7 +63,7 @@ class FusedModel(PerArmModel):
         self._no_query = _QUERY.pack(_NO_SCORES, 0, 0, 0, 0) + bytes(4 * (dim + 3 * capacity))
         self._is_compiled = False
 
-    @without_mesh
+    @on_its_device
     def compile(self, room: int, settings: AgentSettings, only_if_in_use: bool) -> None:
         """Run each program once, on a stack of its own."""
         if self._programs.is_warm or not only_if_in_use:
@@ -73,7 +73,7 @@ class FusedModel(PerArmModel):
     def _mask_bytes(self, mask: np.ndarray) -> bytes:
         return padded(mask, self._capacity, np.float32).tobytes()
 
-    @without_mesh
+    @on_its_device
     def states(self) -> State:
         """Return a copy of the stack."""
         return self._programs.unpack(self._flush())
@@ -101,7 +101,7 @@ class FusedModel(PerArmModel):
         answer = np.asarray(self._held[2]).tolist()
         return answer, int(answer.pop())
 
-    @without_mesh
+    @on_its_device
     def forget(self, factor: float) -> None:
         """Forget in all arms."""
         self._held[0] = self._programs.forget(self._flush(), np.float32(factor))
@@ -118,7 +118,7 @@ class FusedModel(PerArmModel):
             self._call(self._no_query, self._no_places)
         return self._held[0]
 
-    @without_mesh
+    @on_its_device
     def _call(self, *query: Any) -> None:
         if not self._is_compiled:
             self._programs.warm_up(forgets=self.settings.half_life is not None)

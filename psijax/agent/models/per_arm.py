@@ -13,8 +13,8 @@ from psijax import arms, bandit, explore, psi, registry
 from psijax._host import memory
 from psijax._host.console import format_bytes
 from psijax._inputs.padding import LENGTHS, padded, padded_length
-from psijax._xla.mesh import without_mesh
 from psijax.agent.allowed import AllowedArms, Offer
+from psijax.agent.device import on_its_device
 from psijax.agent.encoding.encoder import INTERCEPT, Encoder
 from psijax.agent.models.interface import Batch, Forecast, Policy, Slate, Uniforms
 from psijax.agent.settings import AgentSettings
@@ -43,7 +43,7 @@ class PerArmModel:
         self._store(states)
 
     @classmethod
-    @without_mesh
+    @on_its_device
     def blank(cls, count: int, settings: AgentSettings, encoder: Encoder) -> Self:
         """Return one that has learnt nothing."""
         _require_memory(count, settings, encoder)
@@ -54,7 +54,13 @@ class PerArmModel:
         return self.blank(self._count, self.settings, self._encoder)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.states(), self._count, self.settings, self._encoder)
+        # A JAX array would be unpickled onto the default device.
+        return type(self), (
+            jax.device_get(self.states()),
+            self._count,
+            self.settings,
+            self._encoder,
+        )
 
     def _store(self, states: State) -> None:
         self._states = states
@@ -100,7 +106,7 @@ class PerArmModel:
         probs, _ = self._choose(x, self._mask(offer), 0, policy)
         return np.array(probs[: self._count])[offer.where]
 
-    @without_mesh
+    @on_its_device
     def predict(self, x: array, offer: Offer, policy: Policy) -> np.ndarray:
         """Return the means and the widths of the arms that are offered."""
         return np.asarray(self._predict(np.array([x])))[:, : self._count][:, offer.where]
@@ -120,7 +126,7 @@ class PerArmModel:
         probs, _, choices = self._score(np.array([x]), mask[None], np.array([uniform]), policy)
         return probs[0].tolist(), int(choices[0])
 
-    @without_mesh
+    @on_its_device
     def _score(
         self, xs: np.ndarray, masks: np.ndarray, uniforms: np.ndarray, policy: Policy
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,13 +153,13 @@ class PerArmModel:
         """Forget in all arms."""
         self._store(bandit.forget(self._states, factor))
 
-    @without_mesh
+    @on_its_device
     def lowered(self, by: float) -> Self:
         """Every context starts with the intercept, so a constant is a linear function of it."""
         states = lowered(self.states(), np.float32(by / INTERCEPT))
         return type(self)(states, self._count, self.settings, self._encoder)
 
-    @without_mesh
+    @on_its_device
     def learn_batches(self, factor: float, batches: Iterable[Batch]) -> Self:
         """Learn in a copy, so that a failure loses nothing."""
         states = self.states() if factor == 1 else bandit.forget(self.states(), max(factor, 1e-30))
@@ -170,7 +176,7 @@ class PerArmModel:
         _require_memory(capacity, self.settings, self._encoder)
         return capacity
 
-    @without_mesh
+    @on_its_device
     def with_arms(self, kept: Sequence[int], count: int, room: int, described: Offer) -> Self:
         """Rearrange on the host, where no new size compiles."""
         capacity = self._capacity_for(room)

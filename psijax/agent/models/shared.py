@@ -20,10 +20,10 @@ from psijax import storage
 from psijax._inputs import checks
 from psijax._inputs.host_arrays import aligned_zeros
 from psijax._inputs.padding import LENGTHS, padded, padded_length
-from psijax._xla.mesh import without_mesh
 from psijax._xla.packing import Packed
 from psijax.agent.allowed import ALL, AllowedArms, Offer
 from psijax.agent.catalogue.pair_encoder import INTERCEPT, PairEncoder
+from psijax.agent.device import on_its_device
 from psijax.agent.models import shortlist
 from psijax.agent.models.interface import Batch, Forecast, Policy, Slate, Uniforms
 from psijax.agent.models.shared_programs import blank_state, odds, programs_for
@@ -57,6 +57,7 @@ class SharedModel:
 
     needs_shares = False
 
+    @on_its_device
     def __post_init__(self) -> None:
         has_slopes = self.own.shape[2] > 1
         self._layout = self.pairs.layout(has_slopes)
@@ -75,7 +76,7 @@ class SharedModel:
         self._prior = self._prior.astype(np.float32)
 
     @classmethod
-    @without_mesh
+    @on_its_device
     def blank(cls, features: np.ndarray, settings: AgentSettings, pairs: PairEncoder) -> Self:
         """Return one that has learnt nothing, for arms with these rows."""
         count, capacity = len(features), _capacity_for(len(features))
@@ -90,15 +91,17 @@ class SharedModel:
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self, each.name) for each in dataclasses.fields(self))
+        # A JAX array would be unpickled onto the default device.
+        fields = vars(self) | {"packed": jax.device_get(self.packed)}
+        return type(self), tuple(fields[each.name] for each in dataclasses.fields(self))
 
-    @without_mesh
+    @on_its_device
     def untrained(self) -> Self:
         """Return one of the same arms that has learnt nothing."""
         own = aligned_zeros(self.own.shape, np.float32)
         return dataclasses.replace(self, packed=_blank(self._layout, self.settings), own=own)
 
-    @without_mesh
+    @on_its_device
     def states(self) -> State:
         """Return the shared state."""
         return self._programs.unpack(self.packed)
@@ -156,7 +159,7 @@ class SharedModel:
             return known
         return np.where(np.isnan(offer.features[:, :1]), known, offer.features)
 
-    @without_mesh
+    @on_its_device
     def _shortlist(self, query: np.ndarray, offer: Offer, k: int, policy: Policy) -> BestArms:
         """Return enough of the best arms for k places."""
         arms, own, count = self._gathered(offer)
@@ -209,7 +212,7 @@ class SharedModel:
         """Return the means and the widths of the arms that are offered."""
         return self._predict(self._query(x), offer, policy, rows=2)
 
-    @without_mesh
+    @on_its_device
     def _predict(self, query: np.ndarray, offer: Offer, policy: Policy, rows: int) -> np.ndarray:
         arms, own, count = self._gathered(offer)
         request = np.concatenate([query, self._prior, np.array(policy[4][1:], np.float32)])
@@ -225,7 +228,7 @@ class SharedModel:
         own = self.own[arm : arm + 1] if arm >= 0 else np.zeros_like(self.own[:1])
         self.packed, own[:] = self._learnt(own, request[None], 1)
 
-    @without_mesh
+    @on_its_device
     def _learnt(self, own: np.ndarray, rows: np.ndarray, count: int) -> tuple[Packed, np.ndarray]:
         request = np.concatenate([rows.ravel(), self._prior, np.array([count], np.float32)])
         packed, learnt = self._programs.learn(self.packed, own, request)
@@ -248,13 +251,13 @@ class SharedModel:
             twin.own[places[known]] = own[: len(places)][known]
         return twin
 
-    @without_mesh
+    @on_its_device
     def forget(self, factor: float) -> None:
         """Forget in the shared model, and in each arm's."""
         self.packed = self._programs.forget(self.packed, np.float32(factor))
         mixed.forget(mixed.OwnModels(self.own, self._prior), factor)  # type: ignore[arg-type]
 
-    @without_mesh
+    @on_its_device
     def lowered(self, by: float) -> Self:
         """The first coordinate of the shared model is a constant."""
         twin = copy.copy(self)
@@ -266,7 +269,7 @@ class SharedModel:
     def _own_width(self, count: int) -> int:
         return self._layout.own if count <= _MOST_WITH_SLOPES else 1
 
-    @without_mesh
+    @on_its_device
     def with_arms(self, kept: Sequence[int], count: int, room: int, described: Offer) -> Self:
         """An arm whose features change keeps its own model. The capacity follows `count` alone."""
         capacity, places = _capacity_for(count), np.asarray(kept, int)
@@ -277,7 +280,7 @@ class SharedModel:
         most = max(self.most_arms, count)
         return dataclasses.replace(self, features=features, own=own, count=count, most_arms=most)
 
-    @without_mesh
+    @on_its_device
     def compile(self, room: int, settings: AgentSettings, only_if_in_use: bool) -> None:
         """Run each program once, on a model of its own, for each capacity up to `room`."""
         sizes = _capacity_for(room or self.count), self._own_width(room), settings.half_life
@@ -312,7 +315,7 @@ def _blank(layout: QueryLayout, settings: AgentSettings) -> Packed:
     return programs_for(layout, settings.rank).pack(state)
 
 
-@without_mesh
+@on_its_device
 def _odds_of(gamma: float, scores: list[float], floor: float) -> list[float]:
     spare = [-math.inf] * (shortlist.LENGTH - len(scores))
     request = np.array([*scores, *spare, gamma, floor], np.float32)

@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from psijax import selection
 from psijax.bilinear.forms import Form, eigenvalue_range, squared_spectral_norm
-from psijax.bilinear.index_codes import Block
+from psijax.bilinear.index_codes import CodeBlock
 from psijax.linalg import matmul
 
 # In codes: a half for rounding to one, and a little for the rounding of floats.
@@ -89,20 +89,20 @@ def _pessimists_margin(alpha: Array, error: Array) -> Array:
     return jnp.maximum(-alpha, 0) * jnp.sqrt(error)
 
 
-def by_stored_norms(bounds: Bound, scales: Array, block: Block) -> Array:
+def by_stored_norms(bounds: Bound, scales: Array, block: CodeBlock) -> Array:
     """Bound each arm's score for n contexts, (n, arms), by one product in the index's scales."""
     norms = block.of(block.codes.norms).astype(scales.dtype)
     return _products(bounds.query, scales, block) + bounds.reach[:, None] * norms
 
 
-def by_decoded_norms(bounds: Bound, scales: Array, block: Block) -> Array:
+def by_decoded_norms(bounds: Bound, scales: Array, block: CodeBlock) -> Array:
     """Do `by_stored_norms` in any scales, which takes a second pass over the codes."""
     norms, doubt = _norms(scales, block)
     reach = bounds.reach[:, None]
     return _products(bounds.query, scales, block) + reach * norms + jnp.abs(reach) * doubt
 
 
-def by_members(bounds: Bound, scales: Array, block: Block) -> Array:
+def by_members(bounds: Bound, scales: Array, block: CodeBlock) -> Array:
     """Do `by_decoded_norms` with a product for each member of the ensemble too.
 
     Their part of a variance is far below `spread` for most arms, and no one product shows which.
@@ -117,20 +117,20 @@ def by_members(bounds: Bound, scales: Array, block: Block) -> Array:
     return steps * means + alpha * widths + rounding + _pessimists_margin(alpha, error) * norms
 
 
-def _sizes(scales: Array, block: Block) -> tuple[Array, Array]:
+def _sizes(scales: Array, block: CodeBlock) -> tuple[Array, Array]:
     """Return each arm's step and each column's unit, as rows."""
     steps, sizes = block.of(block.codes.steps), block.codes.sizes[:1]
     return steps.astype(scales.dtype), sizes.astype(scales.dtype) / scales[None]
 
 
-def _products(queries: Array, scales: Array, block: Block) -> Array:
+def _products(queries: Array, scales: Array, block: CodeBlock) -> Array:
     """Return the most that each query · z can be."""
     steps, units = _sizes(scales, block)
     slack = _CODE_ERROR * jnp.sum(jnp.abs(queries) * units, axis=1, keepdims=True)
     return steps * (block.products(queries * units) + slack)
 
 
-def _norms(scales: Array, block: Block) -> tuple[Array, Array]:
+def _norms(scales: Array, block: CodeBlock) -> tuple[Array, Array]:
     """Return the norms of the decoded arms, and how far those can be from the true arms."""
     steps, units = _sizes(scales, block)
     norms = jnp.sqrt(block.products(units * units, squared=True))

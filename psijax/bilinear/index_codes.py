@@ -44,7 +44,7 @@ class Codes:
     group: int = dataclasses.field(metadata={"static": True})  # arms
 
 
-class Block(NamedTuple):
+class CodeBlock(NamedTuple):
     """So many arms of each segment, from this position on. Both are multiples of a tile."""
 
     codes: Codes

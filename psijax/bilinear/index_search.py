@@ -21,11 +21,11 @@ from psijax.bilinear.all_arms import BLOCK_FLOATS
 from psijax.bilinear.bounds import shared_weights
 from psijax.bilinear.groups import Groups, Request, score_open
 from psijax.bilinear.index_bounds import Bound, bound, by_decoded_norms, by_members, by_stored_norms
-from psijax.bilinear.index_codes import Block, Codes
+from psijax.bilinear.index_codes import CodeBlock, Codes
 from psijax.selection import Best
 
 # The head has this share of the arms, within these limits, in groups of this size.
-_HEAD_SHARE, _HEAD_ARMS, _HEAD_GROUP = 1 / 128, (1024, 2**14), 4
+_HEAD_SHARE, _HEAD_ARMS, _HEAD_GROUP = 1 / 128, (1024, 2**17), 4
 # So few contexts can afford the memory of smaller groups, in which fewer arms are scored in vain.
 _FEW_CONTEXTS, _MOST_GROUPS = 8, 2**16
 # One product reads so many arms between two looks at the norms.
@@ -33,7 +33,7 @@ _BLOCK_ARMS = 2**17
 # A costlier bound pays if the cheapest leaves this share of the arms above the head's k-th score.
 _LOOSE = 0.1
 
-_Method = Callable[[Bound, Array, Block], Array]
+_Method = Callable[[Bound, Array, CodeBlock], Array]
 
 
 class _Stage(NamedTuple):
@@ -112,11 +112,11 @@ def _stages(codes: Codes, contexts: int) -> tuple[_Stage, _Stage]:
     return _Stage(head, _HEAD_GROUP), _Stage(length, size)
 
 
-def _middle(codes: Codes, reach: _Reach, length: int) -> Block:
+def _middle(codes: Codes, reach: _Reach, length: int) -> CodeBlock:
     """Return so many arms of each segment, from halfway through those that matter."""
     starts = jnp.max(codes.norms[:, : codes.norms.shape[1] - length + 1 : length], axis=0)
     blocks = jnp.sum(jnp.any(jax.vmap(reach.covers)(starts), axis=1), dtype=jnp.int32)
-    return Block(codes, blocks // 2 * length, length)
+    return CodeBlock(codes, blocks // 2 * length, length)
 
 
 def _ceilings(
@@ -139,7 +139,7 @@ def _ceilings(
         return (carry[0] < stage.length) & in_any_lane(jnp.any(reach.covers(norm)))
 
     def read(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        block = Block(codes, jnp.minimum(carry[0], stage.length - length), length)
+        block = CodeBlock(codes, jnp.minimum(carry[0], stage.length - length), length)
         allowed = (block.of(codes.norms) >= 0) & ~jnp.isnan(reach.slopes)[:, None]
         if request.mask is not None:
             starts = jnp.arange(segments, dtype=jnp.int32) * (len(request.zs) // segments)

@@ -1,15 +1,18 @@
-"""Fit, update, query and evaluate a recommender on an interaction log, or run an agent."""
+"""Fit, query and evaluate a recommender on an interaction log, run an agent, or check a device."""
 
+import os
 import sys
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import tyro
 
 from psijax import __version__
 from psijax._host import compilation_cache
 from psijax._host.console import plain_errors
 from psijax.cli import agent
+from psijax.cli.check import Check
 from psijax.cli.recommender.change import Delete, Items, Refit, Update
 from psijax.cli.recommender.evaluate import EvaluateRecommender
 from psijax.cli.recommender.fit import Fit
@@ -31,6 +34,7 @@ _COMMANDS: dict[str, Any] = {
     "delete": Delete,
     "refit": Refit,
     "agent": _AgentCommands,  # only for the help, since it has commands of its own
+    "check": Check,
 }
 _READERS = {
     "agent": "Use `psijax agent choose`, `psijax agent learn` or `psijax agent evaluate`",
@@ -53,6 +57,8 @@ def main() -> None:
             args=sys.argv[1 + nested :],
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )
+        if nested and "JAX_PLATFORMS" not in os.environ:
+            jax.config.update("jax_platforms", "cpu")  # so as to leave a GPU or TPU to others
         compilation_cache.keep()
         try:
             command.run()

@@ -16,7 +16,7 @@ import psijax as pj
 from psijax import bilinear
 from psijax.bilinear import index_bounds
 from psijax.bilinear.forms import forms_of
-from psijax.bilinear.index_codes import Block
+from psijax.bilinear.index_codes import CodeBlock
 
 # Four segments, since the tests have four devices, each with a group that is not full.
 DX, DZ, ARMS, K = 3, 7, 20_004, 7
@@ -114,7 +114,7 @@ def all_bounds(state, xs, codes, alpha, centre, other):
     each = jax.vmap(index_bounds.bound, (0, None, None, None))
     forms, alpha, stored = forms_of(state, xs), jnp.float32(alpha), codes.scales[0]
     own, scaled = each(forms, alpha, stored, centre), each(forms, alpha, other, None)
-    block = Block(codes, jnp.int32(0), codes.norms.shape[1])
+    block = CodeBlock(codes, jnp.int32(0), codes.norms.shape[1])
     slopes = jax.vmap(index_bounds.Bound.slope, (0, None))(scaled, stored / other)
     return [
         slopes[:, None] * codes.norms,
@@ -185,7 +185,7 @@ def test_it_adds_a_byte_for_each_number_and_twelve_for_each_arm():
 
 def test_the_codes_are_streamed_without_a_copy():
     codes = jax.eval_shape(bilinear.index, jax.ShapeDtypeStruct((2**18 + 1, 64), "f")).codes
-    product = jax.jit(lambda codes, first, query: Block(codes, first, 2**17).products(query))
+    product = jax.jit(lambda codes, first, query: CodeBlock(codes, first, 2**17).products(query))
     compiled = product.lower(codes, jnp.int32(0), jnp.ones((1, 64))).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2**17 * 16
 

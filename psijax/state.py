@@ -170,17 +170,25 @@ class ScoreBounds(NamedTuple):
         return cls(theta, jnp.zeros_like(ridge), 1 / (ridge + mass), 1 / ridge)
 
 
-class Factored(NamedTuple):
-    """θ, and A⁻¹ = diag(`diagonal`) + `rows`ᵀ `core` `rows` + `members`ᵀ `members`.
+class Members(NamedTuple):
+    """An ensemble's rows: `scale` · (`errors` + `shifts` times the model's own rows)."""
 
-    A core of None is the identity. Only a model with an ensemble has members.
+    errors: Array
+    shifts: Array
+    scale: Array
+
+
+class Factored(NamedTuple):
+    """θ, and A⁻¹ = diag(`diagonal`) + `rows`ᵀ `core` `rows` + EᵀE, for the `members` E if any.
+
+    A core of None is the identity.
     """
 
     theta: Array
     diagonal: Array  # (dim,), or a scalar
     rows: Array
     core: Array | None = None
-    members: Array | None = None
+    members: Members | None = None
 
 
 @runtime_checkable

@@ -10,6 +10,7 @@ from experiments.benchmark import (
     agent_catalogue,
     agent_round,
     bilinear,
+    bilinear_index,
     catalogue,
     compiling,
     exact_fits,
@@ -45,6 +46,9 @@ _PARTS = {
     "training": catalogue.training,
     "bilinear": bilinear.against_yardsticks,
     "bilinear-growth": bilinear.tenfold,
+    "index": bilinear_index.against_yardsticks,
+    "index-growth": bilinear_index.tenfold,
+    "index-recall": bilinear_index.recall,
     "growth": growth.tenfold,
     "one-row": growth.one_row,
     "recommender": growth.recommender,
@@ -58,6 +62,9 @@ _SLOW = (
     "tracker-memory",
     "tracker-crashes",
     "bilinear-growth",
+    "index",
+    "index-growth",
+    "index-recall",
     "sketch",
     "recommender",
     "soak",
@@ -81,13 +88,16 @@ class Options:
     """A table for the agent, with the class in its last column. By default, a made-up one."""
     ratings: Path | None = None
     """MovieLens's ratings, for the agent's catalogue. By default, that has random vectors."""
+    norms: Path | None = None
+    """A log whose SVD factors give an index its long-tailed norms. By default, made-up ones."""
     out: Path | None = None
     """A folder for results.json."""
 
 
 def main(options: Options) -> None:
     """Measure the machine, then each part."""
-    host = machine.measure(options.dataset)._replace(table=options.table, ratings=options.ratings)
+    host = machine.measure(options.dataset)
+    host = host._replace(table=options.table, ratings=options.ratings, norms=options.norms)
     print(
         f"{command.hardware()}: {host.flops / 1e9:.0f} GFLOP/s in float32 matrix products, "
         f"{host.bandwidth / 1e9:.0f} GB/s from memory"

@@ -25,7 +25,7 @@ GROWTH = {
 }
 
 
-def _features(rng: np.random.Generator, count: int, dim: int) -> np.ndarray:
+def features(rng: np.random.Generator, count: int, dim: int) -> np.ndarray:
     """Like those of an SVD: the first column is positive, later ones are weaker, lengths vary."""
     rows = rng.standard_normal((count, dim), np.float32)
     rows[:, 0] = 2 * np.abs(rows[:, 0])
@@ -37,11 +37,11 @@ def _features(rng: np.random.Generator, count: int, dim: int) -> np.ndarray:
 def _trained(arms: int, dim: int) -> tuple[pj.State, np.ndarray, np.ndarray]:
     """Return a model that has learnt the noisy products of random pairs, contexts and arms."""
     rng = np.random.default_rng(0)
-    xs, zs = _features(rng, ROWS, dim), _features(rng, arms, dim)
+    xs, zs = features(rng, ROWS, dim), features(rng, arms, dim)
     chosen = zs[rng.integers(arms, size=ROWS)]
     rewards = np.sum(xs * chosen, axis=1) + 0.3 * rng.normal(size=ROWS)
     state = pj.bilinear.update(pj.init(dim * dim, RANK, variant="adaptive"), xs, chosen, rewards)
-    return state, _features(rng, CONTEXTS, dim), zs
+    return state, features(rng, CONTEXTS, dim), zs
 
 
 def _explicit(state: pj.State, x: Array, zs: Array) -> Array:

@@ -56,6 +56,7 @@ class Host(NamedTuple):
     labels: np.ndarray
     table: Path | None = None
     ratings: Path | None = None
+    norms: Path | None = None
 
     def share(self, seconds: float, flops: float, streamed: float = 0) -> str:
         """Say how much of the product rate, or of the bandwidth if that is nearer, was used."""

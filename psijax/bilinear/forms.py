@@ -93,7 +93,7 @@ def rows_in_form(state: State, dz: int) -> int:
     if not isinstance(state, CanFactor):
         return dz
     model = jax.eval_shape(state._factored)
-    return 2 + len(model.rows) + (0 if model.members is None else len(model.members))
+    return 2 + len(model.rows) + (0 if model.members is None else len(model.members.errors))
 
 
 def _contract(model: Factored, is_alone: bool, x: Array) -> Form:
@@ -112,7 +112,10 @@ def _contract(model: Factored, is_alone: bool, x: Array) -> Form:
         diagonal = jnp.broadcast_to(model.diagonal * linalg.squared_norms(x), mean.shape)
     if model.core is None and len(rows):
         return _from_matrix(mean, jnp.diag(diagonal) + matmul(rows.T, rows))
-    members = rows[:0] if model.members is None else contracted(model.members)
+    members = rows[:0]
+    if model.members is not None:
+        errors, shifts, scale = model.members
+        members = scale * (contracted(errors) + matmul(shifts, rows))
     return Form(mean, diagonal, rows, rows[:, :0] if model.core is None else model.core, members)
 
 

@@ -110,9 +110,14 @@ def by_members(bounds: Bound, scales: Array, block: CodeBlock) -> Array:
     (steps, units), (norms, doubt), form = _sizes(scales, block), _norms(scales, block), bounds.form
     alpha, edge, spread, error = (each[:, None] for each in bounds[1:5])
     queries = jnp.concatenate([form.mean[None], form.members.swapaxes(0, 1)]) * units[None]
-    means, *misses = block.products(lax.collapse(queries, 0, 2)).reshape(*queries.shape[:2], -1)
+
+    def mean_and_squares(part: CodeBlock) -> tuple[Array, Array]:
+        means, *misses = part.products(lax.collapse(queries, 0, 2)).reshape(*queries.shape[:2], -1)
+        return means, sum((each * each for each in misses), jnp.zeros_like(means))
+
+    means, squares = block.in_parts(mean_and_squares, floats=queries.shape[0] * queries.shape[1])
     means += _CODE_ERROR * jnp.sum(jnp.abs(queries[0]), axis=1, keepdims=True)
-    widths = jnp.sqrt(edge * norms * norms + steps * steps * sum(each * each for each in misses))
+    widths = jnp.sqrt(edge * norms * norms + steps * steps * squares)
     rounding = jnp.abs(alpha) * jnp.sqrt(edge + spread) * doubt
     return steps * means + alpha * widths + rounding + _pessimists_margin(alpha, error) * norms
 

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from psijax._xla.control_flow import map_chunks, once_if
 from psijax._xla.indexing import sliced, take_rows
 from psijax.bilinear.all_arms import BLOCK_FLOATS
 from psijax.linalg import matmul
+
+T = TypeVar("T")
 
 # So many arms' codes are interleaved, which is the number of floats in a vector of AVX2.
 TILE = 8
@@ -54,6 +56,22 @@ class CodeBlock(NamedTuple):
     def of(self, table: Array) -> Array:
         """Return its part of an array of (segments, arms), as one row."""
         return sliced(table, self.first, self.size, axis=1).reshape(1, -1)
+
+    def in_parts(self, function: Callable[["CodeBlock"], T], floats: int) -> T:
+        """Join a function's arrays of (n, arms), for parts whose floats fit in the cache.
+
+        It may hold so many for each arm, besides the decoded codes.
+        """
+        segments, dz = self.codes.sizes.shape
+        most = BLOCK_FLOATS // ((dz + floats) * segments * TILE)
+        size = TILE * even_size(self.size // TILE, most)
+
+        def of_part(first: Array) -> T:
+            found = function(CodeBlock(self.codes, self.first + first, size))
+            return jax.tree.map(lambda each: each.reshape(-1, segments, size), found)
+
+        joined = map_chunks(of_part, self.size, size, axis=2)
+        return jax.tree.map(lambda each: lax.collapse(each, 1), joined)
 
     def products(self, queries: Array, squared: bool = False) -> Array:
         """Multiply (n, dz) by the codes or their squares, for a row of products with each query."""

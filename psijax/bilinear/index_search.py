@@ -129,9 +129,8 @@ def _ceilings(
     scales: Array,
 ) -> Array:
     """Return (n, groups), a block at a time. The blocks that matter to no context get −inf."""
-    segments, (count, members, dz) = len(codes.norms), bounds.form.members.shape
-    products = count * (1 + members * (method is by_members))
-    arms = _BLOCK_ARMS if products == 1 else BLOCK_FLOATS // (dz + products)
+    segments, (count, dz) = len(codes.norms), bounds.query.shape
+    arms = _BLOCK_ARMS if count == 1 else BLOCK_FLOATS // (dz + count)
     length = codes.group * even_size(stage.length // codes.group, arms // segments // codes.group)
 
     def goes_on(carry: tuple[Array, Array]) -> Array:

@@ -19,8 +19,10 @@ from psijax.bilinear.shards import ArmShards
 from psijax.selection import Best, as_mask
 from psijax.state import State
 
+ArmsLike = ContextsLike | Index
 
-def predict(state: State, xs: ContextsLike, zs: ContextsLike) -> tuple[Array, Array]:
+
+def predict(state: State, xs: ContextsLike, zs: ArmsLike) -> tuple[Array, Array]:
     """Return the mean and the width of x ⊗ z, for each context x and each arm z.
 
     Args:
@@ -44,7 +46,7 @@ def _predict(state: State, xs: Contexts, zs: Contexts) -> tuple[Array, Array]:
     return for_all_arms(Form.predict, state, xs, zs)
 
 
-def ucb_scores(state: State, xs: ContextsLike, zs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
+def ucb_scores(state: State, xs: ContextsLike, zs: ArmsLike, alpha: ArrayLike = 1.0) -> Array:
     """Return mean + alpha · width for each context and each arm.
 
     Args:
@@ -71,7 +73,7 @@ def _ucb_scores(state: State, xs: Contexts, zs: Contexts, alpha: Array) -> Array
 
 
 def thompson_scores(
-    key: Array, state: State, xs: ContextsLike, zs: ContextsLike, scale: ArrayLike = 1.0
+    key: Array, state: State, xs: ContextsLike, zs: ArmsLike, scale: ArrayLike = 1.0
 ) -> Array:
     """Score all contexts and arms with one draw from N(θ, scale² A⁻¹).
 
@@ -128,7 +130,7 @@ def _checked_score(
 def top_k(
     state: State,
     xs: ContextsLike,
-    zs: ContextsLike | Index,
+    zs: ArmsLike,
     k: int,
     alpha: ArrayLike = 1.0,
     mask: ArrayLike | None = None,

@@ -26,7 +26,7 @@ from psijax.psi import basis as bases
 from psijax.psi.debts import Cut, payment
 from psijax.psi.dense import DenseCalibratedPSI
 from psijax.psi.scaled import ScaledPSI
-from psijax.state import STATIC, Factored, ScoreBounds, clip_theta, decay_theta
+from psijax.state import STATIC, Factored, Members, ScoreBounds, clip_theta, decay_theta
 
 ENSEMBLE = 16
 PRIOR, NOISE, DRIFT = range(3)  # the streams of the members' draws
@@ -179,7 +179,8 @@ class CalibratedPSI(ScaledPSI):
     def _factored(self) -> Factored:
         (theta, diagonal, rows, core, _), (a, b) = super()._factored(), self._weights()
         assert core is not None
-        return Factored(theta, a * diagonal, rows, a * core, linalg.safe_sqrt(b) * self._members())
+        members = Members(self.errors, self.error_shifts, linalg.safe_sqrt(b))
+        return Factored(theta, a * diagonal, rows, a * core, members)
 
     def _score_bounds(self) -> ScoreBounds:
         # Reading the errors would cost half of a score, so their clip stands in for them.

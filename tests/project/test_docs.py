@@ -16,6 +16,8 @@ TOPS = ("psijax", "experiments", "tests")
 
 @pytest.mark.parametrize("name", sorted(n for n in PAGES | RELEASED if blocks(n, "python")))
 def test_python_examples_run(name, tmp_path, monkeypatch):
+    if "import faiss" in "".join(blocks(name, "python")):
+        pytest.importorskip("faiss")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")

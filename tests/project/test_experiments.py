@@ -22,6 +22,7 @@ from experiments.benchmark import (
     agent_catalogue,
     agent_round,
     bilinear,
+    bilinear_index,
     catalogue,
     compiling,
     exact_fits,
@@ -281,6 +282,25 @@ def test_the_benchmark_of_bilinear_models(experiment, monkeypatch):
     found = experiment("benchmark --parts bilinear bilinear-growth --dataset set.npz", plots=0)
     assert {row["agrees"] for row in found["bilinear"]["rows"]} == {"100%"}
     assert [row["size"] for row in found["bilinear-growth"]["rows"]] == [5, 5]
+
+
+def test_the_benchmark_of_an_index(experiment, monkeypatch, tmp_path):
+    pytest.importorskip("faiss")
+    sizes = {"MANY": (400, 3), "LONG": (400, 3), "LONG_TRAINING": 30, "_REQUESTS": 2}
+    for name, size in sizes.items():
+        monkeypatch.setattr(bilinear_index, name, size)
+    for name, size in {"CONTEXTS": 2, "ROWS": 20, "RANK": 2}.items():
+        monkeypatch.setattr(bilinear, name, size)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    rows = (f"u{user},i{item}\n" for user in range(9) for item in range(user + 1))
+    (tmp_path / "log.csv").write_text("user,item\n" + "".join(rows))
+    line = "benchmark --parts index index-growth index-recall --dataset set.npz --norms log.csv"
+    found = experiment(line, plots=0)
+    assert {row["agrees"] for row in found["index"]["rows"]} == {"100%"}
+    assert {row["yardstick"] for row in found["index"]["rows"]} == {"NumPy", "faiss"}
+    # A code for each of 3 numbers and one of padding, and 12 bytes, over the 12 bytes of an arm.
+    assert found["index-growth"]["rows"][-1]["tenfold"] == pytest.approx(16 / 12, rel=0.05)
+    assert min(row["Flat"] for row in found["index-recall"]["rows"]) > 0.9
 
 
 def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):

@@ -9,11 +9,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks, contexts
+from psijax._inputs.padding import even_size
 from psijax._inputs.sparse import Sparse
+from psijax._xla.control_flow import map_chunks
+from psijax._xla.indexing import sliced, take_rows
 from psijax._xla.sparse_rows import SparseRows
 from psijax.bilinear import groups
-from psijax.bilinear.index_codes import Codes, Index, encode, typical_sizes
+from psijax.bilinear.all_arms import BLOCK_FLOATS
+from psijax.bilinear.index_codes import TILE, Codes, Index
 from psijax.bilinear.shards import ArmShards
+
+# The most columns whose products are spelt out in one kernel.
+_SLAB = 32
+_MOST_CODE = 127
+_SAMPLE = 4096  # rows, for the columns' sizes
 
 
 def index(zs: ArrayLike) -> Index:
@@ -59,7 +68,65 @@ def _codes(shards: ArmShards | None, zs: Array) -> Codes:
 
     def of_shard(own: Array) -> Codes:
         own = own if len(own) else jnp.full((segments, own.shape[1]), jnp.nan, own.dtype)
-        return encode(own, typical_sizes(own, axes), segments // count, groups.size_for(len(own)))
+        return _encode(own, _typical_sizes(own, axes), segments // count, groups.size_for(len(own)))
 
     zs = lax.stop_gradient(zs)
     return of_shard(zs) if shards is None else shards.each(of_shard, zs)
+
+
+def _typical_sizes(zs: Array, axes: tuple[str, ...]) -> Array:
+    """Return that of each column's entries, over the median column's.
+
+    Inside `shard_map`, `axes` are those of the mesh along which the arms lie.
+    """
+    logs = jnp.log(jnp.abs(_floats(zs[:: max(len(zs) // _SAMPLE, 1)])))
+    # A mean of logarithms is not moved by a huge row.
+    counted = jnp.isfinite(logs)
+    sums = jnp.where(counted, logs, 0).sum(axis=0), counted.sum(axis=0, dtype=logs.dtype)
+    sizes = jnp.exp(jnp.divide(*lax.psum(sums, axes)))
+    return jnp.clip(jnp.nan_to_num(sizes / jnp.nanmedian(sizes), nan=1), 2.0**-24, 2.0**24)
+
+
+def _encode(zs: Array, sizes: Array, segments: int, group: int) -> Codes:
+    """Sort and code each segment of the arms, whose columns have these typical sizes."""
+    (arms, dz), length = zs.shape, len(zs) // segments
+    # The loop over slabs keeps XLA from breaking up their kernel, so it needs two turns.
+    padded, slabs = group * -(-length // group), max(-(-dz // _SLAB), 2)
+    columns = -(-dz // slabs)
+    # Bounds are tightest in the plain norm, unless one column would far outweigh all the others.
+    units = jnp.clip(sizes, (4 * dz) ** -0.5, (4 * dz) ** 0.5)
+
+    def measure(rows: Array) -> tuple[Array, Array, Array]:
+        """Return the steps, the norms, and the codes before they are rounded."""
+        rows = _floats(rows)
+        info, scaled = jnp.finfo(rows.dtype), rows / sizes[None]
+        steps = jnp.maximum(jnp.max(jnp.abs(scaled), axis=1) / _MOST_CODE, info.tiny)
+        codes = scaled / steps[:, None]
+        is_huge = jnp.max(jnp.abs(rows), axis=1) > float(info.max) ** 0.4
+        norms = jnp.where(is_huge, jnp.inf, steps * jnp.linalg.norm(codes * units[None], axis=1))
+        has_nan = jnp.any(jnp.isnan(rows), axis=1)
+        return jnp.where(is_huge, jnp.nan, steps), jnp.where(has_nan, -1, norms), codes
+
+    size = even_size(arms, BLOCK_FLOATS // dz)
+    steps, norms = map_chunks(lambda first: measure(sliced(zs, first, size))[:2], arms, size)
+    extra = (0, 0), (0, padded - length)
+    norms = jnp.pad(norms.reshape(segments, length), extra, constant_values=-1)
+    negated, places = lax.sort((-norms, lax.broadcasted_iota(jnp.int32, norms.shape, 1)))
+    ids = places + length * jnp.arange(segments, dtype=jnp.int32)[:, None]
+    count = even_size(padded // TILE, BLOCK_FLOATS // (segments * dz * TILE))
+
+    def tiles_from(first: Array) -> Array:
+        rows = take_rows(zs, sliced(ids, first * TILE, count * TILE, axis=1).ravel())
+        codes = jnp.round(jnp.nan_to_num(measure(rows)[2])).astype(jnp.int8)
+        codes = jnp.pad(codes, ((0, 0), (0, slabs * columns - dz)))
+        codes = codes.reshape(segments, count, TILE, slabs, columns).transpose(0, 3, 1, 4, 2)
+        return lax.collapse(codes, 3)
+
+    tiles = map_chunks(tiles_from, padded // TILE, count, axis=2)
+    steps = take_rows(steps, ids.ravel()).reshape(ids.shape)
+    places, each = jnp.where(negated <= 0, places, -1), partial(jnp.tile, reps=(segments, 1))
+    return Codes(tiles, steps, -negated, places, each(sizes), each(sizes / units), group)
+
+
+def _floats(rows: Array) -> Array:
+    return rows if rows.dtype == jnp.float64 else rows.astype(jnp.float32)

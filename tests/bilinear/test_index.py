@@ -309,3 +309,21 @@ def test_mistakes_are_named(zs, message):
 def test_an_index_of_another_width_is_refused():
     with pytest.raises(ValueError, match="must multiply to the state's dim, 6, got 2 and 2"):
         bilinear.top_k(make("diagonal", dim=6), [[1, 2]], bilinear.index([[1, 2]]), 1)
+
+
+@pytest.mark.skipif(not hasattr(jax, "set_mesh"), reason="older versions of JAX cannot")
+@pytest.mark.parametrize("way", ["set_mesh", "shard_map"])
+def test_it_works_in_the_callers_own_mesh(way):
+    state, xs, zs, _ = problem("psi-calibrated", 9)
+    mesh, index = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2]), bilinear.index(zs)
+
+    def rank(xs):
+        return bilinear.top_k(state, xs, index if way == "shard_map" else bilinear.index(zs), K)
+
+    if way == "set_mesh":
+        with jax.set_mesh(mesh):
+            found = rank(xs[:2])
+    else:
+        placed = jax.device_put(xs[:2], NamedSharding(mesh, PartitionSpec("x")))
+        found = jax.jit(jax.shard_map(rank, mesh=mesh, out_specs=PartitionSpec("x")))(placed)
+    assert_same(jax.device_get(found), bilinear.ucb_scores(state, xs[:2], zs))

@@ -119,8 +119,8 @@ def _search(
         scores = form.ucb_scores(dense(cast(own, alpha.dtype)), alpha)
         return selection.best_by_id(jnp.append(best[0], scores), jnp.append(best[1], ids), k)
 
-    def score(best: Best, chosen: Array, counts: Array) -> Best:
-        ids = jnp.where(counts[:, None], groups.ids(table, chosen), -1).ravel()
+    def score(best: Best, chosen: Array, are_wanted: Array) -> Best:
+        ids = jnp.where(are_wanted[:, None], groups.ids(table, chosen), -1).ravel()
         return merged(best, ids, jax.tree.map(lambda part: take_few_rows(part, ids), zs))
 
     def step(search: _Search) -> _Search:

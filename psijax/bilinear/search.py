@@ -46,7 +46,7 @@ def top_k(
         own = sliced(xs, first, count)
         allowed = mask if mask is None or mask.ndim == 1 else sliced(mask, first, count)
         if scores_all:
-            own_arms = zs if zs.ndim == 2 else sliced(zs, first, count)
+            own_arms = groups.cast(zs, state.dtype) if zs.ndim == 2 else sliced(zs, first, count)
             scores = for_all_arms(partial(Form.ucb_scores, alpha=alpha), state, own, own_arms)
             return selection.top_k(scores, k, allowed)
         request = groups.Request(forms_of(state, dense(own)), alpha, zs, allowed)

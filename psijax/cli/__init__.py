@@ -1,4 +1,4 @@
-"""Fit, query and evaluate a recommender on an interaction log, run an agent, or check a device."""
+"""Fit, update, query and evaluate a recommender on a log, run an agent, or check a device."""
 
 import os
 import sys

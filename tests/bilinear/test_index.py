@@ -243,7 +243,7 @@ def test_the_arms_may_have_another_dtype_than_the_model(x64, model, arms):
     zs = (30 * zs).astype(arms)
     state = bilinear.update(make("rank-zero", dtype=model, dim=DX * DZ), xs, zs[:40], xs[:, 0])
     found = bilinear.top_k(state, xs[:1], bilinear.index(zs), K)
-    assert found[0].dtype == model
+    assert found[0].dtype == bilinear.top_k(state, xs, bilinear.index(zs[:9]), K)[0].dtype == model
     assert_same(found, bilinear.ucb_scores(state, xs[:1], zs))
 
 

@@ -6,7 +6,7 @@ PYTEST := -m pytest -n auto --dist worksteal -q
 # What leans most on other libraries' interfaces, and the examples of every public name.
 QUICK := psijax $(addprefix tests/,_host/test_process.py _inputs/test_checks.py _inputs/test_host_arrays.py \
 	_tables _xla/test_compilation.py agent/encoding bilinear/test_search.py cli/test_recommender_commands.py datasets/interactions \
-	datasets/test_download.py recommend/test_recommender.py sharding)
+	bilinear/test_index.py::test_it_equals_the_scores_of_the_explicit_rows datasets/test_download.py recommend/test_recommender.py sharding)
 
 .PHONY: run test test-slow test-all lint test-lowest test-lowest-quick test-newest
 

@@ -22,6 +22,7 @@ from psijax.bilinear.shards import ArmShards
 # The most columns whose products are spelt out in one kernel.
 _SLAB = 32
 _MOST_CODE = 127
+_MOST_SIZE = 2.0**24  # of a column, over the median one's
 _SAMPLE = 4096  # rows, for the columns' sizes
 
 
@@ -84,7 +85,7 @@ def _typical_sizes(zs: Array, axes: tuple[str, ...]) -> Array:
     counted = jnp.isfinite(logs)
     sums = jnp.where(counted, logs, 0).sum(axis=0), counted.sum(axis=0, dtype=logs.dtype)
     sizes = jnp.exp(jnp.divide(*lax.psum(sums, axes)))
-    return jnp.clip(jnp.nan_to_num(sizes / jnp.nanmedian(sizes), nan=1), 2.0**-24, 2.0**24)
+    return jnp.clip(jnp.nan_to_num(sizes / jnp.nanmedian(sizes), nan=1), 1 / _MOST_SIZE, _MOST_SIZE)
 
 
 def _encode(zs: Array, sizes: Array, segments: int, group: int) -> Codes:
@@ -100,7 +101,9 @@ def _encode(zs: Array, sizes: Array, segments: int, group: int) -> Codes:
         """Return the steps, the norms, and the codes before they are rounded."""
         rows = _floats(rows)
         info, scaled = jnp.finfo(rows.dtype), rows / sizes[None]
-        steps = jnp.maximum(jnp.max(jnp.abs(scaled), axis=1) / _MOST_CODE, info.tiny)
+        # XLA may divide by a size and a step at once, so their product must not underflow.
+        least = 2 * _MOST_SIZE * float(info.tiny)
+        steps = jnp.maximum(jnp.max(jnp.abs(scaled), axis=1) / _MOST_CODE, least)
         codes = scaled / steps[:, None]
         is_huge = jnp.max(jnp.abs(rows), axis=1) > float(info.max) ** 0.4
         norms = jnp.where(is_huge, jnp.inf, steps * jnp.linalg.norm(codes * units[None], axis=1))

@@ -161,6 +161,13 @@ def test_most_arms_are_never_scored(name, norms, decades, huge):
     assert np.mean(unread) >= 0.8
 
 
+def test_a_pessimist_finds_arms_of_zeros_and_of_tiny_numbers():
+    state, xs, zs, _ = problem("psi-adaptive", 0, "equal", decades=3, rows=0)
+    zs[[5, 900]], zs[77], mask = 0, 1e-33 * zs[77], np.ones((1, ARMS), bool)
+    ids = bilinear.top_k(state, xs[:1], bilinear.index(zs), K, -1.0, mask)[1]
+    assert sorted(ids[0, :3].tolist()) == [5, 77, 900]
+
+
 def test_a_long_tail_is_not_even_read():
     state, xs, zs, _ = problem("psi-adaptive", 1, "long-tailed")
     index, mask = bilinear.index(zs), np.ones((1, ARMS), bool)
@@ -273,7 +280,7 @@ def test_contexts_may_be_sparse():
 def test_a_sharded_index_is_never_gathered(kind, devices, first):
     state, xs, zs, rng = problem("rank-zero", 8)
     mask = rng.random(ARMS) < 0.5
-    mesh = jax.make_mesh((devices,), ("arms",), (kind,), devices=jax.devices()[:devices])
+    mesh = jax.make_mesh((devices,), ("arms",), axis_types=(kind,), devices=jax.devices()[:devices])
     sharding = NamedSharding(mesh, PartitionSpec("arms"))
     if first == "shard":
         index = bilinear.index(jax.device_put(zs, sharding))

@@ -15,6 +15,14 @@ def has_only_cpus() -> bool:
     return all(each.platform == "cpu" for each in jax.extend.backend.backends().values())
 
 
+def first_cpu() -> Any:
+    """Return this process's first CPU device, or None if `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def chosen_default() -> Any:
     """Return the device or the platform that the caller has made JAX's default, or None."""
     return _CONFIG.jax_default_device

@@ -18,10 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 @functools.cache
 def _cpu() -> Any:
     """Return it, or None if it is the default anyway, or `JAX_PLATFORMS` leaves it out."""
-    try:
-        return None if jax.default_backend() == "cpu" else jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
+    return None if jax.default_backend() == "cpu" else devices.first_cpu()
 
 
 def on_its_device(function: F) -> F:

@@ -14,6 +14,7 @@ import jaxlib
 import numpy as np
 
 from psijax import __version__
+from psijax._xla.devices import first_cpu
 from psijax.device_check import cases
 
 # Of the largest true value. Products in TF32 or bfloat16 would be further off.
@@ -53,7 +54,7 @@ def _check(prepare: Callable[[], cases.Case]) -> dict[str, Any]:
         error = float(np.max(np.abs(found - true)) / np.max(np.abs(true)))
         row |= {"error": error if np.isfinite(error) else None, "passed": error <= TOLERANCE}
         row["repeats"] = _bits(first) == _bits(second)
-        if (cpu := _cpu()) == _default_device():
+        if (cpu := first_cpu()) == _default_device():
             row["cpu_seconds"] = row["seconds"]
         elif cpu is not None:
             with jax.default_device(cpu):
@@ -79,14 +80,6 @@ def _bits(result: Any) -> list[bytes]:
 
 def _default_device() -> Any:
     return next(iter(jax.device_put(0).devices()))
-
-
-def _cpu() -> Any:
-    """Return it, or None if `JAX_PLATFORMS` leaves it out."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
 
 
 def _name(device: Any) -> str:

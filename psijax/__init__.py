@@ -3,7 +3,18 @@
 import importlib as _importlib
 import types as _types
 
-from psijax import arms, baselines, bilinear, envs, explore, hybrid, logistic, offpolicy, posterior
+from psijax import (
+    arms,
+    baselines,
+    bilinear,
+    envs,
+    explore,
+    hybrid,
+    logistic,
+    offpolicy,
+    policy,
+    posterior,
+)
 from psijax._inputs.sparse import Sparse
 from psijax.bandit import (
     batch_update,
@@ -40,6 +51,7 @@ __all__ = [
     "logistic",
     "merge",
     "offpolicy",
+    "policy",
     "posterior",
     "predict",
     "psi_step",

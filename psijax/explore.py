@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
+from psijax._xla.vmap import in_any_lane
 from psijax.selection import allowed_scores, as_mask
 
 __all__ = ["epsilon_greedy", "inverse_gap", "sample", "sample_slate", "softmax", "with_floor"]
@@ -187,8 +188,8 @@ def draw(uniform: Array, probs: Array) -> tuple[Array, Array]:
 
 def floored_inverse_gap(scores: Array, gamma: Array, floor: Array, mask: Array) -> Array:
     """Do `inverse_gap` and `with_floor` in traced code. A floor of 0 skips the latter's sort."""
-    probs = inverse_gap(scores, gamma, mask)
-    return jax.lax.cond(floor > 0, lambda: with_floor(probs, floor, mask), lambda: probs)
+    probs, is_floored = inverse_gap(scores, gamma, mask), in_any_lane(floor > 0)
+    return jax.lax.cond(is_floored, lambda: with_floor(probs, floor, mask), lambda: probs)
 
 
 def share_bonus(rows: Array, shares: Array) -> Array:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from psijax._inputs import checks
 from psijax._inputs.screening import TrainingRows
 from psijax._xla.vmap import in_any_lane
-from psijax.linalg import safe_sqrt
+from psijax.linalg import matmul, safe_sqrt
 
 # Marks for dataclass fields: part of the pytree's structure, and held once by a stack of arms.
 STATIC = {"static": True}
@@ -189,6 +189,11 @@ class Factored(NamedTuple):
     rows: Array
     core: Array | None = None
     members: Members | None = None
+
+    def variances(self) -> Array:
+        """Return the diagonal of A⁻¹, without any members."""
+        weighted = self.rows if self.core is None else matmul(self.core, self.rows)
+        return jnp.maximum(self.diagonal + jnp.sum(self.rows * weighted, axis=0), 0)
 
 
 @runtime_checkable

@@ -11,6 +11,8 @@ from psijax import arms, registry
 from psijax._host import model_file
 from psijax._inputs import checks
 from psijax.hybrid import Hybrid
+from psijax.policy import Policy
+from psijax.policy import files as policy_files
 from psijax.state import KINDS, State, static_settings
 
 _HOLDERS = {
@@ -20,8 +22,8 @@ _HOLDERS = {
 }
 
 
-def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
-    """Write a model, a stack of arms or a hybrid model to one npz file, at exactly this path.
+def save(path: str | os.PathLike[str], state: State | Hybrid | Policy) -> None:
+    """Write a model, a stack, a hybrid model or a policy to one npz file, at exactly this path.
 
     The write is atomic: after a crash or a full disk, an older file at the path is still whole.
 
@@ -38,13 +40,14 @@ def save(path: str | os.PathLike[str], state: State | Hybrid) -> None:
         ...     os.listdir(folder)
         ['model.npz']
     """
-    if not isinstance(state, State | Hybrid):
+    if not isinstance(state, State | Hybrid | Policy):
         raise ValueError(f"state must be a psijax state, got {type(state).__name__}")
     for leaf in jax.tree.leaves(state):
         if isinstance(leaf, Tracer):
             raise ValueError("save writes a file, so it cannot be called under jit, vmap or scan")
         if not getattr(leaf, "is_fully_addressable", True):
             raise ValueError("state is spread over several processes: use psijax.sharding.save")
+    state = policy_files.without_index(state) if isinstance(state, Policy) else state
     description, arrays = describe(state), named_arrays(state)
     for name, leaf in named_arrays(template(description, "state")).items():
         if (leaf.shape, leaf.dtype) != (arrays[name].shape, arrays[name].dtype):
@@ -62,7 +65,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The model file.
 
     Returns:
-        The model, stack or hybrid model.
+        The model, stack, hybrid model or policy.
 
     Raises:
         ValueError: If the file is damaged, foreign or newer.
@@ -77,7 +80,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     with model_file.read(path) as reader:
         require_kind(reader, "state")
-        return read_state(reader, reader.meta)
+        state = read_state(reader, reader.meta)
+    return policy_files.with_index(state) if isinstance(state, Policy) else state
 
 
 class WrongKindError(ValueError):
@@ -101,8 +105,10 @@ def require_kind(reader: model_file.Reader, wanted: str) -> None:
         )
 
 
-def describe(state: State | Hybrid) -> dict[str, Any]:
+def describe(state: State | Hybrid | Policy) -> dict[str, Any]:
     """Return what is needed to know the shape of every array."""
+    if isinstance(state, Policy):
+        return policy_files.describe(state)
     if isinstance(state, Hybrid):
         return {"kind": "hybrid", "shared": describe(state.shared), "arms": describe(state.arms)}
     return {
@@ -152,19 +158,23 @@ def _build(description: Any) -> Any:
     kind = description["kind"]
     if kind == "hybrid":
         return Hybrid._around(_build(description["shared"]), _build(description["arms"]))
-    if kind not in KINDS:
+    if kind not in KINDS and kind != policy_files.KIND:
         raise _UnusableError(f"the algorithm {kind!r} is unknown; a newer psijax may have it")
     if description["dtype"] == "float64":
         try:
             checks.float_dtype(jnp.float64)
         except ValueError as error:
             raise _UnusableError(error) from None
-    state = KINDS[kind]._blank(1.0, description["dtype"], **description["settings"])
-    if static_settings(state) != description["settings"]:
-        raise ValueError(f"impossible settings {description['settings']}")
     stack = [checks.integer("stack", length, minimum=0) for length in description["stack"]]
-    if stack:
-        state = arms.take(arms.init(state, 1), jnp.zeros(stack.pop(), jnp.int32))
+    state: Any
+    if kind == policy_files.KIND:
+        state = policy_files.described(description)
+    else:
+        state = KINDS[kind]._blank(1.0, description["dtype"], **description["settings"])
+        if static_settings(state) != description["settings"]:
+            raise ValueError(f"impossible settings {description['settings']}")
+        if stack:
+            state = arms.take(arms.init(state, 1), jnp.zeros(stack.pop(), jnp.int32))
     # Further axes come from a user's own vmap.
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*stack, *leaf.shape)), state)
 

@@ -2,7 +2,7 @@
 
 PUBLIC = {
     "psijax": "Sparse State arms baselines batch_update bilinear diagnose envs explore forget "
-    "hybrid init load logistic merge offpolicy posterior predict psi_step rank1_update save "
+    "hybrid init load logistic merge offpolicy policy posterior predict psi_step rank1_update save "
     "select thompson_scores top_k ucb_scores",
     "psijax.agent": "Agent Decision Evaluation Ticket Tracker",
     "psijax.arms": "add init predict take thompson_scores top_k ucb_scores update",
@@ -14,6 +14,8 @@ PUBLIC = {
     "psijax.hybrid": "Hybrid init predict ucb_scores update",
     "psijax.logistic": "batch_update linearize predict rank1_update",
     "psijax.offpolicy": "Estimate doubly_robust ips snips",
+    "psijax.policy": "Effects Match Policy batch_update choose effects init predict probabilities "
+    "rank record update",
     "psijax.posterior": "extend fit mean rescale sample solve variances",
     "psijax.recommend": "Recommender Settings Study evaluate",
     "psijax.sharding": "Sharded batch_update forget gather init load place save top_k ucb_scores "

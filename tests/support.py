@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import jax.experimental
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -184,3 +185,13 @@ def imports(path):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def lowered_products(function, state, platform):
+    """Check a lowered program, and return its matrix products."""
+    program = jax.export.export(jax.jit(function), platforms=[platform])(state).mlir_module()
+    targets = re.findall(r"custom_call @(\w+)", program)
+    assert not [target for target in targets if "callback" in target or "lapack" in target]
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
+    return products

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from experiments._psijax import catalogues, vowpal_wabbit
+from experiments._psijax import catalogues, policies, vowpal_wabbit
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Line, Panel, save_plot
-from experiments.bakeoff import players, tasks
+from experiments.bakeoff import players, policy_player, tasks
 from experiments.bakeoff.options import Options
 from experiments.bakeoff.tasks import Task
 from psijax._host.console import print_table, progress
 
-_OURS, _UNMATCHED, _IDS_ONLY = "psijax", "with no match", "a model for each arm"
-_WINDOWS = 20
+_OURS, _UNMATCHED, _IDS_ONLY = "agent", "agent with no match", "a model for each arm"
+_POLICY, _WINDOWS = policies.NAME, 20
 TURNOVER_FILMS = catalogues.MOST_ITEMS, 3 * catalogues.MOST_ITEMS // 2
 
 
@@ -36,20 +36,22 @@ def tasks_of(options: Options) -> dict[str, list[Task]]:
     }
 
 
-def _line(rewards: np.ndarray) -> Line:
+def mean_line(rewards: np.ndarray) -> Line:
     """The mean reward in each of a few windows, for each run."""
     windows = np.array_split(np.arange(rewards.shape[1]), min(_WINDOWS, rewards.shape[1]))
     means = np.column_stack([rewards[:, each].mean(axis=1) for each in windows])
     return Line([each.mean() for each in windows], means)
 
 
-def _contest(name: str, runs: list[Task], seeds: range) -> dict[str, np.ndarray]:
-    """Return each player's rewards, (runs, rounds)."""
-    makers: dict[str, Any] = {_OURS: players.WithFeatures, _UNMATCHED: players.Unmatched}
-    makers |= {each: partial(players.Wabbit, setting=each) for each in players.SETTINGS}
-    rewards: dict[str, list[np.ndarray]] = {each: [] for each in makers}
-    with progress(name, len(runs) * len(makers)) as advance:
+def contest(
+    name: str, runs: list[Task], seeds: range, makers: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    """Return the rewards of the policy and of each player that is made, (runs, rounds)."""
+    rewards: dict[str, list[np.ndarray]] = {each: [] for each in (_POLICY, *makers)}
+    with progress(name, len(runs) * len(rewards)) as advance:
         for task, seed in zip(runs, seeds, strict=True):
+            rewards[_POLICY].append(policy_player.play(task, seed))
+            advance()
             for player, make in makers.items():
                 playing = make(task, range(len(task.arms)), seed)
                 rewards[player].append(players.play(playing, task.rounds))
@@ -59,22 +61,27 @@ def _contest(name: str, runs: list[Task], seeds: range) -> dict[str, np.ndarray]
 
 def report(runs: dict[str, list[Task]], options: Options) -> dict[str, Any]:
     """Play each task, print and plot the rewards, and return them."""
+    makers: dict[str, Any] = {_OURS: players.WithFeatures, _UNMATCHED: players.Unmatched}
+    makers |= {each: partial(players.Wabbit, setting=each) for each in players.SETTINGS}
     rows, results, panels = [], {}, []
     for name, own in runs.items():
-        played = _contest(name, own, options.seeds)
+        played = contest(name, own, options.seeds, makers if options.rivals else {})
         totals = {player: rewards.sum(axis=1) for player, rewards in played.items()}
-        best = max(players.SETTINGS, key=lambda player: totals[player].mean())
-        ours, theirs = totals[_OURS], totals[best]
-        ratio = f"{ours.mean() / theirs.mean():.2f}" if theirs.any() else ""
-        counts = (f"{each.mean():.0f} ({each.min()})" for each in (ours, theirs))
-        unmatched = f"{totals[_UNMATCHED].mean():.0f}"
-        rows.append([name, *counts, best, Reference.cell(ours, theirs), ratio, unmatched])
-        results[name] = {"best": best, "rewards": totals}
-        lines = {_OURS: _line(played[_OURS]), vowpal_wabbit.NAME: _line(played[best])}
+        shown = {_POLICY: _POLICY}
+        if options.rivals:
+            best = max(players.SETTINGS, key=lambda player: totals[player].mean())
+            shown |= {_OURS: _OURS, vowpal_wabbit.NAME: best}
+        cells = [f"{totals[each].mean():.0f} ({totals[each].min()})" for each in shown.values()]
+        gaps = [Reference.cell(totals[_POLICY], totals[each]) for each in list(shown.values())[1:]]
+        more = [best, f"{totals[_UNMATCHED].mean():.0f}"] if options.rivals else []
+        rows.append([name, *cells, *more, *gaps])
+        results[name] = {"best": shown.get(vowpal_wabbit.NAME), "rewards": totals}
+        lines = {label: mean_line(played[player]) for label, player in shown.items()}
         panels.append(Panel(name, "round", "mean reward", lines))
+    headings = [Reference(each).heading for each in list(shown)[1:]]
     print_table(
         f"Mean reward in up to {options.rounds} rounds, and in the worst of {options.runs} runs",
-        ["task", _OURS, vowpal_wabbit.NAME, "its best", "difference (± s.e.)", "ratio", _UNMATCHED],
+        ["task", *shown, *["its best", _UNMATCHED] * options.rivals, *headings],
         rows,
     )
     save_plot(options.out / "catalogues.png", panels)
@@ -102,7 +109,7 @@ def _turnovers(ratings: Path, films: int, setting: str, options: Options) -> dic
             for player, make in makers.items():
                 rewards[player].append(_through_a_turnover(make, task, seed))
             advance()
-    return {player: _line(np.array(own)) for player, own in rewards.items()}
+    return {player: mean_line(np.array(own)) for player, own in rewards.items()}
 
 
 def report_turnover(ratings: Path, setting: str, options: Options) -> list[dict[str, Any]]:

@@ -21,6 +21,15 @@ class Options:
     """A table of texts and their labels, such as banking77. An arm is a label's words."""
     letor: Path | None = None
     """Queries and their documents in LETOR's format, such as MQ2008."""
+    clinc: Path | None = None
+    """An npz file of texts' `embedding` and `label`, and each label's `intent_embedding`, such as
+    CLINC150's. An arm is a label's embedding."""
+    routing: Path | None = None
+    """An npz file of prompts' `embedding`, and whether a cheap and a dear model were `correct`."""
+    budget: float = 0.3
+    """The share of prompts that may go to the dear model."""
+    rivals: bool = True
+    """Without them, only the policy plays the tables and catalogues, in about a minute."""
     rounds: int = 5000
     """The rounds that are played, if a table has so many rows."""
     runs: int = 5

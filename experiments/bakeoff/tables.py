@@ -1,22 +1,23 @@
 """Labelled tables, against the best of four set-ups of Vowpal Wabbit.
 
-Each label is an arm, and the right one pays 1. Both are dealt the same shuffled rows.
+Each label is an arm, and the right one pays 1. All are dealt the same shuffled rows.
 """
 
 import time
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
-from experiments._psijax import labelled_tables, online, vowpal_wabbit
+from experiments._psijax import labelled_tables, online, policies, vowpal_wabbit
 from experiments._psijax.paired import Reference
 from experiments._psijax.plots import Panel, save_plot
 from experiments.bakeoff.options import Options
 from psijax._host.console import print_table, progress
 from psijax.agent.simulation import LabelledTable
 
-_OURS = "psijax"
+_OURS, _POLICY = "agent", policies.NAME
 
 
 def _play_agent(game: LabelledTable, seed: int) -> tuple[np.ndarray, float]:
@@ -25,6 +26,13 @@ def _play_agent(game: LabelledTable, seed: int) -> tuple[np.ndarray, float]:
     began = time.perf_counter()
     mistakes = labelled_tables.serve(agent, rows)
     return np.array(mistakes), time.perf_counter() - began
+
+
+def _play_policy(game: LabelledTable, seed: int) -> tuple[np.ndarray, float]:
+    given = jax.random.key(seed), *policies.for_table(game)
+    compiled = policies.play.lower(*given).compile()
+    began = time.perf_counter()
+    return np.asarray(compiled(*given)) != game.labels, time.perf_counter() - began
 
 
 def _contest(
@@ -38,12 +46,13 @@ def _contest(
     with progress(name, options.runs) as advance:
         for seed in options.seeds:
             dealt = game.take(options.rounds, seed)
-            lines = vowpal_wabbit.examples(dealt)
-            peers = {
-                each: vowpal_wabbit.play(dealt, lines, each, seed)
-                for each in vowpal_wabbit.EXPLORERS
-            }
-            runs.append({_OURS: _play_agent(dealt, seed)} | peers)
+            runs.append({_POLICY: _play_policy(dealt, seed)})
+            if options.rivals:
+                lines = vowpal_wabbit.examples(dealt)
+                runs[-1] |= {_OURS: _play_agent(dealt, seed)} | {
+                    each: vowpal_wabbit.play(dealt, lines, each, seed)
+                    for each in vowpal_wabbit.EXPLORERS
+                }
             advance()
     return {
         player: (
@@ -57,38 +66,38 @@ def _contest(
 def report(options: Options) -> dict[str, Any]:
     """Play each table, print and plot the mistakes, and return them."""
     games = labelled_tables.games(options.tables, options.label, 2 * options.rounds)
-    rows, results, panels, wins = [], {}, [], 0
+    rows, results, panels = [], {}, []
     for name, game in games.items():
         played = _contest(name, game, options)
         totals = {player: mistakes.sum(axis=1) for player, (mistakes, _) in played.items()}
-        best = min(vowpal_wabbit.EXPLORERS, key=lambda player: totals[player].mean())
-        ours, theirs = totals[_OURS], totals[best]
-        wins += ours.mean() < theirs.mean()
-        ratio = f"{ours.mean() / theirs.mean():.2f}" if theirs.any() else ""
-        counts = f"{ours.mean():.0f}", f"{theirs.mean():.0f}", best, Reference.cell(ours, theirs)
-        rows.append([name, *counts, ratio, *(f"{played[each][1]:.0f}" for each in (_OURS, best))])
+        shown = {_POLICY: _POLICY}
+        if options.rivals:
+            best = min(vowpal_wabbit.EXPLORERS, key=lambda player: totals[player].mean())
+            shown |= {_OURS: _OURS, vowpal_wabbit.NAME: best}
+        cells = [
+            f"{totals[each].mean():.0f} in {played[each][1]:.0f} µs" for each in shown.values()
+        ]
+        others = list(shown.values())[1:]
+        gaps = [Reference.cell(totals[_POLICY], totals[each]) for each in others]
+        rows.append([name, *cells, *others[1:], *gaps])
         results[name] = {
-            "best": best,
+            "best": shown.get(vowpal_wabbit.NAME),
             "mistakes": totals,
             "microseconds": {player: each[1] for player, each in played.items()},
         }
         lines = {
             label: online.cumulative_line(played[player][0].cumsum(axis=1))
-            for label, player in ((_OURS, _OURS), (vowpal_wabbit.NAME, best))
+            for label, player in shown.items()
         }
         panels.append(Panel(name, "round", "cumulative mistakes", lines))
+    rivals = list(shown)[1:]
     print_table(
-        f"Mean mistakes in up to {options.rounds} rounds, {options.runs} runs. "
-        f"{_OURS} makes fewer on {wins} of {len(games)} tables",
+        f"Mean mistakes in up to {options.rounds} rounds, and a round's time, {options.runs} runs",
         [
             "table",
-            _OURS,
-            vowpal_wabbit.NAME,
-            "its best",
-            "difference (± s.e.)",
-            "ratio",
-            "µs a round",
-            "its µs",
+            *shown,
+            *["its best"] * options.rivals,
+            *(Reference(each).heading for each in rivals),
         ],
         rows,
     )

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -88,3 +89,20 @@ def queries(path: Path, rounds: int, seed: int) -> Task:
     offered = [np.flatnonzero(owner == at) for at in range(owner.max() + 1)]
     pays = np.broadcast_to(np.array(grades, int) > 0, (len(offered), len(arms)))
     return _task({}, arms.to_dict(), pays, rounds, seed)._replace(candidates=offered)
+
+
+def vectors(path: Path, rounds: int, seed: int) -> Task:
+    """An npz file of texts' `embedding` and `label`, and each label's `intent_embedding`."""
+    texts, labels, intents = arrays_in(path, "embedding", "label", "intent_embedding")
+    sides = ({"text": each.astype(np.float32)} for each in (texts, intents))
+    task = _task(*sides, labels, rounds, seed)  # type: ignore[call-arg]
+    return task._replace(rounds=np.random.default_rng(seed).permutation(len(texts))[:rounds])
+
+
+def arrays_in(path: Path, *names: str) -> list[np.ndarray]:
+    """Return these arrays of an npz file."""
+    try:
+        with np.load(path) as arrays:
+            return [arrays[name] for name in names]
+    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile):
+        raise ValueError(f"{path} must be an npz file with the arrays {', '.join(names)}") from None

@@ -18,6 +18,7 @@ from experiments.benchmark import (
     machine,
     online_rounds,
     peers,
+    policy_rounds,
     single_calls,
     soak,
     tracker_crashes,
@@ -31,6 +32,8 @@ _PARTS = {
     "sparse": adaptive_and_sparse.sparse,
     "fit": exact_fits.fits,
     "calls": single_calls.from_python,
+    "policy": policy_rounds.against_vowpal_wabbit,
+    "policy-growth": policy_rounds.growth,
     "agent": agent_round.a_round,
     "agent-memory": agent_round.memory,
     "agent-catalogue": agent_catalogue.against_vowpal_wabbit,
@@ -56,6 +59,7 @@ _PARTS = {
     "soak-forgetting": soak.with_forgetting,
 }
 _SLOW = (
+    "policy-growth",
     "agent-memory",
     "agent-growth",
     "tracker",

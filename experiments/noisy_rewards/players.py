@@ -1,16 +1,20 @@
-"""The agent, Thompson sampling and Vowpal Wabbit, as players of the traffic."""
+"""The policy, the agent and their rivals, as players of the traffic."""
 
 import bisect
 import itertools
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
+import polars as pl
 
-from experiments._psijax import vowpal_wabbit
-from experiments.noisy_rewards.traffic import DEVICES, Player, Traffic
+import psijax as pj
+from experiments._psijax import policies, vowpal_wabbit
+from experiments.noisy_rewards.traffic import AGE_SPREAD, DEVICES, MEAN_AGE, Player, Traffic
 from psijax.agent import Agent
 
-OURS, THOMPSON = "psijax", "Thompson"
+POLICY, AGENT, THOMPSON, BAYESIAN = policies.NAME, "agent", "Thompson", "bayesianbandits"
 # The bake-off's four, and the two that did best on this traffic in a trial of nine others.
 EXPLORERS = vowpal_wabbit.EXPLORERS | {
     "squarecb-20": "--squarecb --gamma_scale 20 --cb_type mtr",
@@ -58,7 +62,7 @@ class Thompson:
         """Choose the best of a draw for each visitor."""
         own = self.traffic.devices[visitors.start : visitors.stop], slice(self.arms)
         rows, sums = self.rows[own], self.sums[own]
-        if self.traffic.case.reward == "clicks":
+        if self.traffic.case.reward != "revenue":
             return self.rng.beta(1 + sums, 1 + rows - sums).argmax(axis=1).tolist()
         variance = (1 + self.squares - self.total**2 / max(self.count, 1)) / (1 + self.count)
         return self.rng.normal(sums / (rows + 1), np.sqrt(variance / (rows + 1))).argmax(1).tolist()
@@ -93,10 +97,9 @@ class VowpalWabbit:
     def _examples(self, visitor: int) -> list[Any]:
         """Each distinct line is parsed once."""
         context = self.contexts[visitor]
-        age = (context.get("age", 0) - 48.5) / 17.9  # standardised
-        line = "shared |U " + (
-            f"{context['device']} {context['city']} age:{age:.4f}" if context else ""
-        )
+        age = (context.get("age", 0) - MEAN_AGE) / AGE_SPREAD
+        words = (each for each in context.values() if isinstance(each, str))
+        line = "shared |U " + (f"{' '.join(words)} age:{age:.4f}" if context else "")
         if line not in self.shared:
             self.shared[line] = self.workspace.example(line)
         return [self.shared[line], *self.arms]
@@ -126,8 +129,57 @@ class VowpalWabbit:
         self.arms.append(self.workspace.example(f"|A arm{len(self.arms)}"))
 
 
-def make(name: str, traffic: Traffic, seed: int) -> Player:
-    """Return an untrained player: ours, Thompson sampling, or one of `EXPLORERS`."""
-    if name in EXPLORERS:
-        return VowpalWabbit(traffic, seed, name)
-    return AgentPlayer(traffic, seed) if name == OURS else Thompson(traffic, seed)
+class BayesianBandits:
+    """Its Thompson sampling, with a linear model for each arm that learns its prior and noise."""
+
+    def __init__(self, traffic: Traffic, seed: int) -> None:
+        import bayesianbandits
+
+        self.library, self.xs = bayesianbandits, np.ones((len(traffic.luck), 1))
+        if traffic.case.has_columns:
+            frame = pl.DataFrame(traffic.contexts).with_columns(
+                (pl.col("age") - MEAN_AGE) / AGE_SPREAD
+            )
+            self.xs = np.hstack([self.xs, frame.to_dummies(pl.selectors.string()).to_numpy()])
+        arms = [self._arm(at) for at in range(traffic.case.arms)]
+        self.agent = bayesianbandits.ContextualAgent(arms, bayesianbandits.ThompsonSampling(), seed)
+
+    def _arm(self, at: int) -> Any:
+        return self.library.Arm(at, learner=self.library.EmpiricalBayesNormalRegressor())
+
+    def choose(self, visitors: range) -> list[int]:
+        """Choose for each visitor."""
+        return self.agent.pull(self.xs[visitors.start : visitors.stop])
+
+    def learn(self, visitors: range, arms: list[int], rewards: list[float]) -> None:
+        """Learn row by row."""
+        for at, arm, reward in zip(visitors, arms, rewards, strict=True):
+            self.agent.select_for_update(arm).update(self.xs[at : at + 1], np.array([reward]))
+
+    def add_arm(self) -> None:
+        """Add the next arm."""
+        self.agent.add_arm(self._arm(len(self.agent.arms)))
+
+
+def _policy_choices(traffic: Traffic, seed: int) -> np.ndarray:
+    """The policy plays in one scan, with the agent's sample and encoding. A late arm is masked."""
+    frame = pl.DataFrame(traffic.contexts if traffic.case.has_columns else {})
+    encoder = policies.encoder_for(frame[:_SAMPLE_ROWS], {})
+    xs, groups = policies.Encoded.by(encoder, frame, len(traffic.luck))
+    state = pj.policy.init(traffic.rates.shape[1], xs[:_SAMPLE_ROWS], groups)
+    rounds = policies.Rounds(xs, traffic.rewards.astype(np.float32), traffic.offered)
+    key, step = jax.random.key(seed), traffic.step
+    return np.asarray(
+        policies.play(key, state, rounds)
+        if step == 1
+        else policies.play_in_batches(key, state, rounds, step)
+    )
+
+
+def regret(name: str, traffic: Traffic, seed: int) -> float:
+    """Let one of the four that are named above play, or one of `EXPLORERS`."""
+    if name == POLICY:
+        return traffic.regret(_policy_choices(traffic, seed))
+    makers: dict[str, Any] = {AGENT: AgentPlayer, THOMPSON: Thompson, BAYESIAN: BayesianBandits}
+    player: Player = makers.get(name, partial(VowpalWabbit, explorer=name))(traffic, seed)
+    return traffic.regret(traffic.choices(player))

@@ -46,7 +46,9 @@ Location = str | os.PathLike[str] | InMemory
 
 def write(path: Location, meta: dict[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write a new file beside `path` and rename it, so that a failure leaves the old one whole."""
-    members = {"format_version": np.int64(FORMAT_VERSION), "meta": json.dumps(meta), **arrays}
+    if len(described := json.dumps(meta)) > _MAX_META_CHARACTERS:
+        raise ValueError(f"the model's description is too long for a file: {described:.80}")
+    members = {"format_version": np.int64(FORMAT_VERSION), "meta": described, **arrays}
     with contextlib.nullcontext(path) if isinstance(path, InMemory) else atomically(path) as file:
         with zipfile.ZipFile(file, "w") as archive:
             archive.comment = _SEAL + b"0" * _DIGITS

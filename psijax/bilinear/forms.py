@@ -88,6 +88,11 @@ def forms_of(state: State, xs: Array) -> Form:
     return lax.map(partial(_probe, state), xs)
 
 
+def form_of(model: Factored, x: Array) -> Form:
+    """Return the form of one context."""
+    return _contract(model, True, x)
+
+
 def rows_in_form(state: State, dz: int) -> int:
     """Return about how many rows of dz numbers it takes to make a form."""
     if not isinstance(state, CanFactor):

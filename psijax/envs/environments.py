@@ -22,7 +22,9 @@ class Round(NamedTuple):
     Attributes:
         contexts: One row a candidate, (n, dim). For a stack of n arms, (dim,) is shared by all.
             They may be a `Sparse`. For a bilinear model, a tuple of the context, (dx,), and the
-            candidates' features, (n, dz). A stack takes only the first of these.
+            candidates' features, (n, dz). A stack takes only the first of these. A policy takes
+            one context, (dim,), the features of candidates, (n, arm_dim), or a tuple of both. If a
+            tuple has as many features as the policy has arms, they are taken to be its own.
         rewards: The reward of each candidate, (n,).
         means: Their expected rewards, from which regret is counted. By default, `rewards`.
         mask: True for the candidates that may be picked. By default, all.

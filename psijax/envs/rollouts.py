@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,14 @@ from jax.typing import ArrayLike
 from psijax._inputs import checks, host_arrays
 from psijax._xla.sparse_rows import KroneckerRows
 from psijax._xla.vmap import sequential_vmap_on_cpu
+from psijax.envs import policy_rounds
 from psijax.envs.environments import Environment
 from psijax.envs.rounds import DealtRound, check_round, play, play_bilinear
-from psijax.state import S, require_state
+from psijax.policy import Policy
+from psijax.policy.state import require_policy
+from psijax.state import State, require_state
+
+S = TypeVar("S", bound=State | Policy)
 
 # Rounds are dealt in blocks, which spreads the fixed cost of drawing random numbers.
 _BLOCK_ROUNDS = 32
@@ -62,12 +67,13 @@ def rollout(
 
     Args:
         key: The source of all randomness.
-        state: One model, which scores all candidates, or a stack with one arm a candidate.
+        state: One model, which scores all candidates, a stack with one arm a candidate, or a
+            `psijax.policy`. `Round` says what each is dealt.
         env: A pure function `(key, t) -> Round`.
         rounds: How many rounds to play. Static.
         alpha: The weight of the width, or the scale of the draws under Thompson sampling: a
-            scalar, or one for each round of this call, (rounds,).
-        thompson: Use Thompson sampling in place of UCB.
+            scalar, or one for each round of this call, (rounds,). It multiplies a policy's own.
+        thompson: Use Thompson sampling in place of UCB. Not for a policy.
         start: The number of the first round, to go on from an earlier call with the same key.
 
     Returns:
@@ -82,7 +88,9 @@ def rollout(
         >>> bool(record.regret[100:].sum() < record.regret[:100].sum())
         True
     """
-    require_state(state)
+    require_policy(state) if isinstance(state, Policy) else require_state(state)
+    if thompson and isinstance(state, Policy):
+        raise ValueError("a policy explores by its own rule, so it takes no thompson=True")
     if not callable(env):
         raise ValueError(f"env must be a function (key, t) -> Round, got {type(env).__name__}")
     if jax.tree_util.all_leaves([env]):
@@ -95,21 +103,31 @@ def rollout(
 
 @partial(jax.jit, static_argnums=(5, 6))
 def _rollout(
-    key: Array, state: S, env: Environment, alpha: Array, start: Array, rounds: int, thompson: bool
-) -> tuple[S, Record]:
+    key: Array,
+    state: Any,
+    env: Environment,
+    alpha: Array,
+    start: Array,
+    rounds: int,
+    thompson: bool,
+) -> tuple[Any, Record]:
     alpha = checks.floats("alpha", alpha, state.dtype, (), (rounds,))
     checks.shape("start", start, ())
     start = jnp.asarray(start).astype(jnp.int32)
     # Tracing the environment turns whatever it closes over into arguments, which the rule for
     # vmap must be able to see.
-    traced, shapes = jax.make_jaxpr(
-        lambda key, t: check_round(state, env(key, t)), return_shape=True
-    )(key, start)
+    is_policy = isinstance(state, Policy)
+    check = partial(policy_rounds.check_round if is_policy else check_round, state)
+    traced, shapes = jax.make_jaxpr(lambda key, t: check(env(key, t)), return_shape=True)(
+        key, start
+    )
     floats = sum(math.prod(part.shape) for part in jax.tree.leaves(shapes.contexts))
-    block = max(min(_BLOCK_ROUNDS, rounds, _BLOCK_FLOATS // floats), 1)
+    block = max(min(_BLOCK_ROUNDS, rounds, _BLOCK_FLOATS // max(floats, 1)), 1)
     is_bilinear = isinstance(shapes.contexts, KroneckerRows)
 
-    def run(data: list[Any], key: Array, state: S, alpha: Array, start: Array) -> tuple[S, Record]:
+    def run(
+        data: list[Any], key: Array, state: Any, alpha: Array, start: Array
+    ) -> tuple[Any, Record]:
         def draw(t: Array) -> tuple[Array, ...]:
             env_key, tie_key, draw_key = jax.random.split(jax.random.fold_in(key, t), 3)
             return t, env_key, jax.random.bits(tie_key, (), jnp.uint32), draw_key
@@ -120,17 +138,20 @@ def _rollout(
             own = alpha.at[t - start].get(mode="clip") if alpha.size > 1 else jnp.sum(alpha)
             return DealtRound(dealt, tie_bits, draw_key, own)
 
-        def step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
+        def step(state: Any, draws: tuple[Array, ...]) -> tuple[Any, Record]:
             deals = jax.vmap(deal)(*draws)
             count = jnp.minimum(start + rounds - draws[0][0], block)
             state, choices = play(state, deals, count, thompson)
             return state, jax.vmap(_record)(deals, choices)
 
-        def single_step(state: S, draws: tuple[Array, ...]) -> tuple[S, Record]:
-            state, choice = play_bilinear(state, dealt := deal(*draws), thompson)
+        def single_step(state: Any, draws: tuple[Array, ...]) -> tuple[Any, Record]:
+            one: Any = (
+                policy_rounds.play if is_policy else partial(play_bilinear, thompson=thompson)
+            )
+            state, choice = one(state, dealt := deal(*draws))
             return state, _record(dealt, choice)
 
-        if is_bilinear:  # A block would hold a copy of the catalogue for each round.
+        if is_bilinear or is_policy:  # A block would hold a copy of the catalogue for each round.
             return lax.scan(
                 single_step, state, jax.vmap(draw)(start + jnp.arange(rounds, dtype=jnp.int32))
             )

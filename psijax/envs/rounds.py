@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from psijax import arms, bandit, bilinear
 from psijax._inputs import checks
@@ -33,11 +34,16 @@ class DealtRound(NamedTuple):
     alpha: Array
 
 
-def check_round(state: State, dealt: Any) -> Round:
-    """Check what an environment returned, and cast it to the state's dtype."""
+def as_round(dealt: Any) -> Round:
+    """Refuse what an environment returned, unless it is a `Round` or such a tuple."""
     if not isinstance(dealt, tuple) or not 2 <= len(dealt) <= len(Round._fields):
         raise ValueError(f"env must return a psijax.envs.Round, got {type(dealt).__name__}")
-    contexts, rewards, means, mask = Round(*dealt)
+    return Round(*dealt)
+
+
+def check_round(state: State, dealt: Any) -> Round:
+    """Check what an environment returned, and cast it to the state's dtype."""
+    contexts = (dealt := as_round(dealt)).contexts
     is_pair = isinstance(contexts, tuple) and len(contexts) == 2 and leading_axes(contexts[1])
     if is_pair and not state.ridge.ndim:
         dx, dz = features.widths(state, *contexts)
@@ -51,10 +57,16 @@ def check_round(state: State, dealt: Any) -> Round:
             "env's contexts", contexts[0] if is_pair else contexts, state.dtype, *shapes
         )
         each = state.ridge.shape or contexts.shape[:1]
+    return with_checked_rewards(dealt._replace(contexts=contexts), state.dtype, each)
+
+
+def with_checked_rewards(dealt: Round, dtype: DTypeLike, each: tuple[int, ...]) -> Round:
+    """Check and cast all but the contexts, for candidates of this shape."""
+    contexts, rewards, means, mask = dealt
     return Round(
         contexts,
-        checks.floats("env's rewards", rewards, state.dtype, each),
-        None if means is None else checks.floats("env's means", means, state.dtype, each),
+        checks.floats("env's rewards", rewards, dtype, each),
+        None if means is None else checks.floats("env's means", means, dtype, each),
         None if mask is None else checks.floats("env's mask", mask, bool, each),
     )
 

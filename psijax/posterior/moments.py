@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from psijax import bandit
 from psijax._inputs import checks, host_arrays
 from psijax._xla.sparse_rows import SparseRows
-from psijax.linalg import matmul
 from psijax.psi.calibrated import CalibratedPSI
 from psijax.psi.paper import PaperPSI
 from psijax.state import CanFactor, State, require_single
@@ -67,12 +66,9 @@ def variances(state: State) -> Array:
 
 @jax.jit
 def _variances(state: State) -> Array:
-    if not isinstance(state, PaperPSI):
-        return jnp.maximum(_of_unit_vectors(state)[1], 0)
-    # It would make each unit vector dense.
-    _, diagonal, rows, core, _ = state._factored()
-    assert core is not None
-    return jnp.maximum(diagonal + jnp.sum(rows * matmul(core, rows), axis=0), 0)
+    if isinstance(state, PaperPSI):  # which would make each unit vector dense
+        return state._factored().variances()
+    return jnp.maximum(_of_unit_vectors(state)[1], 0)
 
 
 def sample(key: Array, state: State, n: int) -> Array:

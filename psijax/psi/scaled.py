@@ -123,7 +123,7 @@ class ScaledPSI(StablePSI):
         return state, rise, jnp.sum(jnp.log1p(rise)) - jnp.sum(jnp.log1p(cut)) + new.log_gain
 
     def _decay(self, factor: Array) -> Self:
-        # D becomes λ + γ(D − λ), which is D times `shrinkage`.
+        # D becomes λ + γ(D − λ), which is D times `shrinkage`. Each coordinate may have its own γ.
         shrinkage = factor + (1 - factor) * self.scales
         scales = jnp.minimum(self.scales / shrinkage, 1)
         kept = bases.scale(self.basis, jnp.sqrt(factor) / shrinkage)
@@ -132,7 +132,7 @@ class ScaledPSI(StablePSI):
             basis=new.basis,
             root=new.root,
             scales=scales,
-            load=self.load * factor / jnp.min(shrinkage),
+            load=self.load * jnp.max(factor / shrinkage),
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import DIM, assert_close, make
+from support import DIM, assert_close, lowered_products, make
 
 import psijax as pj
 from psijax._xla import batched_factors
@@ -44,16 +44,6 @@ FUNCTIONS = {
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_lowers_without_callbacks_and_at_highest_precision(function, name, platform):
     assert lowered_products(FUNCTIONS[function], make(name), platform)
-
-
-def lowered_products(function, state, platform):
-    """Check a lowered program, and return its matrix products."""
-    program = jax.export.export(jax.jit(function), platforms=[platform])(state).mlir_module()
-    targets = re.findall(r"custom_call @(\w+)", program)
-    assert not [target for target in targets if "callback" in target or "lapack" in target]
-    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-    assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
-    return products
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

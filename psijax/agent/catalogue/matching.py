@@ -13,7 +13,7 @@ from psijax.agent.encoding.list_kinds import Tags, Vector
 PRODUCT, WORDS, TAGS, EQUAL = "product", "shared words", "shared tags", "equal"
 
 
-class Match(NamedTuple):
+class ColumnMatch(NamedTuple):
     """The context's column, the arms' column, and how they are compared."""
 
     context: Column
@@ -21,14 +21,14 @@ class Match(NamedTuple):
     way: str
 
 
-def matches_of(contexts: Encoder, arms: Encoder, warns: bool) -> list[Match]:
+def matches_of(contexts: Encoder, arms: Encoder, warns: bool) -> list[ColumnMatch]:
     """Return them in the order of the context's columns. It `warns` of kinds that do not fit."""
     found, theirs = [], dict(zip(arms.used, arms.features, strict=True))
     for column in contexts.features:
         if (name := find(column.name, arms.used)) is None:
             continue
         if way := _way(column, other := theirs[name]):
-            found.append(Match(column, other, way))
+            found.append(ColumnMatch(column, other, way))
         elif warns and not isinstance(column, Time):
             warnings.warn(
                 f"the column {name!r} is not matched, since it is {_described(column)} in the "
@@ -60,7 +60,7 @@ class Product(NamedTuple):
     offset: np.ndarray
 
 
-def products_of(matches: list[Match]) -> list[Product]:
+def products_of(matches: list[ColumnMatch]) -> list[Product]:
     """Each vector is one, in its raw numbers. All numbers together are one more, standardised."""
     found = []
     for one, other, _ in matches:

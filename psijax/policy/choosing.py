@@ -1,0 +1,204 @@
+"""From scores to probabilities, by inverse gaps, and from those to an arm or a slate.
+
+With a shortlist, its arms share all but the floor of the others.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from psijax import explore
+from psijax._inputs import checks, host_arrays
+from psijax._inputs.contexts import ContextsLike
+from psijax._xla.control_flow import when
+from psijax._xla.indexing import take_row
+from psijax.policy import shortlist
+from psijax.policy.scoring import Ask, Scored, scores
+from psijax.policy.state import Policy
+
+# Each place of a slate takes so many random words.
+DRAWS = 3
+
+
+def choose(
+    key: Array,
+    state: Policy,
+    x: ContextsLike | None,
+    mask: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    *,
+    candidates: ArrayLike | None = None,
+    features: ArrayLike | None = None,
+) -> tuple[Array, Array]:
+    """Draw an arm for a context.
+
+    The arms on offer are all of the policy's, or the n that `candidates` or `features` give.
+
+    Args:
+        key: A JAX random key.
+        state: A policy, from `init`.
+        x: The context, (dim,), or None if the policy has none.
+        mask: True for each arm on offer that is allowed.
+        costs: The known cost of each arm on offer, which is taken off its score. It is in the
+            rewards' units, or with a `budget` in that one's. One that is not finite bars its arm.
+        candidates: The indices of the arms to offer, (n,). The time then depends on n alone.
+        features: The features of the arms to offer, (n, arm_dim). Those that are among the policy's
+            own can be named in `candidates`, with −1 for the others.
+
+    Returns:
+        The int32 index among the arms on offer, and the probability with which it was drawn. They
+        are −1 and 0 if nothing is allowed, or the context is not finite.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> state = pj.policy.init(3, [[0], [1]])
+        >>> arm, probability = pj.policy.choose(jax.random.key(0), state, [1], mask=[0, 1, 1])
+        >>> int(arm) in (1, 2), float(probability)
+        (True, 0.5)
+    """
+    ask = Ask.of(x, mask, costs, candidates, features)
+    return _choose(host_arrays.private_copy(key), state, ask)
+
+
+@jax.jit
+def _choose(key: Array, state: Policy, ask: Ask) -> tuple[Array, Array]:
+    return draw(jax.random.bits(key, (DRAWS,), jnp.uint32), state, scores(state, ask))
+
+
+def rank(
+    key: Array,
+    state: Policy,
+    x: ContextsLike | None,
+    k: int,
+    mask: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    *,
+    candidates: ArrayLike | None = None,
+    features: ArrayLike | None = None,
+) -> tuple[Array, Array]:
+    """Draw k distinct arms, each from those that are left. The first is the one of `choose`.
+
+    Args:
+        key: A JAX random key.
+        state: A policy, from `init`.
+        x: The context, (dim,), or None if the policy has none.
+        k: The number of places. Static.
+        mask: True for each arm on offer that is allowed.
+        costs: The known cost of each arm on offer, as for `choose`.
+        candidates: The indices of the arms to offer, as for `choose`.
+        features: The features of the arms to offer, as for `choose`.
+
+    Returns:
+        The int32 indices and their probabilities, each (k,). A probability is that of its arm in
+        its place, given the arms above it. −1 and 0 fill the places that no arm is left for.
+
+    Examples:
+        >>> import jax
+        >>> import psijax as pj
+        >>> key, state = jax.random.key(0), pj.policy.init(2, None)
+        >>> arms, probabilities = pj.policy.rank(key, state, None, k=3)
+        >>> sorted(arms.tolist()), probabilities.tolist()
+        ([-1, 0, 1], [0.5, 1.0, 0.0])
+    """
+    ask, k = Ask.of(x, mask, costs, candidates, features), checks.integer("k", k, minimum=0)
+    return _rank(host_arrays.private_copy(key), state, ask, k)
+
+
+@partial(jax.jit, static_argnums=3)
+def _rank(key: Array, state: Policy, ask: Ask, k: int) -> tuple[Array, Array]:
+    def without(scored: Scored, arm: Array) -> Scored:
+        everyone = lax.iota(jnp.int32, len(scored.allowed))
+        places = everyone if scored.places is None else scored.places
+        left = jnp.where(places == arm, jnp.nan, scored.scores)
+        return Scored(left, scored.places, scored.allowed & (everyone != arm))
+
+    def fill(scored: Scored, bits: Array) -> tuple[Scored, tuple[Array, Array]]:
+        arm, probability = draw(bits, state, scored)
+        return without(scored, arm), (arm, probability)
+
+    scored, first = fill(scores(state, ask), jax.random.bits(key, (DRAWS,), jnp.uint32))
+    if 2 * k > shortlist.LENGTH and scored.places is not None:
+        scored = without(scores(state, ask, k + shortlist.LENGTH), first[0])
+    bits = jax.random.bits(jax.random.fold_in(key, 1), (max(k - 1, 0), DRAWS), jnp.uint32)
+    arms, probabilities = map(jnp.append, first, lax.scan(fill, scored, bits)[1])
+    return arms[:k], probabilities[:k]
+
+
+def probabilities(
+    state: Policy,
+    x: ContextsLike | None,
+    mask: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    *,
+    candidates: ArrayLike | None = None,
+    features: ArrayLike | None = None,
+) -> Array:
+    """Return the probability with which `choose` draws each arm on offer.
+
+    Among more than 512 of the policy's arms, only a shortlist of about 320 get more than the floor.
+
+    Args:
+        state: A policy, from `init`.
+        x: The context, (dim,), or None if the policy has none.
+        mask: True for each arm on offer that is allowed.
+        costs: The known cost of each arm on offer, as for `choose`.
+        candidates: The indices of the arms to offer, as for `choose`.
+        features: The features of the arms to offer, as for `choose`.
+
+    Returns:
+        One for each arm on offer. They add up to 1, or are all 0 if nothing is allowed.
+
+    Examples:
+        >>> import psijax as pj
+        >>> pj.policy.probabilities(pj.policy.init(3, None), None, mask=[1, 0, 1]).tolist()
+        [0.5, 0.0, 0.5]
+    """
+    return _probabilities(state, Ask.of(x, mask, costs, candidates, features))
+
+
+@jax.jit
+def _probabilities(state: Policy, ask: Ask) -> Array:
+    scored = scores(state, ask)
+    inside, share, floor = _odds(state, scored)
+    if scored.places is None:
+        return inside
+    places = jnp.where(jnp.isnan(scored.scores), len(scored.allowed), scored.places)
+    return jnp.where(scored.allowed, floor, 0).at[places].set(share * inside, mode="drop")
+
+
+def _odds(state: Policy, scored: Scored) -> tuple[Array, Array, Array]:
+    """Return the probabilities among the scored arms, their share of all, and any other arm's."""
+    is_in = ~jnp.isnan(scored.scores)
+    count, share, floor = jnp.sum(is_in, dtype=state.dtype), jnp.ones_like(state.floor), state.floor
+    if scored.places is not None:
+        total = jnp.sum(scored.allowed, dtype=jnp.int32).astype(state.dtype)
+        floor = jnp.where(count > 0, jnp.minimum(floor, 1 / total), 0)
+        share = 1 - floor * total + floor * count
+    # γ grows as the root of the rows, and with the arms, so that more of them cost no more reward.
+    greed = count / 2 * jnp.sqrt(jnp.maximum(state.rewards.weight, 1)) / state.rewards.spread
+    inside = explore.floored_inverse_gap(scored.scores, state.gamma * greed, floor / share, is_in)
+    return inside, share, floor
+
+
+def draw(bits: Array, state: Policy, scored: Scored) -> tuple[Array, Array]:
+    """Draw one arm with `DRAWS` random words."""
+    inside, share, floor = _odds(state, scored)
+    uniforms = (bits >> 8).astype(state.dtype) * 2.0**-24
+    at, probability = explore.draw(uniforms[0], inside)
+    if scored.places is None:
+        return at, probability
+    arm, is_outside = jnp.where(at >= 0, take_row(scored.places, at), -1), uniforms[1] >= share
+    arm = when(is_outside, _any_other, arm, bits[2], scored)
+    return arm, jnp.where(is_outside, floor, share * probability)
+
+
+def _any_other(arm: Array, bits: Array, scored: Scored) -> Array:
+    """Draw evenly from the arms that are allowed and were not scored."""
+    places = jnp.where(jnp.isnan(scored.scores), len(scored.allowed), scored.places)
+    counts = jnp.cumsum(scored.allowed.at[places].set(False, mode="drop"), dtype=jnp.uint32)
+    found = jnp.sum(counts <= bits % jnp.maximum(counts[-1], 1), dtype=jnp.int32)
+    return jnp.where(counts[-1] > 0, found, arm)

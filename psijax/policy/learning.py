@@ -1,0 +1,326 @@
+"""Learning a row, and now and then tuning the priors.
+
+Each part learns the reward minus the others' means, and counts their variances as noise. That is
+the decoupled Kalman filter.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from psijax import bandit
+from psijax._inputs import batches, checks
+from psijax._inputs.contexts import ContextsLike
+from psijax._inputs.padding import padded
+from psijax._xla.control_flow import once_if, repeat, tree_where, when
+from psijax._xla.forward_only import forward_only
+from psijax._xla.indexing import take_row, write_rows
+from psijax._xla.jit import FAST_COMPILE, ONE_THREAD, is_traced, jit_with_options
+from psijax._xla.vmap import in_any_lane
+from psijax.policy.parts.attention import ArmPlaces
+from psijax.policy.scoring import Context, checked_features, context_of, convert_context
+from psijax.policy.state import PerArm, Policy, blank_arm, require_policy
+
+# The priors are tuned when the rows have grown by this share, but at least this often. It takes a
+# pass over the arms, so it waits for a row for each so many of them.
+_GROWTH, _LONGEST_WAIT, _ARMS_A_ROW = 1 / 16, 2**16, 1024
+# In units of 1/eps: the most weight that an arm keeps, and all arms. With more, a row's step would
+# round to nothing.
+_ARM_MEMORY, _MEMORY = 1 / 16, 1 / 2
+_LEAST_KEPT = 1 / 16
+
+
+def update(
+    state: Policy,
+    x: ContextsLike | None,
+    arm: ArrayLike,
+    reward: ArrayLike,
+    weight: ArrayLike = 1.0,
+    place: ArrayLike = 1,
+    *,
+    features: ArrayLike | None = None,
+) -> Policy:
+    """Learn what an arm earned, in a time that on average does not depend on the number of arms.
+
+    A row with a non-finite value, a negative weight, an arm that does not exist or a place below 1
+    is left out and counted in `state.skipped`. Weight 0 is padding: no effect and no count.
+
+    Like any pure function, a plain call also copies the state. Inside a scan, or as
+    `jax.jit(update, donate_argnums=0)`, it works in place.
+
+    Args:
+        state: A policy, from `init`.
+        x: The context, (dim,), or None if the policy has none.
+        arm: The arm's index. With `features`, −1 is an arm that the policy does not hold.
+        reward: What it earned. One that lies far outside the range of all earlier ones is cut back,
+            and widens that range.
+        weight: How many rows it counts as.
+        place: Its place in a slate, from 1. The policy learns how much each place is seen.
+        features: The arm's features, (arm_dim,), if it was offered with some.
+
+    Returns:
+        The new policy.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.policy.init(2, None)
+        >>> for arm, reward in [(0, 10), (1, 30)] * 5:
+        ...     state = pj.policy.update(state, None, arm, reward)
+        >>> int(pj.policy.predict(state, None)[0].argmax())
+        1
+    """
+    reward, weight = checks.numeric("reward", reward), checks.numeric("weight", weight)
+    row = checks.indices("arm", arm), reward, weight, checks.indices("place", place)
+    features = None if features is None else checks.numeric("features", features)
+    return _update(state, convert_context(x), *row, features)
+
+
+@jit_with_options(FAST_COMPILE | ONE_THREAD)
+@forward_only
+def _update(
+    state: Policy, x: Any, arm: Array, reward: Array, weight: Array, place: Array, features: Any
+) -> Policy:
+    require_policy(state)
+    checks.shape("arm", arm, ())
+    checks.shape("place", place, ())
+    reward = checks.floats("reward", reward, state.dtype, ())
+    weight = checks.floats("weight", weight, state.dtype, ())
+    context, catalogue, arms = context_of(state, x), state.catalogue, state.plan.arms
+    slot, is_held = jnp.clip(arm, 0, arms - 1), (arm >= 0) & (arm < arms)
+    held = jax.tree.map(partial(take_row, index=slot), state.arms)
+    row, is_known = None if catalogue is None else take_row(catalogue.rows, slot), is_held
+    if features is not None:
+        row, is_known = checked_features(state, features, ())[0], is_held | (arm == -1)
+    is_good = is_known & context.is_finite & (place >= 1) & (weight > 0)
+
+    def learn(carry: tuple[Policy, PerArm]) -> tuple[Policy, PerArm]:
+        state, held = carry
+        mine = (
+            held
+            if features is None
+            else tree_where(is_held, held, blank_arm(state.plan, state.dtype))
+        )
+        state, mine = _learn(state, mine, context, row, reward, weight, place, is_good)
+        mine = mine if features is None else tree_where(is_held, mine, held)
+        arms = jax.tree.map(lambda all_, one: write_rows(all_, one[None], slot), state.arms, mine)
+        return state._replace(arms=arms), held
+
+    # The loop keeps the read of the arm apart from its write, as in `arms.update`.
+    state = once_if(in_any_lane(weight != 0), learn, (state._replace(catalogue=None), held))[0]
+    return when(_is_due(state), _tune, state)._replace(catalogue=catalogue)
+
+
+def _learn(
+    state: Policy,
+    mine: PerArm,
+    context: Context,
+    arm_row: Array | None,
+    reward: Array,
+    weight: Array,
+    place: Array,
+    is_good: Array,
+) -> tuple[Policy, PerArm]:
+    """Return the policy but for its arms, and the one arm."""
+    own_mean, own_variance = context.own.moments(mine.model)
+    mean = context.own.common + own_mean + state.shift.mean(mine.shift)
+    variance = own_variance + (shift_variance := state.shift.total_variance(mine.shift))
+    if (shared := state.shared) is not None:
+        row = shared.row(context.x, context.query, arm_row)
+        (shared_mean,), (shared_variance,) = shared.model._moments(row[None])
+        shared_variance = jnp.maximum(shared_variance, 0)
+        mean, variance = mean + shared_mean, variance + shared_variance
+
+    # A reward in a lower place is scaled up to the first place's, and weighs less.
+    rewards, y = state.rewards.admit(reward)
+    zero, noise = rewards.origin / rewards.unit, rewards.noise
+    fall = state.attention.fall_to(place)
+    residual, seen = y + (y + zero) * jnp.expm1(fall) - mean, weight * jnp.exp(-fall)
+    precision = seen / context.own.stretch
+    rewards = rewards.add(y, precision * residual**2 / (1 + precision * variance), weight)
+    is_good &= jnp.isfinite(rewards.errors + rewards.squares + precision * variance + 16 * reward)
+
+    def weight_beside(own: Array) -> Array:
+        return jnp.where(is_good, precision / (1 + precision * jnp.maximum(variance - own, 0)), 0)
+
+    target, share = residual + own_mean, weight_beside(own_variance)
+    model = bandit.rank1_update(mine.model, context.own.x, target, share)
+    if shared is not None:
+        target, share = residual + shared_mean, weight_beside(shared_variance)
+        shared = shared._replace(model=bandit.rank1_update(shared.model, row, target, share))
+    shift, moved = state.shift.learn(mine.shift, residual, weight_beside(shift_variance))
+    shift = shift.watch(residual / noise * jnp.sqrt(jnp.minimum(precision, 1) / (1 + variance)))
+    white = jnp.sqrt(precision / (1 + precision * variance)) / noise
+    attention = state.attention.learn(
+        mine.places, place, mine.rows, (mean + zero) * white, residual * white
+    )
+    added = ArmPlaces(
+        state.attention.passed(place), residual + mean + zero, (place == 1).astype(y.dtype)
+    )
+    places = jax.tree.map(lambda total, more: total + seen * more, mine.places, added)
+
+    counts = moved, places, mine.rows + seen, jnp.maximum(mine.waiting - 1, 0)
+    new = (shift, rewards, attention), counts
+    old = (state.shift, state.rewards, state.attention), tuple(mine[1:])
+    (shift, rewards, attention), counts = tree_where(is_good, new, old)
+    learnt = is_good.astype(jnp.int32)
+    return state._replace(
+        shared=shared,
+        shift=shift,
+        rewards=rewards,
+        attention=attention,
+        rows=jnp.maximum(state.rows + learnt, state.rows),
+        fresh_rows=state.fresh_rows + learnt,
+        skipped=state.skipped + (~is_good & (weight != 0)).astype(jnp.int32),
+    ), PerArm(model, *counts)
+
+
+def _is_due(state: Policy) -> Array:
+    fresh = state.fresh_rows.astype(state.dtype)
+    wait = jnp.minimum(_GROWTH * state.tuned_rows, _LONGEST_WAIT)
+    is_wanted = (fresh + 1 > wait) | state.shift.is_alarmed(state.tuned_rows + fresh)
+    return is_wanted & (state.fresh_rows > state.plan.arms // _ARMS_A_ROW)
+
+
+def _tune(state: Policy) -> Policy:
+    """Answer an alarm, move to the priors that the evidence favours, and forget."""
+    arms, noise, eps = state.arms, state.rewards.noise, float(jnp.finfo(state.dtype).eps)
+    fresh = state.fresh_rows.astype(state.dtype)
+    restarted = state.shift.restarted(arms.shift, noise, state.prior.own.variances[0], arms.rows)
+    is_alarmed = state.shift.is_alarmed(state.tuned_rows + fresh)
+    shift, moved = tree_where(is_alarmed, restarted, (state.shift, arms.shift))
+
+    kept = jnp.minimum(0.5 ** (fresh / state.half_life), _MEMORY / eps / state.rewards.weight)
+    kept = jnp.maximum(kept, _LEAST_KEPT)
+    own_kept = jnp.clip(_ARM_MEMORY / eps / arms.rows, _LEAST_KEPT, kept)
+    attention, step = state.attention.tuned(kept)
+    places, raised, reweighing = arms.places.corrected(arms.rows, step)
+    places = ArmPlaces(own_kept[:, None] * places.passed, *(own_kept * each for each in places[1:]))
+    own_kept *= reweighing
+    prior, models = state.prior.tuned(arms.model, raised, state.rewards, own_kept)
+    return state._replace(
+        arms=PerArm(models, moved, places, own_kept * arms.rows, kept * arms.waiting),
+        prior=prior,
+        shared=None if state.shared is None else state.shared.tuned(state.rewards, kept),
+        shift=shift,
+        rewards=state.rewards.forget(kept),
+        attention=attention,
+        tuned_rows=kept * (state.tuned_rows + fresh),
+        fresh_rows=jnp.zeros_like(state.fresh_rows),
+    )
+
+
+def batch_update(
+    state: Policy,
+    xs: ContextsLike | None,
+    arms: ArrayLike,
+    rewards: ArrayLike,
+    weights: ArrayLike | None = None,
+    places: ArrayLike | None = None,
+    *,
+    features: ArrayLike | None = None,
+) -> Policy:
+    """Learn many rows, with the result of calling `update` for each in turn.
+
+    Args:
+        state: A policy, from `init`.
+        xs: One context a row, (n, dim), or None if the policy has none.
+        arms: The arm of each row, (n,) integers.
+        rewards: The reward of each row, (n,).
+        weights: The weight of each row, (n,), by default 1. Weight 0 is padding.
+        places: The place of each row, (n,) integers, by default 1.
+        features: The features that each row's arm was offered with, (n, arm_dim).
+
+    Returns:
+        The new policy.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.policy.init(2, [[0], [1]])
+        >>> state = pj.policy.batch_update(state, [[0], [1], [1]], [0, 1, 5], [1, 0, 1])
+        >>> int(state.rows), int(state.skipped)
+        (2, 1)
+    """
+    require_policy(state)
+    count = (*np.shape(arms := checks.indices("arms", arms)), 0)[0]
+    checks.shape("arms", arms, (count,))
+    xs = np.zeros((count, 0)) if xs is None else xs
+    more = {"arms": arms, "places": np.ones(count, np.int32)}
+    more |= {} if places is None else {"places": checks.indices("places", places)}
+    more |= {} if features is None else {"features": checks.numeric("features", features)}
+    for name, part in more.items():
+        checks.shape(name, part, (*np.shape(rewards), *[state.plan.arm_dim] * (name == "features")))
+    if is_traced():
+        return _batch_update(state, *batches.convert(xs, rewards, weights), more)
+    if batches.is_on_device(xs):
+        xs, rewards, weights, more = batches.pad_on_device(
+            state.plan.dim, xs, rewards, weights, more
+        )  # type: ignore[arg-type]
+        return _batch_update(state, xs, rewards, weights, more)
+    batch = batches.pad(state.plan.dim, state.dtype, xs, rewards, weights)
+    return _batch_update(
+        state, *batch, {name: padded(part, len(batch[1])) for name, part in more.items()}
+    )
+
+
+@jit_with_options(FAST_COMPILE | ONE_THREAD)
+def _batch_update(state: Policy, xs: Any, rewards: Array, weights: Any, more: Any) -> Policy:
+    xs, rewards, weights = batches.check(state.plan.dim, state.dtype, xs, rewards, weights)
+    if not len(rewards):
+        return state
+    log = xs, more["arms"], rewards, weights, more["places"], more.get("features")
+
+    def step(at: Array, learnt: Policy) -> Policy:
+        row = jax.tree.map(partial(take_row, index=at), log)
+        return _update(learnt._replace(catalogue=state.catalogue), *row)._replace(catalogue=None)
+
+    last = jnp.max(jnp.where(weights != 0, jnp.arange(len(rewards), dtype=jnp.int32), -1))
+    learnt = repeat(last + 1, len(rewards), step, state._replace(catalogue=None))
+    return learnt._replace(catalogue=state.catalogue)
+
+
+def record(state: Policy, arm: ArrayLike, cost: ArrayLike = 0.0) -> Policy:
+    """Note a choice whose reward is still to come.
+
+    Until `update` brings that, the choice counts towards its arm's share, so that an arm is not
+    explored again and again while rewards are late. With a `budget`, its cost steers the price of
+    all costs. Without one, and if each reward follows at once, the call makes no difference.
+
+    Args:
+        state: A policy, from `init`.
+        arm: The arm's index. For −1, only the cost is noted.
+        cost: What the choice cost. If that is not finite, or the arm does not exist, the call is
+            only counted in `state.skipped`.
+
+    Returns:
+        The new policy.
+
+    Examples:
+        >>> import psijax as pj
+        >>> state = pj.policy.record(pj.policy.init(2, None), arm=0)
+        >>> int(pj.policy.probabilities(state, None).argmax())
+        1
+    """
+    return _record(state, checks.indices("arm", arm), checks.numeric("cost", cost))
+
+
+@jax.jit
+def _record(state: Policy, arm: Array, cost: Array) -> Policy:
+    require_policy(state)
+    checks.shape("arm", arm, ())
+    cost = checks.floats("cost", cost, state.dtype, ())
+    is_good = jnp.isfinite(cost) & (arm >= -1) & (arm < state.plan.arms)
+    slot, counted = (
+        jnp.clip(arm, 0, state.plan.arms - 1),
+        (is_good & (arm >= 0)).astype(state.dtype),
+    )
+    waiting = take_row(state.arms.waiting, slot) + counted
+    return state._replace(
+        arms=state.arms._replace(waiting=write_rows(state.arms.waiting, waiting[None], slot)),
+        budget=tree_where(is_good, state.budget.spend(cost), state.budget),
+        skipped=state.skipped + (~is_good).astype(jnp.int32),
+    )

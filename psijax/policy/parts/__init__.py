@@ -1,0 +1,1 @@
+"""The pieces of a policy's state, each with its own maths."""

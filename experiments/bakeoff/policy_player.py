@@ -25,7 +25,7 @@ def prepared(task: Task) -> tuple[dict[str, Any], Rounds]:
         for side in (pairs.contexts, pairs.arms)
     )
     matched = [(each.mine, each.theirs, False) for each in products]
-    matched += [(*each, True) for each in zip(*sets, strict=True)]
+    matched += [(mine, theirs, True) for mine, theirs in zip(*sets, strict=True)]
     # Most of the coordinates for hashed words are 0 in every arm.
     kept = np.union1d(
         np.flatnonzero(zs.rows.any(axis=0)), [at - 1 for each in matched for at in each[1]]

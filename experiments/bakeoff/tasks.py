@@ -94,8 +94,8 @@ def queries(path: Path, rounds: int, seed: int) -> Task:
 def vectors(path: Path, rounds: int, seed: int) -> Task:
     """An npz file of texts' `embedding` and `label`, and each label's `intent_embedding`."""
     texts, labels, intents = arrays_in(path, "embedding", "label", "intent_embedding")
-    sides = ({"text": each.astype(np.float32)} for each in (texts, intents))
-    task = _task(*sides, labels, rounds, seed)  # type: ignore[call-arg]
+    contexts, arms = ({"text": each.astype(np.float32)} for each in (texts, intents))
+    task = _task(contexts, arms, labels, rounds, seed)
     return task._replace(rounds=np.random.default_rng(seed).permutation(len(texts))[:rounds])
 
 

@@ -112,8 +112,8 @@ class Traffic:
     @property
     def offered(self) -> np.ndarray:
         """Which arms there are in each round."""
-        rounds, arms = np.indices(self.rates.shape)
-        return (arms < self.case.arms) | (rounds >= len(rounds) // 2)
+        rounds, arms = self.rates.shape
+        return (np.arange(arms) < self.case.arms) | (np.arange(rounds)[:, None] >= rounds // 2)
 
     @property
     def rewards(self) -> np.ndarray:

@@ -112,16 +112,16 @@ def rank(
 def _rank(key: Array, state: Policy, ask: Ask, k: int) -> tuple[Array, Array]:
     def without(scored: Scored, arm: Array) -> Scored:
         everyone = lax.iota(jnp.int32, len(scored.allowed))
-        places = everyone if scored.places is None else scored.places
-        left = jnp.where(places == arm, jnp.nan, scored.scores)
-        return Scored(left, scored.places, scored.allowed & (everyone != arm))
+        ids = everyone if scored.ids is None else scored.ids
+        left = jnp.where(ids == arm, jnp.nan, scored.scores)
+        return Scored(left, scored.ids, scored.allowed & (everyone != arm))
 
     def fill(scored: Scored, bits: Array) -> tuple[Scored, tuple[Array, Array]]:
         arm, probability = draw(bits, state, scored)
         return without(scored, arm), (arm, probability)
 
     scored, first = fill(scores(state, ask), jax.random.bits(key, (DRAWS,), jnp.uint32))
-    if 2 * k > shortlist.LENGTH and scored.places is not None:
+    if 2 * k > shortlist.LENGTH and scored.ids is not None:
         scored = without(scores(state, ask, k + shortlist.LENGTH), first[0])
     bits = jax.random.bits(jax.random.fold_in(key, 1), (max(k - 1, 0), DRAWS), jnp.uint32)
     arms, probabilities = map(jnp.append, first, lax.scan(fill, scored, bits)[1])
@@ -164,17 +164,16 @@ def probabilities(
 def _probabilities(state: Policy, ask: Ask) -> Array:
     scored = scores(state, ask)
     inside, share, floor = _odds(state, scored)
-    if scored.places is None:
+    if scored.ids is None:
         return inside
-    places = jnp.where(jnp.isnan(scored.scores), len(scored.allowed), scored.places)
-    return jnp.where(scored.allowed, floor, 0).at[places].set(share * inside, mode="drop")
+    return scored.written(jnp.where(scored.allowed, floor, 0), share * inside)
 
 
 def _odds(state: Policy, scored: Scored) -> tuple[Array, Array, Array]:
     """Return the probabilities among the scored arms, their share of all, and any other arm's."""
     is_in = ~jnp.isnan(scored.scores)
     count, share, floor = jnp.sum(is_in, dtype=state.dtype), jnp.ones_like(state.floor), state.floor
-    if scored.places is not None:
+    if scored.ids is not None:
         total = jnp.sum(scored.allowed, dtype=jnp.int32).astype(state.dtype)
         floor = jnp.where(count > 0, jnp.minimum(floor, 1 / total), 0)
         share = 1 - floor * total + floor * count
@@ -189,16 +188,15 @@ def draw(bits: Array, state: Policy, scored: Scored) -> tuple[Array, Array]:
     inside, share, floor = _odds(state, scored)
     uniforms = (bits >> 8).astype(state.dtype) * 2.0**-24
     at, probability = explore.draw(uniforms[0], inside)
-    if scored.places is None:
+    if scored.ids is None:
         return at, probability
-    arm, is_outside = jnp.where(at >= 0, take_row(scored.places, at), -1), uniforms[1] >= share
+    arm, is_outside = jnp.where(at >= 0, take_row(scored.ids, at), -1), uniforms[1] >= share
     arm = when(is_outside, _any_other, arm, bits[2], scored)
     return arm, jnp.where(is_outside, floor, share * probability)
 
 
 def _any_other(arm: Array, bits: Array, scored: Scored) -> Array:
     """Draw evenly from the arms that are allowed and were not scored."""
-    places = jnp.where(jnp.isnan(scored.scores), len(scored.allowed), scored.places)
-    counts = jnp.cumsum(scored.allowed.at[places].set(False, mode="drop"), dtype=jnp.uint32)
+    counts = jnp.cumsum(scored.written(scored.allowed, False), dtype=jnp.uint32)
     found = jnp.sum(counts <= bits % jnp.maximum(counts[-1], 1), dtype=jnp.int32)
     return jnp.where(counts[-1] > 0, found, arm)

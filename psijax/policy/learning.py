@@ -112,7 +112,7 @@ def _update(
 
     # The loop keeps the read of the arm apart from its write, as in `arms.update`.
     state = once_if(in_any_lane(weight != 0), learn, (state._replace(catalogue=None), held))[0]
-    return when(_is_due(state), _tune, state)._replace(catalogue=catalogue)
+    return when(_is_due(state), _tune, state, slot)._replace(catalogue=catalogue)
 
 
 def _learn(
@@ -164,9 +164,10 @@ def _learn(
     places = jax.tree.map(lambda total, more: total + seen * more, mine.places, added)
 
     counts = moved, places, mine.rows + seen, jnp.maximum(mine.waiting - 1, 0)
-    new = (shift, rewards, attention), counts
-    old = (state.shift, state.rewards, state.attention), tuple(mine[1:])
-    (shift, rewards, attention), counts = tree_where(is_good, new, old)
+    old = mine.shift, mine.places, mine.rows, mine.waiting
+    shift, rewards, attention = tree_where(
+        is_good, (shift, rewards, attention), (state.shift, state.rewards, state.attention)
+    )
     learnt = is_good.astype(jnp.int32)
     return state._replace(
         shared=shared,
@@ -176,7 +177,7 @@ def _learn(
         rows=jnp.maximum(state.rows + learnt, state.rows),
         fresh_rows=state.fresh_rows + learnt,
         skipped=state.skipped + (~is_good & (weight != 0)).astype(jnp.int32),
-    ), PerArm(model, *counts)
+    ), PerArm(model, *tree_where(is_good, counts, old))
 
 
 def _is_due(state: Policy) -> Array:
@@ -186,11 +187,12 @@ def _is_due(state: Policy) -> Array:
     return is_wanted & (state.fresh_rows > state.plan.arms // _ARMS_A_ROW)
 
 
-def _tune(state: Policy) -> Policy:
+def _tune(state: Policy, played: Array) -> Policy:
     """Answer an alarm, move to the priors that the evidence favours, and forget."""
     arms, noise, eps = state.arms, state.rewards.noise, float(jnp.finfo(state.dtype).eps)
     fresh = state.fresh_rows.astype(state.dtype)
-    restarted = state.shift.restarted(arms.shift, noise, state.prior.own.variances[0], arms.rows)
+    known = arms.rows / (arms.rows + 1 / state.prior.own.variances[0])
+    restarted = state.shift.restarted(arms.shift, played, noise, known)
     is_alarmed = state.shift.is_alarmed(state.tuned_rows + fresh)
     shift, moved = tree_where(is_alarmed, restarted, (state.shift, arms.shift))
 
@@ -246,30 +248,29 @@ def batch_update(
         (2, 1)
     """
     require_policy(state)
-    count = (*np.shape(arms := checks.indices("arms", arms)), 0)[0]
-    checks.shape("arms", arms, (count,))
-    xs = np.zeros((count, 0)) if xs is None else xs
-    more = {"arms": arms, "places": np.ones(count, np.int32)}
-    more |= {} if places is None else {"places": checks.indices("places", places)}
-    more |= {} if features is None else {"features": checks.numeric("features", features)}
+    earned = checks.numeric("rewards", rewards)
+    checks.shape("rewards", earned, ("n",))
+    count, dim = len(earned), state.plan.dim
+    more: Any = {"arms": checks.indices("arms", arms), "places": np.ones(count, np.int32)}
+    if places is not None:
+        more["places"] = checks.indices("places", places)
+    if features is not None:
+        more["features"] = checks.numeric("features", features)
     for name, part in more.items():
-        checks.shape(name, part, (*np.shape(rewards), *[state.plan.arm_dim] * (name == "features")))
+        checks.shape(name, part, (count, "arm_dim") if name == "features" else (count,))
+    given = np.zeros((count, 0)) if xs is None else xs, earned, weights
     if is_traced():
-        return _batch_update(state, *batches.convert(xs, rewards, weights), more)
+        return _batch_update(state, batches.convert(*given), more)
     if batches.is_on_device(xs):
-        xs, rewards, weights, more = batches.pad_on_device(
-            state.plan.dim, xs, rewards, weights, more
-        )  # type: ignore[arg-type]
-        return _batch_update(state, xs, rewards, weights, more)
-    batch = batches.pad(state.plan.dim, state.dtype, xs, rewards, weights)
-    return _batch_update(
-        state, *batch, {name: padded(part, len(batch[1])) for name, part in more.items()}
-    )
+        *on_device, more = batches.pad_on_device(dim, *given, more)
+        return _batch_update(state, on_device, more)
+    batch = batches.pad(dim, state.dtype, *given)
+    return _batch_update(state, batch, jax.tree.map(partial(padded, length=len(batch[1])), more))
 
 
 @jit_with_options(FAST_COMPILE | ONE_THREAD)
-def _batch_update(state: Policy, xs: Any, rewards: Array, weights: Any, more: Any) -> Policy:
-    xs, rewards, weights = batches.check(state.plan.dim, state.dtype, xs, rewards, weights)
+def _batch_update(state: Policy, batch: Any, more: Any) -> Policy:
+    xs, rewards, weights = batches.check(state.plan.dim, state.dtype, *batch)
     if not len(rewards):
         return state
     log = xs, more["arms"], rewards, weights, more["places"], more.get("features")

@@ -45,15 +45,14 @@ def predict(
 
 @jax.jit
 def _predict(state: Policy, ask: Ask) -> tuple[Array, Array]:
-    (x, own, query, _), arms, rows, exists, mean, variance = offered(state, ask)
-    rewards, shared = state.rewards, state.shared
-    variance += jax.vmap(state.prior.common_variance, (0, None))(arms.model, own)
-    variance += arms.shift.share**2 * state.shift.variance
+    context, arms, rows, exists, mean, variance = offered(state, ask)
+    rewards, shared, query = state.rewards, state.shared, context.query
+    variance += jax.vmap(state.prior.common_variance, (0, None))(arms.model, context.own)
     if shared is not None and query is not None and rows is not None:
         more, width = query.predict(shared.form(state.plan, query, rewards.noise), rows)
         mean, variance = mean + more, variance + width * width
     elif shared is not None:
-        (more,), (added,) = shared.model._moments(shared.row(x, None, None)[None])
+        (more,), (added,) = shared.model._moments(shared.row(context.x, None, None)[None])
         mean, variance = mean + more, variance + added
     mean, width = (
         rewards.origin + rewards.unit * mean,
@@ -128,6 +127,12 @@ def _effects(state: Policy) -> Effects:
         common, own = common + with_x[:, 0], own + jnp.sum(with_x[:, 1:], axis=1)
         of_arms = table[0, 1:] + jnp.sum(with_x[:, 1:], axis=0)
     falls = jax.vmap(state.attention.fall_to)(jnp.arange(1, _PLACES + 1, dtype=jnp.int32))
-    variances = 1, prior.own.variances[0], common, own, *jnp.split(of_arms, [plan.arm_groups])
+    variances = (
+        jnp.ones((), state.dtype),
+        prior.own.variances[0],
+        common,
+        own,
+        *jnp.split(of_arms, [plan.arm_groups]),
+    )
     deviations = (rewards.unit * rewards.noise * jnp.sqrt(each) for each in variances)
     return Effects(*deviations, attention=jnp.exp(-falls))  # type: ignore[misc]

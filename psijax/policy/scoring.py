@@ -22,7 +22,9 @@ from psijax.policy.state import PerArm, Policy, blank_arm, require_policy
 from psijax.selection import as_mask
 
 # The weights of the bonus and of the shared part's width, over that of an arm's own width.
-_BONUS, _SHARED_WIDTH = 1.75, 2.0
+_BONUS, _SHARED_WIDTH = 1.5, 2.0
+# An arm gets a bonus until it knows so many times what the average arm does.
+_SHARES = 3.0
 
 
 class Context(NamedTuple):
@@ -45,7 +47,8 @@ def context_of(state: Policy, x: Any) -> Context:
     x, query = with_constant(state.columns(picked(raw[None], state.plan.used)))[0], None
     if state.catalogue is not None and state.shared is not None:
         query = state.catalogue.query(state.plan, raw, state.shared.context(x))
-    return Context(x, state.prior.row(x, state.rewards), query, jnp.all(jnp.isfinite(raw)))
+    is_finite = jnp.isfinite(jnp.sum(x)) & jnp.all(jnp.isfinite(raw))
+    return Context(x, state.prior.row(x, state.rewards), query, is_finite)
 
 
 def checked_features(state: Policy, features: Any, count: tuple[int | str, ...]) -> Array:
@@ -91,12 +94,8 @@ class Offered(NamedTuple):
 def offered(state: Policy, ask: Ask) -> Offered:
     """Find the arms of a request, and what they know of its context by themselves."""
     require_policy(state)
-    context, arms, ids, catalogue = (
-        context_of(state, ask.x),
-        state.arms,
-        ask.candidates,
-        state.catalogue,
-    )
+    context, arms, catalogue = context_of(state, ask.x), state.arms, state.catalogue
+    ids = ask.candidates
     rows = None if catalogue is None else catalogue.rows
     exists = jnp.ones(state.plan.arms, bool) if catalogue is None else catalogue.is_finite
     if ids is not None:
@@ -110,14 +109,11 @@ def offered(state: Policy, ask: Ask) -> Offered:
         exists = (ids >= 0) & (ids < state.plan.arms) & take_rows(exists, ids)
     if ids is not None:
         arms = jax.tree.map(lambda part: take_few_rows(part, ids), arms)
-        arms = jax.vmap(tree_where, (0, 0, None))(
-            ids >= 0, arms, blank_arm(state.plan, state.dtype)
-        )
+        blank = blank_arm(state.plan, state.dtype)
+        arms = jax.vmap(tree_where, (0, 0, None))(ids >= 0, arms, blank)
     mean, variance = jax.vmap(context.own.moments)(arms.model)
-    mean, variance = (
-        mean + context.own.common + state.shift.mean(arms.shift),
-        variance + arms.shift.variance,
-    )
+    mean += context.own.common + state.shift.mean(arms.shift)
+    variance += state.shift.total_variance(arms.shift)
     return Offered(context, arms, rows, exists & context.is_finite, mean, variance)
 
 
@@ -125,8 +121,14 @@ class Scored(NamedTuple):
     """The scores of all arms, or of a shortlist of them."""
 
     scores: Array  # NaN for an arm that is not allowed
-    places: Array | None  # those of the shortlist
+    ids: Array | None  # those of the shortlist
     allowed: Array  # of all arms
+
+    def written(self, everyone: Array, values: Array | bool) -> Array:
+        """Overwrite the entries of the shortlist's arms that are allowed."""
+        assert self.ids is not None
+        ids = jnp.where(jnp.isnan(self.scores), len(everyone), self.ids)
+        return everyone.at[ids].set(values, mode="drop")
 
 
 def scores(state: Policy, ask: Ask, length: int = shortlist.LENGTH) -> Scored:
@@ -139,33 +141,33 @@ def scores(state: Policy, ask: Ask, length: int = shortlist.LENGTH) -> Scored:
         allowed &= jnp.isfinite(costs)
         mean -= state.budget.price(state.rewards.spread, state.rewards.unit) * costs
 
-    # Rows in lower places leave a doubt, since their attention may be wrong.
-    known, known_first = (
-        each + 1 / state.prior.own.variances[0] for each in (arms.rows, arms.places.first)
-    )
-    variance += jnp.maximum(1 / known_first - 1 / known, 0)
-    # Choices that wait count as rows. If all arms have the same share of them, nothing changes.
-    shrinkage = known / (known + arms.waiting)
-    totals = (jnp.sum(each, where=allowed) for each in (known + arms.waiting, known))
-    variance = jnp.maximum(
-        variance * shrinkage * jnp.divide(*totals), jnp.finfo(state.dtype).tiny ** 0.5
-    )
-    # In this context, an arm knows as much as 1/variance rows would teach. The mean is its share.
-    share = jnp.mean(1 / variance, where=allowed)
     weight = state.alpha * state.rewards.noise
+    variance = _for_exploring(variance, arms, allowed, state.prior.own.variances[0])
+    # In this context, an arm knows as much as 1/variance rows would teach.
+    share = _SHARES * jnp.mean(1 / variance, where=allowed)
     mean += _BONUS * jnp.maximum(weight, 0) * explore.moss_bonus(1 / variance, share)
 
     form = None
     if context.query is not None and state.shared is not None:
         form = state.shared.form(state.plan, context.query, state.rewards.noise)
-    places, is_in = None, allowed
+    ids, is_in = None, allowed
     if ask.candidates is None and ask.features is None and shortlist.is_needed(len(mean), length):
         own = jnp.where(allowed, mean + weight * jnp.sqrt(variance), -jnp.inf)
         search = shortlist.Search(state.catalogue, context.query, form, _SHARED_WIDTH * weight)
-        places = search.places(own, length, state.rows)
-        mean, variance, is_in = (take_few_rows(each, places) for each in (mean, variance, allowed))
-        rows, is_in = None if rows is None else take_few_rows(rows, places), is_in & (places >= 0)
+        ids = search.shortlist(own, length, state.rows)
+        mean, variance, is_in = (take_few_rows(each, ids) for each in (mean, variance, allowed))
+        rows, is_in = None if rows is None else take_few_rows(rows, ids), is_in & (ids >= 0)
     if context.query is not None and form is not None and rows is not None:
         shared_mean, width = context.query.predict(form, rows)
         mean, variance = mean + shared_mean, variance + (_SHARED_WIDTH * width) ** 2
-    return Scored(jnp.where(is_in, mean + weight * safe_sqrt(variance), jnp.nan), places, allowed)
+    return Scored(jnp.where(is_in, mean + weight * safe_sqrt(variance), jnp.nan), ids, allowed)
+
+
+def _for_exploring(variance: Array, arms: PerArm, allowed: Array, bias_variance: Array) -> Array:
+    """Raise it for rows in lower places, and lower it for choices that wait."""
+    known, known_first = arms.rows + 1 / bias_variance, arms.places.first + 1 / bias_variance
+    variance += jnp.maximum(1 / known_first - 1 / known, 0)
+    # If all arms have the same share of choices that wait, nothing changes.
+    expected = known + arms.waiting
+    usual = jnp.sum(expected, where=allowed) / jnp.sum(known, where=allowed)
+    return jnp.maximum(variance * (known / expected) * usual, jnp.finfo(variance.dtype).tiny ** 0.5)

@@ -41,7 +41,7 @@ class Search(NamedTuple):
     form: Form | None
     weight: Array  # of the width
 
-    def places(self, own: Array, length: int, seed: Array) -> Array:
+    def shortlist(self, own: Array, length: int, seed: Array) -> Array:
         """Return distinct arms, and some −1. `own` is the rest of each score, or −inf."""
         catalogue, query, form, weight = self
         if catalogue is None or query is None or form is None:
@@ -72,8 +72,8 @@ def _members(groups: Array, count: int) -> Array:
 
 def _best_groups(scores: Array, length: int) -> Array:
     maxima = _group_maxima(jnp.pad(scores, (0, -len(scores) % _GROUP), constant_values=-jnp.inf))
-    places = _members(selection.largest(maxima, length)[1], len(maxima)).ravel()
-    return jnp.where(places < len(scores), places, -1)
+    ids = _members(selection.largest(maxima, length)[1], len(maxima)).ravel()
+    return jnp.where(ids < len(scores), ids, -1)
 
 
 def _through_index(codes: Codes, mean: Array, reach: Array, own: Array, length: int) -> Array:
@@ -84,8 +84,8 @@ def _through_index(codes: Codes, mean: Array, reach: Array, own: Array, length: 
     blocks, groups = -(-arms // size), segments * size // _GROUP
     starts = len(own) // segments * lax.iota(jnp.int32, segments)[:, None]
 
-    def ids_of(places: Array, starts: Array) -> Array:
-        return jnp.where(places >= 0, places + starts, -1)
+    def ids_of(within: Array, starts: Array) -> Array:
+        return jnp.where(within >= 0, within + starts, -1)
 
     def maxima_of(number: Array) -> Array:
         # The last block is moved back to fit, and leaves out what the one before it has read.
@@ -121,5 +121,5 @@ def _through_index(codes: Codes, mean: Array, reach: Array, own: Array, length: 
     segment, at = jnp.divmod(_members(group, groups), size)
     at += jnp.minimum(number * size, arms - size)[None]
     is_found = (heights > -jnp.inf)[None] & (at >= (number * size)[None])
-    places = take_few_rows(codes.places.ravel(), (segment * arms + at).ravel())
-    return ids_of(jnp.where(is_found.ravel(), places, -1), len(own) // segments * segment.ravel())
+    ids = take_few_rows(codes.places.ravel(), (segment * arms + at).ravel())
+    return ids_of(jnp.where(is_found.ravel(), ids, -1), len(own) // segments * segment.ravel())

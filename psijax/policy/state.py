@@ -1,6 +1,6 @@
 """The policy's one pytree, and how it is made."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import field
 from functools import partial
 from typing import Any, NamedTuple
@@ -96,9 +96,9 @@ class Policy(Pytree):
 def init(
     arms: int | ArrayLike,
     sample: ContextsLike | None,
-    groups: Sequence[Hashable] | None = None,
+    groups: Iterable[Hashable] | None = None,
     *,
-    arm_groups: Sequence[Hashable] | None = None,
+    arm_groups: Iterable[Hashable] | None = None,
     matches: Sequence[Match] | None = None,
     rank: int = 8,
     own: str | None = None,
@@ -151,8 +151,10 @@ def init(
     if isinstance(given, contexts.Sparse):
         raise ValueError("sample must be dense or a SciPy matrix, since a Sparse has no length")
     checks.shape("sample", given, ("n", "dim"))
-    is_count = np.ndim(arms := arms if np.isscalar(arms) else checks.numeric("arms", arms)) == 0
-    features = np.zeros((checks.integer("arms", arms), 0)) if is_count else arms
+    is_count = np.isscalar(arms) or getattr(arms, "ndim", None) == 0
+    features = (
+        np.zeros((checks.integer("arms", arms), 0)) if is_count else checks.numeric("arms", arms)
+    )
     checks.shape("arms", features, ("arms", "arm_dim"))
     (count, arm_dim), dim = np.shape(features), given.shape[1]
     matches = checked_matches(matches, dim, arm_dim)

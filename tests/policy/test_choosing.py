@@ -22,7 +22,7 @@ def assert_frequencies(arms, probs):
     assert stats.chisquare(counts[probs > 0], len(arms) * probs[probs > 0] / probs.sum())[1] > 1e-3
 
 
-@pytest.mark.parametrize(("make", "floor"), [(small, 0.1), (films, 0.001)])
+@pytest.mark.parametrize(("make", "floor"), [(small, 0.25), (films, 0.001)])
 def test_choices_and_slates_come_with_their_true_probabilities(make, floor):
     state = trained(make)._replace(gamma=np.float32(0.05), floor=np.float32(floor))
     count = state.plan.arms
@@ -136,3 +136,8 @@ def test_an_index_shortlists_the_arms_that_a_plain_pass_does(count, monkeypatch)
         assert len(set(kept)) == len(kept)
         assert_close(found[~np.isnan(found)], everyone[kept], 1e-3)
         assert set(np.argsort(-everyone)[:5]) <= set(kept)
+
+
+def test_an_offer_of_no_arms_gives_no_arm():
+    arms, chances = pj.policy.rank(KEY, trained(small), XS[0], 2, candidates=[])
+    assert (arms.tolist(), chances.tolist()) == ([-1, -1], [0, 0])

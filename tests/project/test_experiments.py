@@ -27,6 +27,7 @@ from experiments.benchmark import (
     compiling,
     exact_fits,
     peers,
+    policy_rounds,
     single_calls,
     soak,
     tracker_round,
@@ -323,10 +324,12 @@ def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
     for each in found.values():
         mistakes = {player: np.mean(runs) for player, runs in each["mistakes"].items()}
         # Guessing would make 150 or more.
-        assert 0 < mistakes.pop("psijax") < 20
+        assert 0 < mistakes.pop("agent") < 20
+        assert 0 < mistakes.pop("policy") < 20
         assert 0 < mistakes[each["best"]] == min(mistakes.values()) < 40
 
 
+@pytest.mark.slow
 def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch):
     pytest.importorskip("vowpalwabbit")
     monkeypatch.setattr("experiments.bakeoff.tasks._FACTORS", 2)
@@ -346,11 +349,44 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     # Guessing would earn 50 in each.
     for name, each in found["catalogues"].items():
         rewards = {player: runs[0] for player, runs in each["rewards"].items()}
-        assert rewards.pop("psijax") > (150 if name == "queries" else 70)
-        assert rewards.pop("with no match") > 50
+        assert min(rewards.pop("agent"), rewards.pop("policy")) > (150 if name == "queries" else 70)
+        assert rewards.pop("agent with no match") > 50
         assert rewards[each["best"]] == max(rewards.values()) > 50
     assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
     assert found["turnover"][0]["before"] > 0.25
+
+
+@pytest.mark.slow
+def test_the_bakeoff_plays_embeddings(experiment, monkeypatch):
+    monkeypatch.setattr("experiments.bakeoff.embeddings.RIDGES", [3.0])
+    rng = np.random.default_rng(0)
+    labels, intents = rng.integers(4, size=1500), np.eye(4) + 0.1
+    xs = intents[labels] + 0.1 * rng.normal(size=(1500, 4))
+    # The dear model is always right, and the cheap one on all but the first label.
+    correct = np.column_stack([labels > 0, labels >= 0])
+    np.savez("texts.npz", embedding=xs, label=labels, intent_embedding=intents, correct=correct)
+    found = experiment("bakeoff --clinc texts.npz --routing texts.npz --runs 1 --budget 0.2")
+    assert found["clinc"]["nearest by cosine"] == [1]
+    assert found["clinc"]["policy"][0] > 0.95
+    for router in found["routing"].values():
+        # Spending 20% on the right prompts gains 20 points, and at random 5.
+        assert abs(router["spent"][0] - 20) < 3
+        assert 8 < router["gain"][0] < 17
+    with pytest.raises(ValueError, match="with the arrays embedding, correct"):
+        tasks.arrays_in("set.npz", "embedding", "correct")
+
+
+@pytest.mark.slow
+def test_the_policy_s_benchmarks(experiment, monkeypatch):
+    sizes = {"ROUNDS": 30, "FILMS": 20, "SIZES": [600], "DIM": 2, "ROWS": 60, "REQUESTS": 2}
+    for name, size in sizes.items():
+        monkeypatch.setattr(policy_rounds, name, size)
+    found = experiment("benchmark --parts policy policy-growth --dataset set.npz", plots=0)
+    assert [row["job"] for row in found["policy"]["rows"]] == [
+        "a table, 2 arms",
+        "20 arms of 32 numbers",
+    ]
+    assert [row["norms"] for row in found["policy-growth"]["rows"]] == ["equal", "long-tailed"]
 
 
 def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):
@@ -365,10 +401,12 @@ def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):
 @pytest.mark.slow
 def test_on_noisy_rewards_every_player_learns(experiment, monkeypatch):
     pytest.importorskip("vowpalwabbit")
+    pytest.importorskip("bayesianbandits")
     monkeypatch.setattr("experiments.noisy_rewards.traffic._HIGHEST", 0.9)
-    found = experiment("noisy_rewards --arms 2 --rounds 1000 --runs 1")
-    assert len(found["regrets"]) == 12
-    for player in ("psijax", "Thompson", found["best"]):
+    monkeypatch.setattr("experiments.noisy_rewards.traffic.BATCH", 130)
+    found = experiment("noisy_rewards --arms 2 --visitor-arms 2 --rounds 1000 --runs 1")
+    assert len(found["regrets"]) == 13
+    for player in ("policy", "agent", "Thompson", "bayesianbandits", found["best"]):
         # The two rates are 0.3 apart, so choosing at random costs 150 or more.
         assert 0 < np.mean([each[player] for each in found["regrets"].values()]) < 100
 

@@ -38,7 +38,7 @@ class Catalogue(Pytree):
             tokens=tuple(jnp.sort(some[:, np.array(each.arm)].ravel()) for each in plan.sets),
             match_factors=jnp.ones(len(plan.products), features.dtype),
             rows=features,
-            is_finite=jnp.all(jnp.isfinite(features), axis=1),
+            is_finite=features,
             codes=None,
         )
         zs = finite_rows(self.columns(some[:, plan.arm_used]))
@@ -46,7 +46,8 @@ class Catalogue(Pytree):
         best = jnp.max(jnp.abs(matmul(self._vectors(plan, xs), zs.T)), axis=2)
         usual = jnp.sum(best, axis=0) / max(len(xs), 1)
         self = self._replace(match_factors=1 / jnp.where(usual > 0, usual, 1))
-        return self._replace(rows=self.rows_of(plan, features)).indexed(plan)
+        rows = self.rows_of(plan, features)
+        return self._replace(rows=rows, is_finite=jnp.all(jnp.isfinite(rows), axis=1)).indexed(plan)
 
     def indexed(self, plan: Plan) -> Self:
         """Return it with an index, if it is long enough to gain from one."""
@@ -72,9 +73,9 @@ class Catalogue(Pytree):
         """Return (contexts, products, dz), whose products with z are those of the raw vectors."""
         vectors = jnp.zeros((len(xs), len(plan.products), len(plan.arm_used)), xs.dtype)
         for at, match in enumerate(plan.products):
-            places = np.searchsorted(plan.arm_used, match.arm)
+            indices = np.searchsorted(plan.arm_used, match.arm)
             own = picked(xs, np.array(match.context)) * self.match_factors[at]
-            vectors = vectors.at[:, at, _as_slice(places)].set(own)
+            vectors = vectors.at[:, at, _as_slice(indices)].set(own)
         return vectors / self.columns.factors[None, None]
 
     def query(self, plan: Plan, raw: Array, x: Array) -> Query:
@@ -89,12 +90,12 @@ def sampled(rows: Array, most: int) -> Array:
     return rows[:: max(-(-len(rows) // most), 1)]
 
 
-def picked(rows: Array, places: np.ndarray) -> Array:
+def picked(rows: Array, indices: np.ndarray) -> Array:
     """Return these coordinates of each row."""
-    return rows[:, _as_slice(places)]
+    return rows[:, _as_slice(indices)]
 
 
-def _as_slice(places: np.ndarray) -> slice | np.ndarray:
-    """A run of places needs no gather."""
-    is_run = len(places) and (np.diff(places) == 1).all()
-    return slice(int(places[0]), int(places[-1]) + 1) if is_run else places
+def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    """A run of indices needs no gather."""
+    is_run = len(indices) and (np.diff(indices) == 1).all()
+    return slice(int(indices[0]), int(indices[-1]) + 1) if is_run else indices

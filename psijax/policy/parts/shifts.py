@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from psijax.state import Pytree
@@ -74,14 +74,19 @@ class Shift(Pytree):
         return jnp.max(self.odds) > _THRESHOLD + jnp.log1p(rows / _THRESHOLD_ROWS)
 
     def restarted(
-        self, arms: ArmShift, noise: Array, bias_variance: Array, rows: Array
+        self, arms: ArmShift, played: Array, noise: Array, known: Array
     ) -> tuple[Self, ArmShift]:
-        """Answer an alarm. No arm, whatever its `rows`, becomes less known than an untried one."""
+        """Answer an alarm. `known` is the share of each arm's prior that its rows have removed.
+
+        The arm that was `played` has taken in some of the change, so it says nothing of the level.
+        """
         size = jnp.asarray(_SIZES, noise.dtype)[jnp.argmax(self.odds)]
-        added = jnp.minimum(_OWN * size**2, bias_variance) * rows / (rows + 1 / bias_variance)
-        variance = jnp.minimum(arms.variance + added, bias_variance)
-        offset, settled = arms.offset + (arms.share - 1) * self.level, self.settled + self.level
+        share = (lax.iota(played.dtype, len(known)) != played).astype(noise.dtype)
+        own = jnp.where(share > 0, _OWN * known, _SHARED) * size**2
+        # An arm that is wrongly thought better gets corrected, but not one that is thought worse.
+        jump = jnp.maximum(size, 0) * noise
+        offset = arms.offset + (arms.share - 1) * self.level - (1 - share) * jump
         shift = self.blank(noise.dtype)._replace(
-            settled=settled + size * noise, variance=_SHARED * size**2
+            settled=self.settled + self.level + jump, variance=_SHARED * size**2
         )
-        return shift, ArmShift(offset, variance, jnp.ones_like(variance))
+        return shift, ArmShift(offset, jnp.maximum(arms.variance, own), share)

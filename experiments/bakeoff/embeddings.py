@@ -11,8 +11,7 @@ from jax import Array, lax
 
 import psijax as pj
 from experiments._psijax import policies
-from experiments._psijax.paired import Reference
-from experiments._psijax.plots import Panel, save_plot
+from experiments._psijax.plots import Panel, save_plot, standard_error
 from experiments.bakeoff import catalogues, players, tasks
 from experiments.bakeoff.options import Options
 from psijax._host.console import print_table, progress
@@ -113,7 +112,8 @@ def report_routing(path: Path, options: Options) -> dict[str, Any]:
             [
                 name,
                 f"{spent.min():.1f} to {spent.max():.1f}",
-                Reference.cell(gains, 0 * gains),
+                f"{gains.mean():+.2f}"
+                + (f" ± {standard_error(gains):.2f}" if len(gains) > 1 else ""),
                 f"{gains.min():+.2f}",
             ]
             for name, (spent, gains) in results.items()

@@ -25,6 +25,8 @@ from psijax.selection import as_mask
 _BONUS, _SHARED_WIDTH = 1.5, 2.0
 # An arm gets a bonus until it knows so many times what the average arm does.
 _SHARES = 3.0
+# In deviations of the rewards: how far below the lowest one a mean counts.
+_SLACK = 0.15
 
 
 class Context(NamedTuple):
@@ -134,6 +136,9 @@ class Scored(NamedTuple):
 def scores(state: Policy, ask: Ask, length: int = shortlist.LENGTH) -> Scored:
     """Score a request. A shortlist has the `length` best arms by a rough score, and others."""
     context, arms, rows, allowed, mean, variance = offered(state, ask)
+    if state.shared is None:
+        # An arm that is predicted far below the lowest reward would lose to one that earns that.
+        mean = jnp.maximum(mean, state.rewards.limits[0] - _SLACK * state.rewards.spread)
     if ask.mask is not None:
         allowed &= checks.floats("mask", ask.mask, bool, allowed.shape)
     if ask.costs is not None:

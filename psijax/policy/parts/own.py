@@ -18,7 +18,7 @@ from jax.scipy.sparse.linalg import cg
 from jax.typing import DTypeLike
 
 from psijax.linalg import matmul
-from psijax.policy.parts.priors import MOST_VARIANCE, Evidence, Priors, rescaled, theta_and_removed
+from psijax.policy.parts.priors import LEVEL, Evidence, Priors, rescaled, theta_and_removed
 from psijax.policy.parts.rewards import RewardScale
 from psijax.policy.plan import Plan
 from psijax.state import Pytree, State, lower_rewards
@@ -64,7 +64,7 @@ class OwnPrior(Pytree):
 
         return cls(
             own=priors(_BIAS, min(_SLOPES, _SLOPES_AN_ARM * plan.arms) * (plan.own_dim > 1)),
-            common=priors(MOST_VARIANCE, _COMMON * plan.pools_slopes),
+            common=priors(LEVEL, _COMMON * plan.pools_slopes),
             mean=jnp.zeros(len(groups), dtype),
             variances=jnp.ones(len(groups), dtype),
         )
@@ -73,7 +73,7 @@ class OwnPrior(Pytree):
         """Return what all arms make of (1, x)."""
         x, common = x[: len(self.mean)], self.mean * self.common.deviations
         effect = matmul(x[1:], common[1:])
-        room = jnp.abs((rewards.ends - rewards.origin) / rewards.unit - common[0])
+        room = jnp.abs(rewards.limits - common[0])
         below, above = jnp.maximum(room, _LEAST_ROOM * rewards.spread)
         stretch = jnp.clip(1 + effect / below - effect / above, 1 / _MOST_STRETCH, _MOST_STRETCH)
         return OwnRow(stretch * x * self.own.deviations, common[0] + effect, stretch)

@@ -28,8 +28,10 @@ _OPTIMISM = 0.4
 _DAMPING = 0.5
 # The most that log τ moves at once.
 _STEP = 0.7
-# Of a family's sum of τ. With more, rewards that have no noise would be explored without end.
-MOST_VARIANCE = 10.0
+# The most that τ rises to. With more, rewards that have no noise would be explored without end.
+_MOST_VARIANCE = 2.0
+# The start of τ for the level of the rewards.
+LEVEL = 10.0
 _LEAST_LOG = -12.0
 
 
@@ -85,8 +87,7 @@ class Priors(Pytree):
         centre = in_family(pull * share) / (in_family(curvature * share) + 1 / _FAMILY_VARIANCE)
         wanted = (pull * _GROUP_VARIANCE + centre) * share
         logs = self.logs + jnp.clip(jnp.nan_to_num(wanted - self.logs), -_STEP, _STEP)
-        logs -= jnp.log(jnp.maximum(in_family(self.starts * jnp.exp(logs)) / MOST_VARIANCE, 1))
-        logs = jnp.maximum(logs, _LEAST_LOG)
+        logs = jnp.clip(logs, _LEAST_LOG, jnp.log(jnp.maximum(_MOST_VARIANCE / self.starts, 1)))
         deviations = jnp.sqrt(self.starts * jnp.exp(logs))[self.groups]
         factors = jnp.exp((logs - self.logs) / 2)[self.groups]
         return self._replace(logs=logs, deviations=deviations), factors

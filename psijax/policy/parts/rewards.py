@@ -58,6 +58,11 @@ class RewardScale(Pytree):
         return self._deviation(self.errors)
 
     @property
+    def limits(self) -> Array:
+        """The lowest and the highest y."""
+        return (self.ends - self.origin) / self.unit
+
+    @property
     def has_scale(self) -> Array:
         """Whether any two rewards have differed."""
         return self.ends[1] > self.ends[0]

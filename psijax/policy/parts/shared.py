@@ -15,7 +15,7 @@ from psijax.bilinear.forms import Form, form_of
 from psijax.bilinear.matches import Query
 from psijax.linalg import matmul, squared_norms
 from psijax.policy.parts.catalogue import sampled
-from psijax.policy.parts.priors import MOST_VARIANCE, Evidence, Priors, rescaled, theta_and_removed
+from psijax.policy.parts.priors import LEVEL, Evidence, Priors, rescaled, theta_and_removed
 from psijax.policy.parts.rewards import RewardScale
 from psijax.policy.plan import Plan
 from psijax.state import Pytree, State
@@ -56,7 +56,7 @@ class SharedPart(Pytree):
             _PRODUCT * alone, (1, 0), constant_values=_CONTEXT * (not plan.pools_slopes)
         )
         with_x = jnp.tile(with_x / max(plan.groups, 1), (count, 1))
-        starts = jnp.vstack([jnp.pad(alone, (1, 0), constant_values=MOST_VARIANCE), with_x])
+        starts = jnp.vstack([jnp.pad(alone, (1, 0), constant_values=LEVEL), with_x])
         kinds = np.repeat(np.arange(3, dtype=np.int32), [1, plan.arm_groups, matches])
         # Each family is known by its first group.
         firsts = np.searchsorted(kinds, kinds).astype(np.int32)

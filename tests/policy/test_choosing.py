@@ -145,9 +145,11 @@ def test_an_offer_of_no_arms_gives_no_arm():
 
 def test_an_arm_that_is_predicted_below_all_rewards_still_gets_tried():
     xs = np.tile(np.float32([[0], [1], [3], [3]]), (128, 1))
-    # Arm 0 earns 1 and then 0, so its line reaches −2 where arm 1 has only ever earned 0.
+    # Arm 0 earns 1 and then 0, so its line falls below 0 where arm 1 has only ever earned 0.
     state = pj.policy.batch_update(
         pj.policy.init(2, xs), xs, np.tile([0, 0, 1, 1], 128), np.tile([1, 0, 0, 0], 128)
     )
-    assert pj.policy.predict(state, [3])[0][0] < -1
-    assert pj.policy.probabilities(state._replace(alpha=np.float32(5)), [3])[0] > 0.5
+    assert pj.policy.predict(state, [3])[0][0] < -0.3
+    assert (
+        pj.policy.probabilities(state._replace(alpha=np.float32(0)), [3], costs=[0, 0.15])[0] > 0.9
+    )

@@ -78,7 +78,10 @@ class Attention(Pytree):
         eye = linalg.identity_like(self.precision)
         root = linalg.invert_lower(linalg.safe_cholesky(self.precision + eye / _PRIOR_VARIANCE))
         step = matmul(matmul(root, self.gradient), root)
-        step = jnp.clip(self.falls + jnp.clip(step, -_STEP, _STEP), *_RANGE) - self.falls
+        step = (
+            jnp.clip(self.falls + jnp.clip(jnp.nan_to_num(step), -_STEP, _STEP), *_RANGE)
+            - self.falls
+        )
         gradient, kept = self.gradient - matmul(self.precision, step), _KEPT * kept
         changes = {"precision": kept * self.precision, "gradient": kept * gradient}
         return self._replace(falls=self.falls + step, **changes), step

@@ -10,7 +10,7 @@ from psijax import bilinear
 from psijax.bilinear.index_codes import Codes
 from psijax.bilinear.matches import Query
 from psijax.linalg import matmul, safe_sqrt, squared_norms
-from psijax.policy.parts.columns import Columns, finite_rows, with_constant
+from psijax.policy.parts.columns import MOST_DEVIATIONS, Columns, finite_rows, with_constant
 from psijax.policy.plan import Plan
 from psijax.state import Pytree
 
@@ -76,7 +76,9 @@ class Catalogue(Pytree):
             indices = np.searchsorted(plan.arm_used, match.arm)
             own = picked(xs, np.array(match.context)) * self.match_factors[at]
             vectors = vectors.at[:, at, _as_slice(indices)].set(own)
-        return vectors / self.columns.factors[None, None]
+        return jnp.clip(
+            vectors / self.columns.factors[None, None], -MOST_DEVIATIONS, MOST_DEVIATIONS
+        )
 
     def query(self, plan: Plan, raw: Array, x: Array) -> Query:
         """Return that of a raw context, which the shared part takes as `x`."""

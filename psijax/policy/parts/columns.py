@@ -11,7 +11,7 @@ from psijax.state import Pytree
 # A column's deviation counts as at least its range over this, or a rare flag would be huge.
 _RANGE_IN_DEVIATIONS = 6
 # In deviations. A number beyond this is a fault, and would use up a model's precision.
-_MOST = 1000.0
+MOST_DEVIATIONS = 1000.0
 
 
 class Columns(Pytree):
@@ -42,7 +42,11 @@ class Columns(Pytree):
     def __call__(self, rows: Array) -> Array:
         """Centre and scale rows, (n, dim). What would overflow becomes NaN."""
         scaled = (rows - self.centre[None]) * self.factors[None]
-        return jnp.where(jnp.isfinite(scaled * scaled), jnp.clip(scaled, -_MOST, _MOST), jnp.nan)
+        return jnp.where(
+            jnp.isfinite(scaled * scaled),
+            jnp.clip(scaled, -MOST_DEVIATIONS, MOST_DEVIATIONS),
+            jnp.nan,
+        )
 
 
 def with_constant(rows: Array) -> Array:

@@ -29,6 +29,7 @@ _BIAS, _SLOPES, _COMMON, _SLOPES_AN_ARM = 0.15, 2.5, 1.0, 0.2
 # In standard deviations of the rewards: the least that their mean counts as lying from a limit.
 _LEAST_ROOM, _MOST_STRETCH = 0.1, 3.0
 _POOLING_STEPS = 8
+_MOST_STEP = 100.0  # in ranges of the rewards
 
 
 class OwnRow(NamedTuple):
@@ -106,7 +107,9 @@ class OwnPrior(Pytree):
             maxiter=_POOLING_STEPS,
             M=variances.__mul__,
         )[0]
-        step = jnp.where(jnp.all(jnp.isfinite(step)), step, 0)
+        # A step so large is rounding, from rows that have used up the models' precision.
+        most = _MOST_STEP * jnp.maximum(rewards.limits[1] - rewards.limits[0], 1)
+        step = jnp.where(jnp.all(jnp.abs(self.mean + step) < most), step, 0)
         mean, thetas = self.mean + step, thetas - taken(step)
         # What the common coefficients could explain as well says nothing of an arm's own prior.
         removed *= 1 - removed * (ratios * ratios * variances)[None]

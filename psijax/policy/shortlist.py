@@ -19,7 +19,7 @@ from psijax._xla.vmap import in_any_lane
 from psijax.bilinear.forms import Form
 from psijax.bilinear.index_codes import CodeBlock, Codes
 from psijax.bilinear.matches import Query
-from psijax.linalg import matmul
+from psijax.linalg import matmul, products
 from psijax.policy.parts.catalogue import Catalogue
 
 # The groups in a shortlist, the arms in a group, and the arms in the sample.
@@ -46,13 +46,15 @@ class Search(NamedTuple):
         catalogue, query, form, weight = self
         if catalogue is None or query is None or form is None:
             best = _best_groups(own, length)
-        elif catalogue.codes is None:
-            best = _best_groups(own + query.rough_scores(form, catalogue.rows.T, weight), length)
         else:
-            dz = catalogue.codes.sizes.shape[1]
-            own += sum(map(jnp.multiply, form.mean[1 + dz :], query.overlaps(catalogue.rows.T)))
-            reach = weight * jnp.sqrt(jnp.mean(form.diagonal[: 1 + dz]))
-            best = _through_index(catalogue.codes, form.mean[1 : 1 + dz], reach, own, length)
+            rows, dz = catalogue.rows, query.vectors.shape[1]
+            own += sum(map(jnp.multiply, form.mean[dz:], query.overlaps(rows.T)))
+            mean, reach = form.mean[1:dz], weight * jnp.sqrt(jnp.mean(form.diagonal[:dz]))
+            if catalogue.codes is None:
+                on_rows = jnp.append(jnp.pad(mean, (1, rows.shape[1] - dz - 1)), reach)
+                best = _best_groups(own + products(on_rows[None], rows)[0], length)
+            else:
+                best = _through_index(catalogue.codes, mean, reach, own, length)
         size, parts = -(-len(own) // _SAMPLE), lax.iota(jnp.int32, _SAMPLE)
         draws = mix((seed * _SAMPLE + parts).astype(jnp.uint32)) % size
         some = parts * size + draws.astype(jnp.int32)

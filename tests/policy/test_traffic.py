@@ -42,7 +42,7 @@ def test_a_rise_of_all_rates_seldom_unseats_the_best_arm(half_life):
     runs = [play_plain(seed, clicks(seed, rates, ROUNDS), blank) for seed in range(10)]
     # About one run in twenty does, as the docs say.
     assert sum(np.mean(arms[3000:] == 0) < 0.2 for _, arms in runs) <= 1
-    assert sum(float(pj.policy.predict(state, None)[0].min()) < 0.38 for state, _ in runs) <= 1
+    assert sum(float(state.shift.settled) > 0 for state, _ in runs) >= 7
 
 
 def test_a_fall_of_the_best_arm_is_soon_noticed():

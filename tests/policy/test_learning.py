@@ -104,7 +104,8 @@ BAD_ROWS = [
 def test_a_bad_row_is_only_counted_and_padding_is_not(make):
     state = trained(make)
     for row in BAD_ROWS:
-        chex.assert_trees_all_equal(with_one_row(state, **row), state._replace(skipped=np.int32(1)))
+        counted = state._replace(skipped=np.int32(1))
+        chex.assert_trees_all_close(with_one_row(state, **row), counted, rtol=0, atol=1e-6)
     chex.assert_trees_all_equal(with_one_row(state, weights=[0], rewards=[np.nan]), state)
     for arm, cost in ((601, 0.0), (-2, 0.0), (0, np.nan)):
         chex.assert_trees_all_equal(

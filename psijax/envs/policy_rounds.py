@@ -11,11 +11,12 @@ from psijax._inputs.contexts import leading_axes
 from psijax._xla.sparse_rows import dense
 from psijax.envs.environments import Round
 from psijax.envs.rounds import DealtRound, as_round, with_checked_rewards
-from psijax.policy import Policy
+from psijax.policy.state import Policy, require_policy
 
 
 def check_round(state: Policy, dealt: Any) -> Round:
     """Return it with a context, and the features of its candidates or None, as its `contexts`."""
+    require_policy(state)
     given, plan = (dealt := as_round(dealt)).contexts, state.plan
     if isinstance(given, tuple) and len(given) == 2 and leading_axes(given[1]):
         x, zs = given

@@ -18,7 +18,6 @@ from psijax.envs import policy_rounds
 from psijax.envs.environments import Environment
 from psijax.envs.rounds import DealtRound, check_round, play, play_bilinear
 from psijax.policy import Policy
-from psijax.policy.state import require_policy
 from psijax.state import State, require_state
 
 S = TypeVar("S", bound=State | Policy)
@@ -88,8 +87,9 @@ def rollout(
         >>> bool(record.regret[100:].sum() < record.regret[:100].sum())
         True
     """
-    require_policy(state) if isinstance(state, Policy) else require_state(state)
-    if thompson and isinstance(state, Policy):
+    if not isinstance(state, Policy):
+        require_state(state)
+    elif thompson:
         raise ValueError("a policy explores by its own rule, so it takes no thompson=True")
     if not callable(env):
         raise ValueError(f"env must be a function (key, t) -> Round, got {type(env).__name__}")

@@ -350,7 +350,7 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     for name, each in found["catalogues"].items():
         rewards = {player: runs[0] for player, runs in each["rewards"].items()}
         assert rewards.pop("agent") > (150 if name == "queries" else 70)
-        # The policy tries each of so few arms before it trusts their features.
+        # The policy starts slowly on so small a catalogue, as its page says.
         assert rewards.pop("policy") > (150 if name == "queries" else 50)
         assert rewards.pop("agent with no match") > 50
         assert rewards[each["best"]] == max(rewards.values()) > 50

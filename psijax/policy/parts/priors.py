@@ -102,7 +102,7 @@ def theta_and_removed(model: Any) -> tuple[Array, Array]:
 def rescaled(model: S, factors: Array, kept: Array) -> S:
     """Do `posterior.rescale` and then `forget`, at a ridge of 1 and for factors near 1.
 
-    Such factors need no new compression, which makes this several times as quick.
+    Such factors need no new compression, which `posterior.rescale` always runs.
     """
     state: Any = model._finish_batch()
     theta, squares = state.theta, kept * factors * factors

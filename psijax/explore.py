@@ -14,7 +14,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from psijax._inputs import checks, host_arrays
-from psijax._xla.vmap import in_any_lane
 from psijax.selection import allowed_scores, as_mask
 
 __all__ = ["epsilon_greedy", "inverse_gap", "sample", "sample_slate", "softmax", "with_floor"]
@@ -187,9 +186,23 @@ def draw(uniform: Array, probs: Array) -> tuple[Array, Array]:
 
 
 def floored_inverse_gap(scores: Array, gamma: Array, floor: Array, mask: Array) -> Array:
-    """Do `inverse_gap` and `with_floor` in traced code. A floor of 0 skips the latter's sort."""
-    probs, is_floored = inverse_gap(scores, gamma, mask), in_any_lane(floor > 0)
-    return jax.lax.cond(is_floored, lambda: with_floor(probs, floor, mask), lambda: probs)
+    """Do `inverse_gap` and `with_floor` in traced code, without a sort.
+
+    The arms that lie above the floor are scaled to what the others leave, until no more sink below.
+    """
+    probs, count = inverse_gap(scores, gamma, mask), _count(mask, scores)
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return jnp.any(carry[1] & (carry[0] * probs < floor))
+
+    def lift(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = carry[1] & (carry[0] * probs >= floor)
+        left = 1 - floor * jnp.sum(mask & ~above, dtype=probs.dtype)
+        return jnp.where(jnp.any(above), left / jnp.sum(probs, where=above), 0), above
+
+    scale = jax.lax.while_loop(goes_on, lift, (jnp.ones((), probs.dtype), mask))[0]
+    lifted = jnp.where(floor * count < 1, jnp.maximum(scale * probs, floor), 1 / count)
+    return jnp.where(mask, lifted, 0)
 
 
 def share_bonus(rows: Array, shares: Array) -> Array:

@@ -282,3 +282,10 @@ def _with_interval(
     return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), found), _is_overweight(
         weights
     )
+
+
+def among_allowed(odds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Share all probability among the allowed arms: in proportion to their odds, or else evenly."""
+    own = odds * allowed
+    own = own if own.any() else allowed
+    return own / (own.sum() or 1)

@@ -9,6 +9,7 @@ from jax.core import Tracer
 
 from psijax import arms, registry
 from psijax._host import model_file
+from psijax._host.errors import StorageError
 from psijax._inputs import checks
 from psijax.hybrid import Hybrid
 from psijax.policy import Policy
@@ -84,7 +85,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     return policy_files.with_index(state) if isinstance(state, Policy) else state
 
 
-class WrongKindError(ValueError):
+class WrongKindError(StorageError):
     """A sound file holds another kind of model. The commands give their own advice."""
 
     def __init__(self, problem: str, found: str) -> None:

@@ -2,6 +2,7 @@ import contextlib
 import os
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
 from threading import Thread
 from types import SimpleNamespace
 
@@ -94,7 +95,9 @@ def server(tmp_path, monkeypatch):
 def release_programs():
     """Compiled programs hold memory maps, and at the system's limit of them XLA crashes."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

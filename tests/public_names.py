@@ -4,7 +4,7 @@ PUBLIC = {
     "psijax": "Sparse State arms baselines batch_update bilinear diagnose envs explore forget "
     "hybrid init load logistic merge offpolicy policy posterior predict psi_step rank1_update save "
     "select thompson_scores top_k ucb_scores",
-    "psijax.agent": "Agent Decision Evaluation Ticket Tracker",
+    "psijax.agent": "Agent Decision Evaluation InputError StorageError Ticket Tracker",
     "psijax.arms": "add init predict take thompson_scores top_k ucb_scores update",
     "psijax.baselines": "cbrap cbscfd dbsl diagonal linucb sherman_morrison soful",
     "psijax.bilinear": "index predict thompson_scores top_k ucb_scores update",

@@ -23,7 +23,7 @@ def main(options: Options) -> None:
         results["tables"] = tables.report(options)
     if tasks:
         results["catalogues"] = catalogues.report(tasks, options)
-    if options.movielens and options.rivals:
+    if options.movielens:
         best = results["catalogues"]["embeddings"]["best"]
         results["turnover"] = catalogues.report_turnover(options.movielens, best, options)
     command.write_results(options.out, options, results)

@@ -62,18 +62,19 @@ def contest(
 def report(runs: dict[str, list[Task]], options: Options) -> dict[str, Any]:
     """Play each task, print and plot the rewards, and return them."""
     makers: dict[str, Any] = {_OURS: players.WithFeatures, _UNMATCHED: players.Unmatched}
-    makers |= {each: partial(players.Wabbit, setting=each) for each in players.SETTINGS}
+    if options.rivals:
+        makers |= {each: partial(players.Wabbit, setting=each) for each in players.SETTINGS}
     rows, results, panels = [], {}, []
     for name, own in runs.items():
-        played = contest(name, own, options.seeds, makers if options.rivals else {})
+        played = contest(name, own, options.seeds, makers)
         totals = {player: rewards.sum(axis=1) for player, rewards in played.items()}
-        shown = {_POLICY: _POLICY}
+        shown = {_OURS: _OURS, _POLICY: _POLICY}
         if options.rivals:
             best = max(players.SETTINGS, key=lambda player: totals[player].mean())
-            shown |= {_OURS: _OURS, vowpal_wabbit.NAME: best}
+            shown |= {vowpal_wabbit.NAME: best}
         cells = [f"{totals[each].mean():.0f} ({totals[each].min()})" for each in shown.values()]
-        gaps = [Reference.cell(totals[_POLICY], totals[each]) for each in list(shown.values())[1:]]
-        more = [best, f"{totals[_UNMATCHED].mean():.0f}"] if options.rivals else []
+        gaps = [Reference.cell(totals[_OURS], totals[each]) for each in list(shown.values())[1:]]
+        more = [f"{totals[_UNMATCHED].mean():.0f}", *list(shown.values())[2:]]
         rows.append([name, *cells, *more, *gaps])
         results[name] = {"best": shown.get(vowpal_wabbit.NAME), "rewards": totals}
         lines = {label: mean_line(played[player]) for label, player in shown.items()}
@@ -81,7 +82,7 @@ def report(runs: dict[str, list[Task]], options: Options) -> dict[str, Any]:
     headings = [Reference(each).heading for each in list(shown)[1:]]
     print_table(
         f"Mean reward in up to {options.rounds} rounds, and in the worst of {options.runs} runs",
-        ["task", *shown, *["its best", _UNMATCHED] * options.rivals, *headings],
+        ["task", *shown, _UNMATCHED, *["its best"] * options.rivals, *headings],
         rows,
     )
     save_plot(options.out / "catalogues.png", panels)
@@ -96,12 +97,10 @@ def _through_a_turnover(make: Any, task: Task, seed: int) -> np.ndarray:
     return np.append(before, players.play(player, later))
 
 
-def _turnovers(ratings: Path, films: int, setting: str, options: Options) -> dict[str, Line]:
-    makers = {
-        _OURS: players.WithFeatures,
-        _IDS_ONLY: players.IdsOnly,
-        vowpal_wabbit.NAME: partial(players.Wabbit, setting=setting),
-    }
+def _turnovers(ratings: Path, films: int, setting: str | None, options: Options) -> dict[str, Line]:
+    makers: dict[str, Any] = {_OURS: players.WithFeatures, _IDS_ONLY: players.IdsOnly}
+    if setting:
+        makers[vowpal_wabbit.NAME] = partial(players.Wabbit, setting=setting)
     rewards: dict[str, list[np.ndarray]] = {each: [] for each in makers}
     with progress(f"turnover among {films:,} films", options.runs) as advance:
         for seed in options.seeds:
@@ -112,7 +111,7 @@ def _turnovers(ratings: Path, films: int, setting: str, options: Options) -> dic
     return {player: mean_line(np.array(own)) for player, own in rewards.items()}
 
 
-def report_turnover(ratings: Path, setting: str, options: Options) -> list[dict[str, Any]]:
+def report_turnover(ratings: Path, setting: str | None, options: Options) -> list[dict[str, Any]]:
     """Play the task embeddings with two thirds of the films. Half-way, swap in the last third."""
     rows, results, panels = [], [], []
     for films in TURNOVER_FILMS:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 from jax import Array, lax
 
 import psijax as pj
@@ -15,8 +16,9 @@ from experiments._psijax.plots import Panel, save_plot, standard_error
 from experiments.bakeoff import catalogues, players, tasks
 from experiments.bakeoff.options import Options
 from psijax._host.console import print_table, progress
+from psijax.agent import Agent
 
-_EARLY = 300
+_AGENT, _EARLY = "agent", 300
 # Exact LinUCB's grid, and the recent prompts by whose scores it keeps to the budget.
 RIDGES, _ALPHAS, _RECENT = (3.0, 10.0, 30.0), (0.0, 0.25), 200
 _EXACT, _INTERCEPT = "exact LinUCB", 4.0
@@ -40,7 +42,7 @@ class Nearest:
 def report_intents(path: Path, options: Options) -> dict[str, Any]:
     """Play texts against the embeddings of their labels. Print, plot and return the rewards."""
     runs = [tasks.vectors(path, options.rounds, seed) for seed in options.seeds]
-    makers = {"agent": players.WithFeatures, "nearest by cosine": Nearest}
+    makers = {_AGENT: players.WithFeatures, "nearest by cosine": Nearest}
     played = catalogues.contest(path.stem, runs, options.seeds, makers)
     means = {name: each.mean(axis=1) for name, each in played.items()}
     print_table(
@@ -74,6 +76,19 @@ def _route_exactly(xs: Array, correct: Array, ridge: Array, alpha: Array, budget
     return lax.scan(step, (blank, jnp.full(_RECENT, jnp.nan)), (xs, correct))[1]
 
 
+def _route_by_agent(
+    sample: np.ndarray, dealt: policies.Rounds, budget: float, seed: int
+) -> np.ndarray:
+    agent, arms = (
+        Agent([0, 1], pl.DataFrame({"prompt": sample}), seed, costs={1: 1}, budget=budget),
+        [],
+    )
+    for x, rewards in zip(dealt.xs, dealt.rewards.tolist(), strict=True):
+        arms.append(arm := agent.choose(context := {"prompt": x}).arm)
+        agent.learn(context, arm, rewards[arm])
+    return np.array(arms)
+
+
 def report_routing(path: Path, options: Options) -> dict[str, Any]:
     """Send each prompt to one of two models, of which the second costs 1. Print and return."""
     xs, correct = (
@@ -83,15 +98,18 @@ def report_routing(path: Path, options: Options) -> dict[str, Any]:
         raise ValueError(f"{path} must have an embedding and two values of correct for each prompt")
     blank = pj.policy.init(2, xs, ["embedding"] * xs.shape[1], budget=options.budget)
     grid = [(ridge, alpha) for ridge in RIDGES for alpha in _ALPHAS] * options.rivals
-    found: dict[Any, list[tuple[float, float]]] = {name: [] for name in (policies.NAME, *grid)}
+    found: dict[Any, list[tuple[float, float]]] = {
+        name: [] for name in (_AGENT, policies.NAME, *grid)
+    }
     with progress(path.stem, options.runs) as advance:
         for seed in options.seeds:
             rows = np.random.default_rng(seed).permutation(len(xs))[: options.rounds]
             dealt = policies.Rounds(xs[rows], correct[rows])
-            chosen = {
-                policies.NAME: policies.play(jax.random.key(seed), blank, dealt, jnp.arange(2.0))
+            chosen: dict[Any, Any] = {
+                _AGENT: _route_by_agent(xs, dealt, options.budget, seed),
+                policies.NAME: policies.play(jax.random.key(seed), blank, dealt, jnp.arange(2.0)),
             }
-            chosen |= {each: _route_exactly(*dealt[:2], *each, options.budget) for each in grid}  # type: ignore[misc]
+            chosen |= {each: _route_exactly(*dealt[:2], *each, options.budget) for each in grid}
             for name, arms in chosen.items():
                 spent, earned = (
                     np.mean(arms),
@@ -101,7 +119,7 @@ def report_routing(path: Path, options: Options) -> dict[str, Any]:
                 found[name].append((100 * float(spent), 100 * float(earned - at_random)))
             advance()
     tables = {name: np.array(each).T for name, each in found.items()}
-    results = {policies.NAME: tables[policies.NAME]}
+    results = {name: tables[name] for name in (_AGENT, policies.NAME)}
     if grid:
         results[_EXACT] = tables[max(grid, key=lambda each: tables[each][1].mean())]
     print_table(

@@ -29,7 +29,7 @@ class Options:
     budget: float = 0.3
     """The share of prompts that may go to the dear model."""
     rivals: bool = True
-    """Without them, only the policy plays the tables, the catalogues and the routing."""
+    """Without them, only the agent and the policy play the tables, catalogues and routing."""
     rounds: int = 5000
     """The rounds that are played, if a table has so many rows."""
     runs: int = 5

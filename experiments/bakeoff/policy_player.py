@@ -10,30 +10,20 @@ from experiments._psijax import policies
 from experiments._psijax.policies import Encoded, Rounds
 from experiments.bakeoff.tasks import ID, Task
 from psijax.agent.catalogue import arm_table, matching
-from psijax.agent.encoding.list_kinds import Tokens
 
 
 def prepared(task: Task) -> tuple[dict[str, Any], Rounds]:
     """Return the arguments of `policy.init`, with the agent's matches, and the rounds."""
     sample = task.contexts if task.contexts.width else None
-    pairs = arm_table.read_first(task.arms, ID, sample, {})[2]
-    xs = Encoded.by(pairs.contexts, task.contexts, len(task.pays))
-    zs = Encoded.by(pairs.arms, task.arms.drop(ID), len(task.arms))
-    products = matching.products_of(matching.matches_of(pairs.contexts, pairs.arms, warns=False))
-    sets = (
-        [np.r_[each.span] for each in side.columns if isinstance(each, Tokens)]
-        for side in (pairs.contexts, pairs.arms)
-    )
-    matched = [(each.mine, each.theirs, False) for each in products]
-    matched += [(mine, theirs, True) for mine, theirs in zip(*sets, strict=True)]
+    _, _, columns, contexts, _ = arm_table.read_first(task.arms, ID, sample, {})
+    xs = Encoded.by(contexts, task.contexts, len(task.pays))
+    zs = Encoded.by(columns.encoder, task.arms.drop(ID), len(task.arms))
+    matched = matching.for_policy(contexts, columns.encoder)[0]
     # Most of the coordinates for hashed words are 0 in every arm.
     kept = np.union1d(
-        np.flatnonzero(zs.rows.any(axis=0)), [at - 1 for each in matched for at in each[1]]
+        np.flatnonzero(zs.rows.any(axis=0)), [at for each in matched for at in each.arm]
     ).astype(int)
-    matches = [
-        pj.policy.Match(mine - 1, np.searchsorted(kept, theirs - 1), tokens)
-        for mine, theirs, tokens in matched
-    ]
+    matches = [each._replace(arm=np.searchsorted(kept, each.arm).tolist()) for each in matched]
     features = zs.rows[:, kept]
     settings = {"arms": features, "sample": xs.rows, "groups": xs.groups}
     return settings | {"arm_groups": zs.groups[kept], "matches": matches}, _dealt(

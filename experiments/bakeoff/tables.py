@@ -3,6 +3,7 @@
 Each label is an arm, and the right one pays 1. All are dealt the same shuffled rows.
 """
 
+import copy
 import time
 from dataclasses import replace
 from typing import Any
@@ -22,7 +23,7 @@ _OURS, _POLICY = "agent", policies.NAME
 
 def _play_agent(game: LabelledTable, seed: int) -> tuple[np.ndarray, float]:
     agent, rows = labelled_tables.agent_for(game, seed), list(game.rows())
-    agent.probabilities(rows[0][0])  # compiles, and changes nothing
+    labelled_tables.serve(copy.copy(agent), rows[:3])  # which compiles
     began = time.perf_counter()
     mistakes = labelled_tables.serve(agent, rows)
     return np.array(mistakes), time.perf_counter() - began
@@ -46,10 +47,10 @@ def _contest(
     with progress(name, options.runs) as advance:
         for seed in options.seeds:
             dealt = game.take(options.rounds, seed)
-            runs.append({_POLICY: _play_policy(dealt, seed)})
+            runs.append({_OURS: _play_agent(dealt, seed), _POLICY: _play_policy(dealt, seed)})
             if options.rivals:
                 lines = vowpal_wabbit.examples(dealt)
-                runs[-1] |= {_OURS: _play_agent(dealt, seed)} | {
+                runs[-1] |= {
                     each: vowpal_wabbit.play(dealt, lines, each, seed)
                     for each in vowpal_wabbit.EXPLORERS
                 }
@@ -70,15 +71,15 @@ def report(options: Options) -> dict[str, Any]:
     for name, game in games.items():
         played = _contest(name, game, options)
         totals = {player: mistakes.sum(axis=1) for player, (mistakes, _) in played.items()}
-        shown = {_POLICY: _POLICY}
+        shown = {_OURS: _OURS, _POLICY: _POLICY}
         if options.rivals:
             best = min(vowpal_wabbit.EXPLORERS, key=lambda player: totals[player].mean())
-            shown |= {_OURS: _OURS, vowpal_wabbit.NAME: best}
+            shown |= {vowpal_wabbit.NAME: best}
         cells = [
             f"{totals[each].mean():.0f} in {played[each][1]:.0f} µs" for each in shown.values()
         ]
         others = list(shown.values())[1:]
-        gaps = [Reference.cell(totals[_POLICY], totals[each]) for each in others]
+        gaps = [Reference.cell(totals[_OURS], totals[each]) for each in others]
         rows.append([name, *cells, *others[1:], *gaps])
         results[name] = {
             "best": shown.get(vowpal_wabbit.NAME),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from experiments._psijax import command
 from experiments.benchmark import (
     adaptive_and_sparse,
+    agent_baseline,
     agent_catalogue,
     agent_round,
     bilinear,
@@ -35,6 +36,7 @@ _PARTS = {
     "policy": policy_rounds.against_vowpal_wabbit,
     "policy-growth": policy_rounds.growth,
     "agent": agent_round.a_round,
+    "agent-baseline": agent_baseline.against_a_checkout,
     "agent-memory": agent_round.memory,
     "agent-catalogue": agent_catalogue.against_vowpal_wabbit,
     "agent-growth": agent_catalogue.growth,
@@ -60,6 +62,7 @@ _PARTS = {
 }
 _SLOW = (
     "policy-growth",
+    "agent-baseline",
     "agent-memory",
     "agent-growth",
     "tracker",
@@ -94,6 +97,8 @@ class Options:
     """MovieLens's ratings, for the agent's catalogue. By default, that has random vectors."""
     norms: Path | None = None
     """A log whose SVD factors give an index its long-tailed norms. By default, made-up ones."""
+    baseline: Path | None = None
+    """Another checkout of psijax, for the part agent-baseline."""
     out: Path | None = None
     """A folder for results.json."""
 
@@ -101,7 +106,9 @@ class Options:
 def main(options: Options) -> None:
     """Measure the machine, then each part."""
     host = machine.measure(options.dataset)
-    host = host._replace(table=options.table, ratings=options.ratings, norms=options.norms)
+    host = host._replace(
+        **{name: getattr(options, name) for name in ("table", "ratings", "norms", "baseline")}
+    )
     print(
         f"{command.hardware()}: {host.flops / 1e9:.0f} GFLOP/s in float32 matrix products, "
         f"{host.bandwidth / 1e9:.0f} GB/s from memory"

@@ -3,6 +3,7 @@
 import copy
 import importlib.util
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from psijax.agent import Agent
 
 SIZES, DIM, ALLOWED = (100_000, 1_000_000), 64, 200
 FILMS, ROUNDS, TIMED = 2000, 1000, 100
+_EXCLUDED, _MOST_TIMED, _CHANGES = 20, 1200, 20
 
 
 def random_task(arms: int, dim: int) -> tasks.Task:
@@ -56,9 +58,15 @@ def against_vowpal_wabbit(host: Host) -> Report:
     return f"An agent with {len(arms):,} arms of 32 numbers", table
 
 
-def _serve(agent: Agent, xs: np.ndarray, zs: np.ndarray, allowed: list[int] | None = None) -> None:
+def _serve(
+    agent: Agent,
+    xs: np.ndarray,
+    zs: np.ndarray,
+    allowed: list[int] | None = None,
+    exclude: list[int] | None = None,
+) -> None:
     for x in xs:
-        arm = agent.choose(context := {"taste": x}, allowed).arm
+        arm = agent.choose(context := {"taste": x}, allowed, exclude=exclude).arm
         agent.learn(context, arm, float(x @ zs[arm] > 2 * len(x) ** 0.5))
 
 
@@ -68,7 +76,7 @@ def _at_size(arms: int, dim: int, few: int, rounds: int) -> dict[str, Any]:
     began = time.perf_counter()
     agent = Agent(task.arms, task.contexts, arm_id=tasks.ID)
     built = time.perf_counter()
-    _serve(agent, xs[:1], zs)
+    _serve(agent, np.resize(xs, (arms // 900 + 3, dim)), zs)  # up to the first tuning
     compiled, xs = time.perf_counter(), xs[:rounds]
     small = Agent(task.arms[:few], task.contexts, arm_id=tasks.ID)
     allowed = np.random.default_rng(0).choice(arms, few, replace=False).tolist()
@@ -78,11 +86,32 @@ def _at_size(arms: int, dim: int, few: int, rounds: int) -> dict[str, Any]:
         f"{few} allowed": partial(_serve, agent, xs, zs, allowed),
         f"{few} in all": partial(_serve, small, xs, zs),
     }
+    jobs[f"{_EXCLUDED} excluded"] = partial(_serve, agent, xs, zs, None, allowed[:_EXCLUDED])
     times = {f"{name}, ms": own.seconds * 1e3 / len(xs) for name, own in race(jobs).items()}
-    adding = time.perf_counter()
-    agent.add_arms(task.arms[:10].with_columns(pl.col(tasks.ID) + arms))
-    times["add_arms, s"] = time.perf_counter() - adding
-    return {"arms": arms, "built, s": built - began, "first round, s": compiled - built} | times
+    # Tuning waits for a row for each 1,024 arms, so these rounds take in one or more.
+    each = [
+        _seconds(_serve, agent, xs[at % len(xs)][None], zs)
+        for at in range(min(arms // 200, _MOST_TIMED))
+    ]
+    new, changes = task.arms[:10], []
+    for turn in range(_CHANGES):
+        new = new.with_columns(pl.col(tasks.ID) + arms)
+        changes += [
+            _seconds(agent.add_arms, new),
+            _seconds(agent.remove_arms, range(10 * turn, 10 * turn + 10)),
+        ]
+    times |= {"longest round, ms": 1e3 * max(each, default=0)}
+    times |= {
+        "adding ten, ms": 1e3 * np.mean(changes[::2]),
+        "removing ten, ms": 1e3 * np.mean(changes[1::2]),
+    }
+    return {"arms": arms, "built, s": built - began, "up to a tuning, s": compiled - built} | times
+
+
+def _seconds(job: Callable[..., object], *arguments: object) -> float:
+    began = time.perf_counter()
+    job(*arguments)
+    return time.perf_counter() - began
 
 
 def growth(_host: Host) -> Report:

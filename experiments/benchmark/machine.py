@@ -57,6 +57,7 @@ class Host(NamedTuple):
     table: Path | None = None
     ratings: Path | None = None
     norms: Path | None = None
+    baseline: Path | None = None
 
     def share(self, seconds: float, flops: float, streamed: float = 0) -> str:
         """Say how much of the product rate, or of the bandwidth if that is nearer, was used."""

@@ -14,6 +14,7 @@ from experiments.bakeoff import players, policy_player, tasks
 from experiments.benchmark.agent_catalogue import random_task
 from experiments.benchmark.agent_round import game_of
 from experiments.benchmark.machine import Host, Report, race
+from psijax.bilinear import index_codes
 
 ROUNDS, FILMS, PEER_ROUNDS = 5000, 2000, 50
 SIZES, DIM, ROWS, REQUESTS = (2000, 30_000, 100_000, 1_000_000), 64, 20_000, 50
@@ -70,10 +71,9 @@ def _requests(key: Array, state: pj.policy.Policy, xs: Array) -> Array:
     return lax.map(lambda x: pj.policy.choose(key, state, x)[0], xs)
 
 
-def _at_size(arms: int, has_long_tail: bool) -> dict[str, Any]:
+def _at_size(arms: int) -> dict[str, Any]:
     rng, key = np.random.default_rng(0), jax.random.key(0)
     xs, zs = (rng.standard_normal((count, DIM), np.float32) for count in (ROWS, arms))
-    zs *= rng.lognormal(0, has_long_tail, (arms, 1)).astype(np.float32)
     played = rng.integers(arms, size=ROWS, dtype=np.int32)
     log = jax.device_put(
         (xs, played, (np.sum(xs * zs[played], axis=1) > DIM**0.5).astype(np.float32))
@@ -85,25 +85,21 @@ def _at_size(arms: int, has_long_tail: bool) -> dict[str, Any]:
     state, some = learn(blank, *log), xs[:REQUESTS]
     assert state.catalogue is not None
     plain = state._replace(catalogue=state.catalogue._replace(codes=None))
-    indexed = state._replace(
-        catalogue=state.catalogue._replace(
-            codes=pj.bilinear.index(state.catalogue.rows[:, 1 : 1 + DIM]).codes
-        )
-    )
+    codes = index_codes.in_order(state.catalogue.rows, slice(1, 1 + DIM))
+    indexed = state._replace(catalogue=state.catalogue._replace(codes=codes))
     jobs: dict[str, Any] = {
         "choose, plain pass": partial(_requests, key, plain, some),
-        "through an index": partial(_requests, key, indexed, some),
+        "through 8-bit codes": partial(_requests, key, indexed, some),
         "NumPy's top 10": lambda: [np.argpartition(zs @ x, -10)[-10:].copy() for x in some],
     }
     times = race(jobs | {"learn": lambda: learn(blank, *log).rows}, repeats=2)
     return {
         "arms": arms,
-        "norms": "long-tailed" if has_long_tail else "equal",
         "learn a row, µs": times["learn"].seconds / ROWS * 1e6,
     } | {f"{name}, ms": times[name].seconds / len(some) * 1e3 for name in jobs}
 
 
 def growth(_host: Host) -> Report:
-    """Learning includes the tuning. Requests come after it, with and without an index."""
-    table = [_at_size(arms, has_long_tail) for arms in SIZES for has_long_tail in (False, True)]
+    """Learning includes the tuning. Requests come after it, with and without the codes."""
+    table = [*map(_at_size, SIZES)]
     return f"A policy whose arms and contexts are {DIM} numbers", table

@@ -17,7 +17,7 @@ from psijax._host.archives import array_header, read_array, reading
 from psijax._host.atomic_write import atomically
 from psijax._host.sqlite_files import refuse_database
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # What using a description that is not what it should be can raise.
 INVALID_DESCRIPTION = KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError

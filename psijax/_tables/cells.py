@@ -14,6 +14,7 @@ PLACEHOLDERS = tuple(r"na n/a #n/a <na> nan nat null (null) none \n - ?".split()
 TRUTHS = {"true": "1", "yes": "1", "t": "1", "y": "1", "false": "0", "no": "0", "f": "0", "n": "0"}
 
 _PARSED_AT_ONCE = 2**14
+_AMBIGUOUS = "{} could have a decimal mark or a thousands separator: write plain numbers"
 
 T = TypeVar("T")
 
@@ -53,8 +54,7 @@ def read_numbers(table: Table, name: str) -> pl.Series:
         points = text.str.contains(".", literal=True)
         if commas.any():
             settled = (table.decimal_comma or (commas & ~grouped).any()) and not points.any()
-            ambiguous = "{} could have a decimal mark or a thousands separator: write plain numbers"
-            table.refuse(name, grouped & (not settled), ambiguous)
+            table.refuse(name, grouped & (not settled), _AMBIGUOUS)
         numbers = text.str.replace(",", ".").cast(pl.Float64, strict=False)
     return numbers.set(~numbers.is_finite().fill_null(False), None)
 
@@ -106,6 +106,10 @@ def plain_numbers(cells: pl.Series) -> np.ndarray | None:
 
 def try_numbers(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a column's numbers, with NaN for the rest, and which cells are filled."""
+    if table.has_commas and (text := table.cells[name]).dtype == pl.String:
+        grouped = text.str.contains(r"^\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*$").fill_null(False)
+        if grouped.sum() == text.str.contains(r"^[^,.]*\.[^,.]*$").sum():
+            table.refuse(name, grouped, _AMBIGUOUS)
     if (plain := plain_numbers(table.cells[name])) is not None:
         return plain, np.ones(len(plain), bool)
     column = table._replace(cells={name: _single_values(table, name)})

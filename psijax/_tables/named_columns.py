@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import polars as pl
 
@@ -20,6 +20,26 @@ from psijax._tables.table import Table
 
 # What pandas and R call the row numbers that they write.
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
+
+
+class PandasLike(Protocol):
+    """A pandas frame, or one of its rows. pandas is no dependency of ours."""
+
+    @property
+    def iloc(self) -> object:
+        """What tells it from other objects."""
+
+
+TableLike = (
+    str
+    | os.PathLike[str]
+    | pl.DataFrame
+    | pl.LazyFrame
+    | PandasLike
+    | Mapping[str, object]
+    | Iterable[Mapping[str, object]]
+    | Table
+)
 
 
 class _ExpectedNames(NamedTuple):
@@ -118,9 +138,15 @@ def _loaded(raw: RawTable, ignore: Collection[str]) -> Table:
         lambda name, row: cells.place(row, slots[name]),
         raw.decimal_comma,
         len(cells.columns[0]),
+        has_commas=raw.decimal_comma and any(map(_has_decimal_commas, cells.columns)),
     )
     table = nesting.flattened(table)
     return table._replace(cells={name: table.cells[name] for name in _kept([*table.cells], ignore)})
+
+
+def _has_decimal_commas(cells: pl.Series) -> bool:
+    """Whether it has a number such as 5,55, whose comma cannot part thousands."""
+    return cells.dtype == pl.String and cells.str.contains(r"^\s*-?\d+,(\d\d?|\d{4,})\s*$").any()
 
 
 def _without_columns(source: str, rows: int) -> Table:

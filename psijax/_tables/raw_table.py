@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from psijax._host.console import printable
+from psijax._host.errors import InputError
 from psijax._tables.ids import as_objects, to_text
 
 SAMPLE_ROWS = 5000
@@ -23,7 +24,7 @@ _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 NumberedRows = Iterable[tuple[int, Sequence[Any]]]  # each with its number in the file
 
 
-class NoRowsError(ValueError):
+class NoRowsError(InputError):
     """The table is sound, and empty."""
 
 

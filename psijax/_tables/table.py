@@ -22,6 +22,7 @@ class Table(NamedTuple):
     decimal_comma: bool = False
     rows: int = 0  # for a table that may have no columns
     nouns: Mapping[str, str] = {}  # what messages call a column's cells, if not "value"
+    has_commas: bool = False  # whether some of its numbers are known to have a decimal comma
 
     def column(self, name: str) -> str:
         """Return a column's name as the table spells it."""

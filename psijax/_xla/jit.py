@@ -14,7 +14,7 @@ import jax
 import jax.extend.core
 import numpy as np
 
-from psijax._xla import devices
+from psijax._xla import devices, one_kernel
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -103,18 +103,20 @@ def jit_with_options(
     def decorate(function: F) -> F:
         portable = jit(function)
 
-        @functools.wraps(function)
-        def for_cpu(*args: Any) -> Any:
-            token = _for_cpu.set(True)
-            try:
-                with _own_traces(True):
-                    return function(*args)
-            finally:
-                _for_cpu.reset(token)
-
         @functools.cache
         def plain() -> tuple[Callable[..., Any], dict[str, Any]]:
             wanted = {name: value for name, value in options.items() if _wanted(name)}
+
+            @functools.wraps(function)
+            def for_cpu(*args: Any) -> Any:
+                token = _for_cpu.set(True)
+                joins = one_kernel.OPTION in wanted and not is_jit_disabled()
+                try:
+                    with _own_traces(True):
+                        return one_kernel.joining_kernels(joins, lambda: function(*args))
+                finally:
+                    _for_cpu.reset(token)
+
             return jit(for_cpu, compiler_options=wanted), wanted
 
         @functools.wraps(function)
@@ -128,7 +130,8 @@ def jit_with_options(
                 return compiled(*args)
             except jax.errors.JaxRuntimeError as error:
                 # XLA's options come and go between versions, and it names one that it refuses.
-                if not (named := {name for name in wanted if name in str(error)}):
+                named = {name for name in wanted if name in str(error)}
+                if not (named := named or wanted.keys() & {one_kernel.OPTION}):
                     raise
             _refused.update(named)
             plain.cache_clear()

@@ -1,56 +1,40 @@
-"""The agent: ids and columns outside, a learner inside, and one lock."""
+"""The agent's public methods: a core behind a lock."""
 
 import copy
-import dataclasses
-import functools
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
-from psijax._host.sqlite_files import is_database
+from psijax._host.errors import InputError, raising
 from psijax._inputs import checks
-from psijax._tables import NoRowsError, cells
-from psijax.agent import building, decision_log, draws, evaluation, storage
-from psijax.agent.allowed import ALL, AllowedArms, Offer, column_in, named_arms
-from psijax.agent.arm_ids import REMOVED, UNKNOWN, ArmIds, as_column
-from psijax.agent.catalogue import arm_table
-from psijax.agent.decision_log import DecisionLog
-from psijax.agent.evaluation import Evaluation
-from psijax.agent.models.interface import Slate
-from psijax.agent.settings import AgentSettings, refuse_fixed_setting
-from psijax.agent.storage import AgentParts
-from psijax.agent.tracking import tracker_log
+from psijax._tables import NoRowsError, TableLike, cells, read_table
+from psijax.agent import building, changes, draws, evaluation, log_reading, reports, storage
+from psijax.agent.arm_ids import ArmId
+from psijax.agent.changes import Change
+from psijax.agent.core import Core, Decision
+from psijax.agent.encoding.encoder import Context
+from psijax.agent.evaluation import Evaluation, Rule
+from psijax.agent.offers import Costs, Limits, RowOffers, checked_costs
+from psijax.agent.outcomes import PLACE, REWARD, WEIGHT
+from psijax.agent.settings import AgentSettings, checked_budget, refuse_fixed_setting
 
-# So many equal rewards, for at most half of the choices, look like clicks alone.
-_MANY_CLICKS = 50
-
-
-class Decision(NamedTuple):
-    """A choice. Log both parts with its context, and the log can be evaluated.
-
-    Attributes:
-        arm: The id of the arm.
-        probability: The probability with which it was drawn.
-
-    Examples:
-        >>> from psijax.agent import Agent
-        >>> Agent(["only"]).choose({})
-        Decision(arm='only', probability=1.0)
-    """
-
-    arm: Any
-    probability: float
+ArmList = Iterable[ArmId] | ArmId
+_checking = raising(InputError)
 
 
 def _changeable(name: str) -> Any:
+    def change(agent: "Agent", value: object) -> None:
+        agent._change(lambda _: changes.ChangeSettings({name: value}))
+
     return property(
-        lambda agent: getattr(agent._learner.settings, name),
-        lambda agent, value: agent._change_setting(name, value),
+        lambda agent: getattr(agent._core.settings, name),
+        _checking(change),
         doc="The setting of that name, which can be changed.",
     )
 
@@ -58,7 +42,7 @@ def _changeable(name: str) -> Any:
 class Agent:
     """Chooses an arm for a context, and learns from rewards of any scale, in any order.
 
-    Any thread may call it. Bad input raises `ValueError` before anything changes. Wherever it takes
+    Any thread may call it. Bad input raises `InputError` before anything changes. Wherever it takes
     a table, that is a pandas or Polars frame, dicts, a dict of lists, or the path of a file.
 
     Args:
@@ -67,17 +51,22 @@ class Agent:
         sample: A table of typical contexts, which fixes each column's kind and scale.
         seed: The same seed and calls give the same decisions.
         half_life: The rows learnt over which a row's weight halves. By default it never does.
-        arm_id: The column of `arms` that has their ids. One model then serves all arms, so an arm
+        arm_id: The column of `arms` that has their ids. All arms then learn from each other, so one
             that was never played is ranked by its features.
         kinds: "number", "category", "boolean", "text", "tags", "vector", "time" or "ignore", for
             any of the columns.
         rank: The directions that a model keeps.
-        ridge: Regularisation. A larger one suits noisier rewards.
-        alpha: Weight of the confidence width, in standard deviations of the rewards, and of the
-            bonus for arms that have had less than their share.
-        gamma: How greedy it is: an arm that is g standard deviations behind the best has the
-            probability 1/(arms + gamma · g · √(rows learnt)).
+        ridge: Where the priors start, before they are learnt. A larger one is more cautious.
+        alpha: The weight of uncertainty in an arm's score. With 0, scores are the means.
+        gamma: How strongly the probabilities favour the best score. With 0, they are uniform.
         floor: The least probability of an allowed arm. It makes the log better to evaluate with.
+        costs: What choosing an arm costs, by its id. Others cost 0. Without a budget, a cost is in
+            the rewards' units and is taken off the arm's score.
+        budget: The most that a choice may cost on average, in the costs' units.
+        unknown: "ignore" leaves out a column that it does not know, and an unknown id in a
+            request's `exclude` or `costs`. "raise" refuses them.
+        reward_range: The lowest and the highest reward. Any other is refused, and none within it is
+            taken for an outlier.
 
     Attributes:
         arms: The ids, in the order of the columns of `probabilities`.
@@ -87,10 +76,9 @@ class Agent:
         rows: The number of rows learnt.
         skipped: The number of rewards left out, since their arm had been removed or a tracker
             could not learn them.
-        floor: Can be read and changed at any time.
-        alpha: Likewise.
-        gamma: Likewise.
-        half_life: Likewise. No other setting can change.
+        costs: The cost of each arm that has one. Assign a dict to replace them all.
+        floor: The setting, which can be read and changed at any time. So can `alpha`, `gamma`,
+            `half_life`, `budget`, `unknown` and `reward_range`, and no other.
 
     Examples:
         >>> from psijax.agent import Agent
@@ -102,12 +90,13 @@ class Agent:
         {'city': 'equal'}
     """
 
-    _counts_requests = True  # as it answers them
+    _choices_wait = True  # whether one counts towards its arm's share until it is learnt
 
+    @_checking
     def __init__(
         self,
-        arms: Any,
-        sample: Any = None,
+        arms: Iterable[ArmId] | TableLike,
+        sample: TableLike | None = None,
         seed: int = AgentSettings.seed,
         half_life: float | None = None,
         *,
@@ -118,83 +107,106 @@ class Agent:
         alpha: float = AgentSettings.alpha,
         gamma: float = AgentSettings.gamma,
         floor: float = AgentSettings.floor,
+        costs: Costs | None = None,
+        budget: float | None = None,
+        unknown: str = AgentSettings.unknown,
+        reward_range: Sequence[float] | None = None,
     ) -> None:
-        settings = AgentSettings(seed, half_life, rank, ridge, alpha, gamma, floor)
-        self.__setstate__(building.new_parts(arms, sample, arm_id, kinds, settings))
+        own = rank, ridge, alpha, gamma, floor, budget, unknown, reward_range
+        settings, kinds = AgentSettings(seed, half_life, *own), building.checked_kinds(kinds)
+        self.__setstate__(building.new_core(arms, sample, arm_id, kinds, settings))
+        if costs is not None:
+            self.costs = costs
 
-    def __getstate__(self) -> AgentParts:
+    def __getstate__(self) -> Core:
         with self._lock:
-            learner, fingerprints = copy.copy(self._learner), copy.copy(self._fingerprints)
-            return parts_of(self)._replace(learner=learner, fingerprints=fingerprints)
+            return copy.copy(self._core)
 
-    def _take(self, parts: AgentParts) -> None:
-        self._encoder, self._arm_ids, self._learner, self._fingerprints = parts[:4]
-        self._draws, self._skipped, self._roles, self._pairs = parts[4:]
-
-    def __setstate__(self, parts: AgentParts) -> None:
-        self._take(parts)
-        self._has_warned_of_clicks = False
+    def __setstate__(self, core: Core) -> None:
+        self._core = core
         # Requests wait only for the first. The others order saves, and changes that compile.
         self._lock, self._saving, self._changing = (threading.Lock() for _ in range(3))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name[0] != "_" and type(self) is Agent and not callable(value):
             refuse_fixed_setting(name)
         super().__setattr__(name, value)
 
-    def _change_setting(self, name: str, value: Any) -> None:
+    def _change(self, *steps: Callable[[Core], Change]) -> None:
+        """Work out each change and make it. What it needs is compiled while requests go on."""
         with self._changing:
-            settings = dataclasses.replace(self._learner.settings, **{name: value})
-            self._learner.model.compile(0, settings, only_if_in_use=True)
-            with self._lock:
-                self._learner = dataclasses.replace(self._learner, settings=settings)
+            for step in steps:
+                change, compiled = step(self._core), self._core.runtime.compiled
+                if compiled and change.reshapes(self._core):
+                    changes.make(change, twin := self.__getstate__())
+                    twin.runtime.warm_up(compiled)
+                with self._lock:
+                    changes.make(change, self._core)
 
     @property
     def arms(self) -> list[Any]:
         """The ids, in the order of the columns of `probabilities`."""
-        return list(self._arm_ids.arms)
+        with self._lock:
+            return list(self._core.ids)
 
     @property
     def kinds(self) -> dict[str, str]:
         """The kind of each column."""
-        return dict(self._encoder.kinds)
+        return dict(self._core.encoder.kinds)
 
     @property
     def arm_kinds(self) -> dict[str, str]:
         """The kind of each column of the arms' features."""
-        return dict(self._pairs.arms.kinds) if self._pairs else {}
+        return dict(own.encoder.kinds) if (own := self._core.arm_columns) else {}
 
     @property
     def matches(self) -> dict[str, str]:
         """How each column that the context and the arms share is compared."""
-        return dict(self._pairs.matches) if self._pairs else {}
+        return dict(own.matches) if (own := self._core.arm_columns) else {}
 
     @property
     def rows(self) -> int:
         """The number of rows learnt."""
-        return self._learner.rewards.rows
+        return self._core.rows
 
     @property
     def skipped(self) -> int:
         """The number of rewards left out, such as those of arms that had been removed."""
-        return self._skipped
+        return self._core.skipped
+
+    @property
+    def costs(self) -> Costs:
+        """The cost of each arm that has one. It is a copy: assign a dict to replace them all."""
+        with self._lock:
+            ids, costs = self._core.ids, self._core.costs
+            return {ids[slot]: float(str(costs[slot])) for slot in ids.slots[costs[ids.slots] != 0]}
+
+    @costs.setter
+    @_checking
+    def costs(self, costs: Costs | None) -> None:
+        self._change(lambda _: changes.SetCosts(checked_costs({} if costs is None else costs)))
 
     floor, alpha, gamma, half_life = map(_changeable, ("floor", "alpha", "gamma", "half_life"))
+    budget, unknown, reward_range = map(_changeable, ("budget", "unknown", "reward_range"))
 
     def __repr__(self) -> str:
-        sizes = f"{len(self._arm_ids):,} arms, {self.rows:,} rows learnt"
+        sizes = f"{len(self._core.ids):,} arms, {self.rows:,} rows learnt"
         parts = [sizes, _listing(self.kinds) or "no columns"]
         named = ("arms have", self.arm_kinds), ("matched by", self.matches)
         parts += [f"{title} {_listing(own)}" for title, own in named if own]
         return f"Agent({'; '.join(parts)})"
 
+    @_checking
     def choose(
         self,
-        context: Any,
-        allowed: Iterable[Any] | None = None,
+        context: Context,
+        allowed: ArmList | None = None,
         *,
-        candidates: Any = None,
-        id: Any = None,
+        candidates: TableLike | None = None,
+        id: ArmId = None,
+        exclude: ArmList | None = None,
+        costs: Costs | None = None,
+        budget: float | None = None,
     ) -> Decision:
         """Draw an arm.
 
@@ -205,6 +217,10 @@ class Agent:
                 the ids and the features. The agent must have been made with `arm_id`.
             id: Text or a number that no other request has. Give it if copies of one agent serve
                 the requests, since they would otherwise draw alike for equal contexts.
+            exclude: The ids of arms that must not be chosen.
+            costs: What arms cost in this request, by their ids. Others have the agent's costs.
+            budget: The budget that this request counts against, in place of the agent's. It is a
+                mean over requests too, and no limit on this one.
 
         Returns:
             The arm, and the probability with which it was drawn.
@@ -215,25 +231,32 @@ class Agent:
             >>> agent.choose({"age": 40}, allowed=["news", "film"]).probability
             0.5
         """
-        return self._draw(context, 1, allowed, candidates, id)[0][0]
+        return self._draw(context, 1, Limits(allowed, candidates, exclude, costs), budget, id)[0]
 
+    @_checking
     def rank(
         self,
-        context: Any,
+        context: Context,
         k: int = 5,
-        allowed: Iterable[Any] | None = None,
+        allowed: ArmList | None = None,
         *,
-        candidates: Any = None,
-        id: Any = None,
+        candidates: TableLike | None = None,
+        id: ArmId = None,
+        exclude: ArmList | None = None,
+        costs: Costs | None = None,
+        budget: float | None = None,
     ) -> list[Decision]:
         """Draw k distinct arms, each as `choose` would from those that are left.
 
         Args:
-            context: As for `choose`.
+            context: A dict, or one row of a frame.
             k: The number of places. There are fewer if fewer arms are allowed.
-            allowed: As for `choose`.
-            candidates: Likewise.
-            id: Likewise.
+            allowed: The ids of the arms that may be chosen. By default, all.
+            candidates: In place of `allowed`, arms with their features, as for `choose`.
+            id: That of the request, as for `choose`.
+            exclude: The ids of arms that must not be chosen.
+            costs: What arms cost in this request, by their ids.
+            budget: What each place may cost on average, in place of the agent's budget.
 
         Returns:
             The arms in order, each with its probability in its place, given those above it.
@@ -243,80 +266,111 @@ class Agent:
             >>> [each.probability for each in Agent(["news", "sport"]).rank({}, k=3)]
             [0.5, 1.0]
         """
-        return self._draw(context, checks.integer("k", k, minimum=0), allowed, candidates, id)[0]
+        k = checks.integer("k", k, minimum=0)
+        return self._draw(context, k, Limits(allowed, candidates, exclude, costs), budget, id)
 
     def _draw(
-        self, context: Any, k: int, allowed: Any, candidates: Any, id: Any
-    ) -> tuple[list[Decision], Offer]:
-        x, key = self._encoder.one(context), draws.request_key(id)
-        described = self._candidates(allowed, candidates)
+        self, context: Context, k: int, limits: Limits, budget: float | None, id: ArmId
+    ) -> list[Decision]:
+        key, budget = draws.request_key(id), checked_budget(budget)
         with self._lock:
-            offer = self._offer(allowed, described)
-            uniforms = functools.partial(draws.uniform, self._stream(), self._draws, key, x)
-            slate = self._learner.slate(x, offer, k, uniforms)
-            if self._counts_requests:
-                self._learner.count_request(offer)
-            self._draws += 1
-            return self._decisions(slate, offer), offer
+            x, offer = self._core.encoder.one(context), self._core.roster.offer(limits)
+            return self._core.draw(x, offer, k, budget, key, self._choices_wait)
 
-    def _candidates(self, allowed: Any, candidates: Any) -> arm_table.Described | None:
-        if candidates is not None and allowed is not None:
-            raise ValueError("give either allowed or candidates, and not both")
-        return None if candidates is None else arm_table.candidates(candidates, self._pairs)
-
-    def _offer(self, allowed: Any, described: arm_table.Described | None) -> Offer:
-        if described is None:
-            return Offer.of(self._arm_ids, allowed)
-        return Offer.of_candidates(self._arm_ids, described)
-
-    def _decisions(self, slate: Slate, offer: Offer) -> list[Decision]:
-        arms = (offer.ids or self._arm_ids).arms
-        return [Decision(arms[at], probability) for at, probability in slate]
-
+    @_checking
     def predict(
-        self, context: Any, allowed: Iterable[Any] | None = None, *, candidates: Any = None
+        self,
+        context: Context,
+        allowed: ArmList | None = None,
+        *,
+        candidates: TableLike | None = None,
+        exclude: ArmList | None = None,
     ) -> pl.DataFrame:
         """Show what has been learnt. Nothing changes.
 
         Args:
-            context: As for `choose`.
-            allowed: Likewise.
-            candidates: Likewise.
+            context: A dict, or one row of a frame.
+            allowed: The ids of the arms to show. By default, all.
+            candidates: In place of `allowed`, arms with their features, as for `choose`.
+            exclude: The ids of arms to leave out.
 
         Returns:
             A Polars frame with a row for each arm, in the order of `arms` or of the candidates. Its
-            columns are `arm`, the `mean` reward that is expected, and the `width`, which is about
-            one standard error of that.
+            columns are `arm`, the `mean` reward that is expected in the first place, and the
+            `width`, which is about one standard error of that. Costs are not taken off.
 
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news", "sport"])
             >>> agent.learn_log({"arm": ["news", "sport"] * 50, "reward": [3, 1] * 50})
             >>> arm, mean, width = agent.predict({}).row(0)
-            >>> arm, round(mean), round(width, 1)
-            ('news', 3, 0.1)
+            >>> arm, round(mean), width < 0.1
+            ('news', 3, True)
         """
-        x, described = self._encoder.one(context), self._candidates(allowed, candidates)
         with self._lock:
-            offer = self._offer(allowed, described)
-            arms, (means, widths) = (
-                (offer.ids or self._arm_ids).arms,
-                self._learner.predict(x, offer),
-            )
-        if offer.places is not None and offer.ids is None:
-            arms = tuple(arms[at] for at in offer.places.tolist())
-        return pl.DataFrame({"arm": as_column(arms), "mean": means, "width": widths})
+            x = self._core.encoder.one(context)
+            offer = self._core.roster.offer(Limits(allowed, candidates, exclude))
+            return reports.predictions(self._core, x, offer)
 
-    def _stream(self) -> tuple[int, int, int]:
-        return self._learner.settings.seed, self._arm_ids.code, self._learner.rewards.rows
+    @_checking
+    def explain(self, context: Context, arm: ArmId | Context) -> pl.DataFrame:
+        """Split the mean that `predict` shows for an arm between the columns. Nothing changes.
 
+        Args:
+            context: A dict, or one row of a frame.
+            arm: Its id or, for arms with features, a dict of its id and features.
+
+        Returns:
+            A Polars frame of `column` and `contribution`, which adds up to the mean. The first row,
+            "(base)", is the arm's mean where all columns are typical. The others say what a column
+            adds to that, largest first. Those of the arms' features begin with "arm.", and those of
+            matches with "match.".
+
+        Examples:
+            >>> from psijax.agent import Agent
+            >>> log = {"age": [20, 70] * 50, "arm": ["news"] * 100, "reward": [0, 4] * 50}
+            >>> agent = Agent(["news"], sample={"age": log["age"]})
+            >>> agent.learn_log(log)
+            >>> [(name, round(part)) for name, part in agent.explain({"age": 70}, "news").rows()]
+            [('(base)', 2), ('age', 2)]
+        """
+        with self._lock:
+            return reports.explanation(self._core, context, arm)
+
+    def effects(self) -> pl.DataFrame:
+        """Show which columns it has found to matter, as the typical size of their effects.
+
+        These are the priors that it has learnt. With few rows they are near their starts, which are
+        the same for all columns.
+
+        Returns:
+            A Polars frame with a row for each `column`, named as by `explain`. `choice` is how much
+            it changes the differences between arms, and the largest comes first. `level` is how
+            much it changes the reward of all arms alike.
+
+        Examples:
+            >>> from psijax.agent import Agent
+            >>> sample = {"age": [20, 20, 70, 70] * 50, "member": [True, False] * 100}
+            >>> agent = Agent(["news", "sport"], sample)
+            >>> agent.learn_log(sample | {"arm": ["news"] * 200, "reward": [0, 0, 1, 1] * 50})
+            >>> agent.learn_log(sample | {"arm": ["sport"] * 200, "reward": [1, 1, 0, 0] * 50})
+            >>> agent.effects()["column"].to_list()
+            ['age', 'member']
+        """
+        with self._lock:
+            return reports.effects(self._core)
+
+    @_checking
     def choose_many(
         self,
-        contexts: Any,
-        allowed: Iterable[Any] | None = None,
+        contexts: TableLike,
+        allowed: ArmList | None = None,
         *,
         ignore: Iterable[str] = (),
         id: str | None = None,
+        exclude: ArmList | None = None,
+        costs: Costs | None = None,
+        budget: float | None = None,
     ) -> list[Decision]:
         """Do `choose` for each row of a table, far faster.
 
@@ -326,6 +380,9 @@ class Agent:
                 for each row. By default, all.
             ignore: Columns of the table that are no part of the context.
             id: The column that has the id of each request.
+            exclude: The ids of arms that must not be chosen, or the name of a column that has them.
+            costs: What arms cost in all of these requests, by their ids.
+            budget: The budget that these requests count against, in place of the agent's.
 
         Returns:
             One decision for each row.
@@ -333,27 +390,35 @@ class Agent:
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news", "sport"], sample=[{"age": 31}])
-            >>> [each.probability for each in agent.choose_many({"age": [20, 70]})]
-            [0.5, 0.5]
+            >>> [each.arm for each in agent.choose_many({"age": [20, 70]}, exclude=["news"])]
+            ['sport', 'sport']
         """
-        return [slate[0] for slate in rank_many(self, contexts, 1, allowed, ignore, id)]
+        limits = Limits(allowed, None, exclude, costs)
+        return [slate[0] for slate in rank_many(self, contexts, 1, limits, budget, ignore, id)]
 
+    @_checking
     def probabilities(
         self,
-        contexts: Any,
-        allowed: Iterable[Any] | None = None,
+        contexts: TableLike,
+        allowed: ArmList | None = None,
         *,
         ignore: Iterable[str] = (),
-        candidates: Any = None,
+        candidates: TableLike | None = None,
+        exclude: ArmList | None = None,
+        costs: Costs | None = None,
+        budget: float | None = None,
     ) -> np.ndarray:
-        """Return the probabilities with which `choose` would draw. Nothing changes.
+        """Return the probabilities with which `choose` would draw now. Nothing changes.
 
         Args:
             contexts: A table, or one dict.
             allowed: The ids of the arms that may be chosen, or the name of a column that has them
                 for each row. By default, all.
             ignore: Columns of the table that are no part of the context.
-            candidates: As for `choose`, with one context.
+            candidates: For one context, arms with their features, as for `choose`.
+            exclude: The ids of arms that must not be chosen, or the name of a column that has them.
+            costs: What arms cost in all of these requests, by their ids.
+            budget: The budget that these requests count against, in place of the agent's.
 
         Returns:
             An array of (rows, arms), or (arms,) for one dict, in the order of `arms` or of the
@@ -364,44 +429,30 @@ class Agent:
             >>> Agent(["news", "sport"], sample=[{"age": 31}]).probabilities([{"age": 20}]).tolist()
             [[0.5, 0.5]]
         """
-        if (described := self._candidates(allowed, candidates)) is not None:
-            return self._probabilities_of_one(contexts, None, described)
-        column = column_in(self._arm_ids, allowed)
-        if isinstance(contexts, Mapping):
-            left_out = [*_names(ignore), *[column] * (column not in self._encoder.used)]
-            context = {name: contexts[name] for name in contexts if name not in left_out}
-            if self._encoder.is_one_context(context or contexts):
-                own = named_arms(self._arm_ids, contexts[column]) if column in contexts else allowed
-                return self._probabilities_of_one(context, own, None)
-        table, xs = self._encoder.requests(contexts, _names(ignore), [column])
+        limits, budget = Limits(allowed, candidates, exclude, costs), checked_budget(budget)
         with self._lock:
-            offers = AllowedArms.of(self._arm_ids, self._pairs, allowed, table)
-            if offers.has_candidates:
-                raise ValueError("probabilities takes candidates for one context at a time")
-            found, start = np.zeros((len(xs), offers.arms)), 0
-            for probs, _, offer in self._learner.forecasts(xs, offers):
-                found[start : (start := start + len(probs)), (offer or ALL).where] = probs
-        return found
+            return reports.probabilities(self._core, contexts, limits, budget, _names(ignore))
 
-    def _probabilities_of_one(self, context: Any, allowed: Any, described: Any) -> np.ndarray:
-        x = self._encoder.one(context)
-        with self._lock:
-            offer, found = self._offer(allowed, described), np.zeros(len(self._arm_ids))
-            probs = self._learner.model.probabilities(x, offer, self._learner.policy())
-        if offer.ids is not None:
-            return probs
-        found[offer.where] = probs
-        return found
-
-    def learn(self, context: Any, arm: Any, reward: float) -> None:
+    @_checking
+    def learn(
+        self,
+        context: Context,
+        arm: ArmId | Context,
+        reward: float,
+        *,
+        place: int = 1,
+        weight: float = 1.0,
+    ) -> None:
         """Learn what an arm earned. If it has since been removed, that is counted in `skipped`.
 
         Args:
             context: The context that the arm was chosen for.
             arm: Its id. Or, for arms with features, a dict of its id and the features that it had
                 then, which is the only way for a candidate.
-            reward: What it earned: more is better, so give a cost as a negative number. Learn the
+            reward: What it earned: more is better, so give a loss as a negative number. Learn the
                 choices that earned nothing too, with 0.
+            place: Its place in a slate, from 1. The agent learns how much each place is seen.
+            weight: How many rows it counts as, such as 10 if one such row in ten is kept.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -411,47 +462,30 @@ class Agent:
             >>> agent.choose({"age": 40}).arm
             'news'
         """
-        x, reward = self._encoder.one(context), decision_log.one_reward(reward)
-        is_row = type(arm) not in (str, int) and arm_table.is_row(arm)
-        described = arm_table.one(arm, self._pairs) if is_row else None
-        advice = ". For a candidate, give the dict of its id and features" if self._pairs else ""
+        weight, at = WEIGHT.one(weight), PLACE.one(place)
         with self._lock:
-            if described is not None:
-                (place,), (features,), _ = Offer.of_candidates(self._arm_ids, described)  # type: ignore[misc]
-                self._learner.learn(x, int(place), reward, features)
-                self._fingerprints.add(x, described.ids.codes[0], reward)
-            elif (place := self._arm_ids.place(arm, advice)) == REMOVED:
-                self._skipped += 1
-            else:
-                self._learner.learn(x, place, reward, None)
-                self._fingerprints.add(x, self._arm_ids.codes[place], reward)
-        self._warn_of_clicks_alone()
+            core = self._core
+            x, reward = core.encoder.one(context), REWARD.within(self.reward_range).one(reward)
+            core.learn(x, arm, reward, weight, at)
+        core.warn_of_rewards()
 
-    def _warn_of_clicks_alone(self) -> None:
-        rewards = self._learner.rewards
-        if rewards.squares or not _MANY_CLICKS <= rewards.rows <= self._draws / 2:
-            return
-        if rewards.origin > 0 and not self._has_warned_of_clicks:
-            self._has_warned_of_clicks = True
-            warnings.warn(
-                f"all {rewards.rows:,} rewards so far are {rewards.origin:g}, after "
-                f"{self._draws:,} choices. If only clicks are learnt, the arms cannot be told "
-                "apart: learn each choice that got no click too, with a reward of 0",
-                stacklevel=3,
-            )
-
+    @_checking
     def learn_log(
         self,
-        log: Any,
+        log: TableLike,
         arm: str = "arm",
         reward: str = "reward",
         *,
         ignore: Iterable[str] = (),
         allowed: str | None = None,
+        place: str | None = None,
+        weight: str | None = None,
+        cost: str | None = None,
     ) -> None:
         """Do `learn` for each row of a table, far faster: all of them, or else none.
 
-        It warns if it has learnt some of these rows before, and learns them again.
+        It warns if it has learnt some of these rows before, and learns them again. It remembers the
+        names of the columns, and finds them in later logs.
 
         Args:
             log: A table of contexts, arms and rewards, oldest first. It may have a probability too.
@@ -460,6 +494,10 @@ class Agent:
             reward: The column of the rewards.
             ignore: Other columns that are no part of the context.
             allowed: The column that has the ids of the arms that could be chosen, if there is one.
+            place: The column of the places in their slates, if there is one.
+            weight: The column of the rows' weights, if there is one.
+            cost: The column of what each choice cost, if there is one. Each arm in the log gets its
+                mean there as its cost.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -468,57 +506,30 @@ class Agent:
             >>> agent.rows
             2
         """
+        named = {"allowed": allowed, "place": place, "weight": weight, "cost": cost}
         try:
-            read = self._log(log, ignore, arm=arm, reward=reward, allowed=allowed)
+            read = log_reading.read(
+                self._core, log, _names(ignore), arm=arm, reward=reward, **named
+            )
         except NoRowsError as error:
-            warnings.warn(f"{error}, so nothing has changed", stacklevel=2)
+            warnings.warn(f"{error}, so nothing has changed", stacklevel=3)
             return
-        xs = self._encoder.many(read.contexts)
         with self._lock:
-            whole = read.encoded(xs, self._arm_ids, self._pairs)
-            unknown = (whole.places == UNKNOWN) & ~whole.is_known
-            read.table.refuse(read.roles["arm"], unknown, self._arm_ids.unknown("{}"))
-            if not self._pairs:
-                read.warn_of_misspelt_arms(self._arm_ids, self._learner.exposure.rows)
-            if len((own := whole.of_known_arms()).places):
-                hashed = own.hashed()
-                if self.rows and self._fingerprints.has_learnt(
-                    own.contexts, hashed, own.rewards, None
-                ):
-                    problem = f"the agent seems to have learnt rows of {read.table.source} already"
-                    warnings.warn(
-                        f"{problem}, and they now count twice. Give it only new rows", stacklevel=2
-                    )
-                masks = own.allowed if "allowed" in read.roles else None
-                self._learner = self._learner.learn_batch(
-                    own.contexts, own.arms, own.rewards, masks
-                )
-                self._fingerprints.extend(hashed)
-            self._skipped += len(whole.places) - len(own.places)
-            self._roles = self._roles | read.roles
-        self._warn_of_clicks_alone()
+            log_reading.learn(self._core, read)
+        self._core.warn_of_rewards()
 
-    def _log(self, source: Any, ignore: Any, **roles: str | None) -> DecisionLog:
-        asked = {
-            role: name for role, name in roles.items() if name is not None or role != "allowed"
-        }
-        if is_database(source):
-            source = tracker_log.as_table(source)
-        table = self._encoder.read(source, _names(ignore), [*asked.values(), *self._roles.values()])
-        arm_id = self._pairs.arm_id if self._pairs else None
-        return DecisionLog.split(table, asked, self._roles, self._encoder.used, arm_id)
-
+    @_checking
     def evaluate(
         self,
-        log: Any,
+        log: TableLike,
         arm: str = "arm",
         reward: str = "reward",
         probability: str = "probability",
         *,
-        policy: Any = None,
+        policy: str | Rule | ArrayLike | None = None,
         clip: float | None = None,
         ignore: Iterable[str] = (),
-        allowed: Iterable[Any] | None = None,
+        allowed: ArmList | None = None,
     ) -> Evaluation:
         """Estimate what a policy would have earned on logged decisions. Nothing changes.
 
@@ -531,7 +542,9 @@ class Agent:
             policy: "current" is this agent as it stands, and is refused if it has learnt from this
                 log. "learning" is an untrained copy, which learns each row after being judged on
                 it. The default is "current" for a trained agent and a new log, and otherwise
-                "learning". Or "uniform", or probabilities of shape (rows, arms) or (arms,).
+                "learning". Or "uniform", or probabilities of shape (rows, arms) or (arms,). Or any
+                rule, as a function from a dict of the context to an arm, or to a dict of arms and
+                their probabilities.
             clip: The largest importance weight.
             ignore: Other columns that are no part of the context.
             allowed: The column that has the ids of the arms that could be chosen in each row, or
@@ -546,29 +559,36 @@ class Agent:
             >>> found = Agent(["a", "b"]).evaluate(log)
             >>> found.policy, round(found.logged.value, 1), round(found.snips.value, 1)
             ('learning', 0.5, 1.0)
+            >>> Agent(["a", "b"]).evaluate(log, policy=lambda context: "b").snips.value
+            0.0
         """
-        column = column_in(self._arm_ids, allowed)
-        read = self._log(
-            log, ignore, arm=arm, reward=reward, probability=probability, allowed=column
+        core = self.__getstate__()
+        roles = {"arm": arm, "reward": reward, "probability": probability}
+        column = core.roster.column_in(allowed)
+        read = log_reading.read(core, log, _names(ignore), **roles, allowed=column)
+        offer = None if column or allowed is None else core.roster.offer(Limits(allowed))
+        return evaluation.evaluate(
+            core, read, log_reading.to_evaluate(core, read, offer), policy, clip
         )
-        _, arm_ids, learner, fingerprints, *_ = self.__getstate__()
-        xs, logged = self._encoder.many(read.contexts), read.probabilities()
-        offer = ALL if column or allowed is None else Offer.of(arm_ids, allowed)
-        decisions = read.encoded(xs, arm_ids, self._pairs, offer, by_place=True)
-        decisions = decisions._replace(probabilities=logged)
-        read.check_for_lacking_arms(decisions, arm_ids)
-        if not self._pairs:
-            read.warn_of_misspelt_arms(arm_ids, learner.exposure.rows)
-        return evaluation.evaluate(learner, fingerprints, decisions, policy, clip)
 
-    def add_arms(self, arms: Any) -> None:
-        """Add arms. One with no features ties with the best arm until it has a reward.
+    @_checking
+    def add_arms(
+        self,
+        arms: ArmList | TableLike,
+        *,
+        costs: Costs | None = None,
+        kinds: Mapping[str, str] | None = None,
+    ) -> None:
+        """Add arms. A new one starts from what the others have in common, and is soon tried.
 
         If the model has to grow, this call compiles, while other threads go on being served.
 
         Args:
             arms: Their ids, or for arms with features a table like the first. There, a known id
-                gets the new features. An arm that was removed starts afresh.
+                gets the new features. An arm that was removed starts afresh. A column that is new
+                is added, and is missing in the other arms.
+            costs: What these arms cost, by their ids. By default a new one costs 0.
+            kinds: The kinds of the new columns, if they are not to be inferred.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -577,28 +597,34 @@ class Agent:
             >>> agent.arms
             ['news', 'sport']
         """
-        self._add(*self._new_arms(arms))
+        own = checked_costs({} if costs is None else costs)
+        self._change(*changes.adding(self._core, arms, own, building.checked_kinds(kinds)))
 
-    def _new_arms(self, arms: Any) -> tuple[ArmIds, np.ndarray | None]:
-        """Return their ids, and their encoded features if they have any."""
-        if self._pairs is None:
-            return building.plain_ids(self._arm_ids.as_list(arms), arms), None
-        return arm_table.read_more(arms, self._pairs)[:2]
+    @_checking
+    def add_columns(self, sample: TableLike, *, kinds: Mapping[str, str] | None = None) -> None:
+        """Give the context more columns. It keeps all that it has learnt, and predicts as before.
 
-    def _add(self, given: ArmIds, rows: np.ndarray | None) -> None:
-        with self._changing:
-            old = self._arm_ids
-            if rows is None:
-                self._rearrange(range(len(old)), given)
-                return
-            places = np.array([old.find(arm) for arm in given.arms], int)
-            new = np.flatnonzero(places < 0)
-            places[new] = len(old) + np.arange(len(new))
-            added = ArmIds(given.arms[at] for at in new.tolist())
-            self._rearrange(range(len(old)), added, Offer(places, rows))
+        This call compiles, while other threads go on being served.
 
-    def remove_arms(self, arms: Iterable[Any]) -> None:
-        """Remove arms, with all that they have learnt. To pause one, leave it out of `allowed`.
+        Args:
+            sample: A table of typical values of the new columns. Those that the agent has already
+                are left as they are.
+            kinds: The kinds of the new columns, if they are not to be inferred. To use a column
+                that was ignored so far, name it here.
+
+        Examples:
+            >>> from psijax.agent import Agent
+            >>> agent = Agent(["news", "sport"], sample=[{"age": 31}])
+            >>> agent.add_columns({"device": ["phone", "laptop"]})
+            >>> agent.kinds
+            {'age': 'number', 'device': 'category'}
+        """
+        table, named = read_table(sample, "the sample"), building.checked_kinds(kinds)
+        self._change(lambda core: changes.AddColumns.of(core, table, named, are_the_arms=False))
+
+    @_checking
+    def remove_arms(self, arms: ArmList) -> None:
+        """Remove arms, with all that they have learnt. To pause one, give it to `exclude`.
 
         Args:
             arms: Their ids.
@@ -611,29 +637,14 @@ class Agent:
             >>> agent.arms, agent.skipped
             (['sport'], 1)
         """
-        with self._changing:
-            old = self._arm_ids
-            gone = set(map(old.place, old.as_list(arms)))
-            self._rearrange([at for at in range(len(old)) if at not in gone], ArmIds(()))
+        self._change(lambda core: changes.RemoveArms(core.ids.as_list(arms)))
 
-    def _rearrange(
-        self, kept: Sequence[int], new: ArmIds, described: Offer = ALL, room: int = 0
-    ) -> None:
-        count = len(arm_ids := self._arm_ids.rearranged(kept, new))
-        self._learner.model.compile(
-            max(count, room), self._learner.settings, only_if_in_use=not room
-        )
-        with self._lock:
-            old = self._learner
-            model = old.model.with_arms(kept, count, max(count, room), described)
-            exposure = old.exposure.with_arms(kept, count)
-            self._arm_ids, self._learner = (
-                arm_ids,
-                dataclasses.replace(old, model=model, exposure=exposure),
-            )
-
+    @_checking
     def warm_up(self, arms: int | None = None) -> None:
         """Compile now, so that no later `choose`, `learn`, `add_arms` or `save` waits for that.
+
+        Three things still compile once for each size: more than 512 `candidates`, a `rank` of more
+        than 16 places, and new columns.
 
         Args:
             arms: The most arms that it will have. By default, a quarter more, and at least 4 more.
@@ -646,10 +657,14 @@ class Agent:
             >>> agent.choose({}).arm in agent.arms
             True
         """
+        room = None if arms is None else checks.integer("arms", arms)
+        self._change(lambda core: changes.MakeRoom(room or changes.with_spare(len(core.ids))))
         with self._changing:
-            count = len(self._arm_ids)
-            room = count + max(count // 4, 4) if arms is None else checks.integer("arms", arms)
-            self._rearrange(range(count), ArmIds(()), room=room)
+            with self._lock:
+                draft = self._core.runtime.draft()
+            draft.warm_up()
+            with self._lock:
+                self._core.runtime.warm_up_changes()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one file, atomically, as `psijax.save` does.
@@ -671,6 +686,7 @@ class Agent:
             storage.write(path, self.__getstate__())
 
     @classmethod
+    @_checking
     def load(cls, path: str | os.PathLike[str], seed: int | None = None) -> Self:
         """Read an agent, which goes on exactly as the saved one would. Nothing is unpickled.
 
@@ -680,6 +696,9 @@ class Agent:
 
         Returns:
             The agent.
+
+        Raises:
+            StorageError: If the file is damaged, foreign or newer.
 
         Examples:
             >>> import tempfile
@@ -691,38 +710,39 @@ class Agent:
         """
         seed = None if seed is None else checks.integer("seed", seed, 0)
         agent = cls.__new__(cls)
-        agent.__setstate__(storage.read(path, seed))
+        agent.__setstate__(storage.read(path, seed)[0])
         return agent
 
 
-def parts_of(agent: Agent) -> AgentParts:
+def core_of(agent: Agent) -> Core:
     """Return what an agent is made of, for the commands to read."""
-    parts = agent._encoder, agent._arm_ids, agent._learner, agent._fingerprints
-    return AgentParts(*parts, agent._draws, agent._skipped, agent._roles, agent._pairs)
+    return agent._core
+
+
+def agent_of(core: Core) -> Agent:
+    """Return an ordinary agent around a core."""
+    (agent := Agent.__new__(Agent)).__setstate__(core)
+    return agent
 
 
 def rank_many(
-    agent: Agent, contexts: Any, k: int, allowed: Any, ignore: Any = (), id: str | None = None
+    agent: Agent,
+    contexts: TableLike,
+    k: int,
+    limits: Limits,
+    budget: float | None = None,
+    ignore: Iterable[str] = (),
+    id: str | None = None,
 ) -> list[list[Decision]]:
     """Do `Agent.choose_many` with k places in each row."""
-    column = column_in(agent._arm_ids, allowed)
-    table, xs = agent._encoder.requests(contexts, _names(ignore), [column, id])
-    keys = [""] * len(xs)
-    if id is not None and table.rows:
-        keys = cells.parse_each(table, table.column(id), draws.request_key)
     with agent._lock:
-        offers = AllowedArms.of(agent._arm_ids, agent._pairs, allowed, table)
-        stream, first = agent._stream(), agent._draws
-        slates = agent._learner.slates(
-            xs,
-            offers,
-            k,
-            lambda at, x: functools.partial(draws.uniform, stream, first + at, keys[at], x),
-        )
-        if agent._counts_requests:
-            agent._learner.count_requests(offers)
-        agent._draws += len(xs)
-        return list(map(agent._decisions, slates, offers))
+        core, budget = agent._core, checked_budget(budget)
+        columns = [*map(core.roster.column_in, (limits.allowed, limits.exclude)), id]
+        table, xs = core.encoder.requests(contexts, _names(ignore), columns)
+        keys, offers = [""] * len(xs), RowOffers.of(core.roster, table, limits)
+        if id is not None and table.rows:
+            keys = cells.parse_each(table, table.column(id), draws.request_key)
+        return core.draw_many(xs, offers, k, budget, keys, agent._choices_wait)
 
 
 def _listing(named: dict[str, str]) -> str:
@@ -730,5 +750,5 @@ def _listing(named: dict[str, str]) -> str:
     return ", ".join(pairs[:30]) + f" and {len(pairs) - 30} more" * (len(pairs) > 30)
 
 
-def _names(given: Any) -> list[Any]:
+def _names(given: Iterable[str] | None) -> list[str]:
     return [given] if isinstance(given, str) else list(() if given is None else given)

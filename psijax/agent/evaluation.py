@@ -1,23 +1,30 @@
 """Estimating a policy's value from a log, with no model judged on rows that it has learnt."""
 
+import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psijax import offpolicy
 from psijax._inputs import checks
-from psijax.agent.allowed import AllowedArms
-from psijax.agent.decision_log import EncodedLog
-from psijax.agent.device import on_its_device
-from psijax.agent.fingerprints import Fingerprints
-from psijax.agent.learner import Learner
-from psijax.agent.models.interface import Forecast
+from psijax.agent.arm_ids import ArmId
+from psijax.agent.core import Core, Decision
+from psijax.agent.encoding.plain_values import plain_contexts
+from psijax.agent.logs.decision_log import DecisionLog, EncodedLog
+from psijax.agent.offers import Offer
+from psijax.agent.runtime.device import on_its_device
+from psijax.agent.settings import number
 from psijax.offpolicy import Estimate
 
 POLICIES = ("current", "learning", "uniform")
+# From a context to an arm, or to the probabilities of some arms.
+Rule = Callable[[dict[str, Any]], ArmId | Mapping[ArmId, float]]
+# From a row's number and offer to the odds of each position.
+_Odds = Callable[[int, Offer], np.ndarray]
 
 # A replay scores a block of rows and then learns it. A block is this share of the rows before it.
 _LEAST_BLOCK, _BLOCK_SHARE, _MOST_BLOCK = 8, 0.02, 4096
@@ -71,31 +78,40 @@ def _doubt(estimate: Estimate) -> str:
 
 
 def evaluate(
-    learner: Learner, learnt: Fingerprints, log: EncodedLog, policy: Any, clip: Any
+    core: Core,
+    read: DecisionLog,
+    log: EncodedLog,
+    policy: str | ArrayLike | Rule | None,
+    clip: float | None,
 ) -> Evaluation:
-    """Judge a policy, which is one of `POLICIES`, None to choose, or each row's probabilities."""
-    count = len(log.rewards)
-    name, given = _choose_policy(learner, learnt, log, policy)
-    target, predicted, expected = np.zeros((3, count))
-    current = _forecasts(learner, log, slice(0, count))
-    for rows, forecast in current if name == "current" else _replay(learner, log):
-        probs = forecast.probabilities
-        if given is not None:
-            probs = _among_allowed(given[rows], forecast, log.allowed[rows])
-        means = np.clip(forecast.means, log.rewards.min(), log.rewards.max())
-        columns = (log.places if forecast.offer is None else log.positions)[rows]
-        own = np.arange(len(means)), np.maximum(columns, 0)
-        target[rows] = np.where(columns < 0, 0, probs[own])
-        predicted[rows], expected[rows] = means[own], np.sum(probs * means, axis=1)
-    found, messages = _estimate(name, log, target, (predicted, expected), clip)
+    """Judge a policy, which `Agent.evaluate` describes. The core is a copy."""
+    name, odds = _choose_policy(core, read, log, policy)
+    target, predicted, expected = np.zeros((3, len(log.rewards)))
+    wanted, ends = (
+        ["means", *["probabilities"] * (odds is None)],
+        (log.rewards.min(), log.rewards.max()),
+    )
+    forecasts = _forecasts(core, log, wanted) if name == "current" else _replay(core, log, wanted)
+    for at, (offer, found) in enumerate(forecasts):
+        allowed = offer.costs < np.inf
+        probs = found[1] if odds is None else offpolicy.among_allowed(odds(at, offer), allowed)
+        means = np.where(allowed, found[0].clip(*ends), 0)
+        if (own := log.positions[at]) >= 0:
+            target[at], predicted[at] = probs[own], means[own]
+        expected[at] = probs @ means
+    estimates, messages = _estimate(name, log, target, (predicted, expected), clip)
     for message in messages:
-        warnings.warn(message, stacklevel=3)
-    return found
+        warnings.warn(message, stacklevel=4)
+    return estimates
 
 
 @on_its_device
 def _estimate(
-    name: str, log: EncodedLog, target: np.ndarray, means: tuple[np.ndarray, np.ndarray], clip: Any
+    name: str,
+    log: EncodedLog,
+    target: np.ndarray,
+    means: tuple[np.ndarray, np.ndarray],
+    clip: float | None,
 ) -> tuple[Evaluation, list[str]]:
     """Return the estimates and their warnings. The means are the logged arm's and the policy's."""
     logged = np.asarray(log.probabilities)
@@ -108,20 +124,6 @@ def _estimate(
     )
     found = Evaluation(name, len(logged), *map(offpolicy.in_floats, estimates))
     return found, list(_warnings(found, log, target / logged))
-
-
-def _among_allowed(given: np.ndarray, forecast: Forecast, allowed: AllowedArms) -> np.ndarray:
-    """Share the probability of arms that are not allowed among the others, in proportion."""
-    if forecast.offer is None:
-        masks = allowed.masks()
-    else:
-        masks = np.full(forecast.means.shape, forecast.probabilities.any())
-        given = (
-            given[:, forecast.offer.where] if given.shape[1] > 1 and masks.any() else given[:, :1]
-        )
-    own = given * masks
-    own = np.where(own.any(axis=1, keepdims=True), own, masks)
-    return own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
 
 
 def _warnings(found: Evaluation, log: EncodedLog, weights: np.ndarray) -> Iterator[str]:
@@ -138,6 +140,8 @@ def _warnings(found: Evaluation, log: EncodedLog, weights: np.ndarray) -> Iterat
         yield f"{basis}, which is too few to rely on. Log more decisions, or explore more"
     elif size < rows / 2 and 0 < size * unusual / rows < _FEW_EVENTS:
         yield f"{basis}, which is too few for rewards that differ so seldom. Go by the intervals"
+    if np.ptp(log.weights):
+        yield "the estimates count each row once, whatever its weight"
     if missing := float(offpolicy.shortfall(jnp.asarray(weights, np.float32))):
         yield (
             f"about {missing:.0%} of the policy's choices are ones that the log does not make, so "
@@ -147,53 +151,78 @@ def _warnings(found: Evaluation, log: EncodedLog, weights: np.ndarray) -> Iterat
 
 
 def _choose_policy(
-    learner: Learner, learnt: Fingerprints, log: EncodedLog, policy: Any
-) -> tuple[str, Any]:
-    """Return its name, and its probabilities unless they are a model's."""
-    arms = log.allowed.arms
+    core: Core, read: DecisionLog, log: EncodedLog, policy: str | ArrayLike | Rule | None
+) -> tuple[str, _Odds | None]:
+    """Return its name, and its odds unless they are a model's."""
+    if callable(policy):
+        return "given", _odds_of_rule(core, read, policy)
     if policy is not None and not isinstance(policy, str):
-        if log.allowed.has_candidates:
+        if log.offers.has_candidates(core.roster):
             raise ValueError("policy cannot be probabilities, since the log has candidates")
         given = np.asarray(checks.within("policy", policy, 0, 1 + 1e-6), float)
-        checks.shape("policy", given, (arms,), (len(log.rewards), arms))
+        checks.shape("policy", given, (len(core.ids),), shape := (len(log.rewards), len(core.ids)))
         sums = given.sum(axis=-1)
         checks.require("the sum of policy", sums, np.abs(sums - 1) < 1e-3, "1")
-        return "given", np.broadcast_to(given, (len(log.rewards), arms))
+        rows, ranks = np.broadcast_to(given, shape), core.ids.ranks
+        return "given", lambda at, offer: rows[at, ranks.take(offer.members, mode="clip")]
     if policy not in (None, *POLICIES):
-        raise ValueError(
-            f"policy must be {', '.join(POLICIES)} or probabilities, got {policy!r:.60}"
-        )
+        wanted = f"{', '.join(POLICIES)}, a function or probabilities"
+        raise ValueError(f"policy must be {wanted}, got {policy!r:.60}")
     if policy == "uniform":
-        return policy, np.ones((len(log.rewards), 1))
-    if policy == "learning" or not learner.rewards.rows:
+        return policy, lambda _, offer: np.ones(len(offer.costs))
+    if policy == "learning" or not core.rows:
         return policy or "learning", None
     own = log.of_known_arms()
-    if not learnt.has_learnt(own.contexts, own.hashed(), own.rewards, own.probabilities):
+    if not core.fingerprints.has_learnt(own.contexts, own.hashed(), own.rewards, own.probabilities):
         return "current", None
     problem = "the agent has learnt from rows of this log, which would flatter it"
     if policy:
         raise ValueError(f"{problem}. Give it a later log, or take the learning policy")
     message = f"{problem}. So an untrained copy is judged, which learns as it goes"
-    warnings.warn(message, stacklevel=4)
+    warnings.warn(message, stacklevel=5)
     return "learning", None
 
 
-def _forecasts(learner: Learner, log: EncodedLog, rows: slice) -> Iterator[tuple[slice, Forecast]]:
-    start = rows.start
-    for forecast in learner.forecasts(log.contexts[rows], log.allowed[rows]):
-        if not learner.rewards.rows:
-            # It favours no arm, and does not yet know the level of the rewards.
-            forecast = forecast._replace(means=np.full_like(forecast.means, log.rewards.mean()))
-        yield slice(start, start := start + len(forecast.means)), forecast
+def _odds_of_rule(core: Core, read: DecisionLog, rule: Rule) -> _Odds:
+    """It must be asked for each row in turn."""
+    contexts = plain_contexts(core.encoder, read.contexts)
+
+    def odds(at: int, offer: Offer) -> np.ndarray:
+        choice, found = rule(next(contexts)), np.zeros(len(offer.costs))
+        choice = choice.arm if isinstance(choice, Decision) else choice
+        try:
+            for arm, share in choice.items() if isinstance(choice, Mapping) else [(choice, 1)]:
+                share = number(f"the probability of {arm!r:.60}", share, 0, 1 + 1e-6)
+                if (position := offer.position(arm)) >= 0:
+                    found[position] += share
+                elif offer.ids is core.ids:
+                    core.ids.slot(arm)
+            if isinstance(choice, Mapping) and abs((total := sum(choice.values())) - 1) > 1e-3:
+                raise ValueError(f"its probabilities add up to {total:g}, and not to 1")
+        except ValueError as error:
+            raise ValueError(f"policy, for row {at + 1} of {read.table.source}: {error}") from None
+        return found
+
+    return odds
 
 
-def _replay(learner: Learner, log: EncodedLog) -> Iterator[tuple[slice, Forecast]]:
+def _forecasts(
+    core: Core, log: EncodedLog, wanted: list[str]
+) -> Iterator[tuple[Offer, np.ndarray]]:
+    return core.forecasts(log.contexts.each(), log.offers, wanted)
+
+
+def _replay(core: Core, log: EncodedLog, wanted: list[str]) -> Iterator[tuple[Offer, np.ndarray]]:
     """An untrained copy goes through the log in order, and learns each block after scoring it."""
-    half_life = learner.settings.half_life or np.inf
-    learner, start = learner.untrained(), 0
+    half_life, core, start = core.settings.half_life or np.inf, core.untrained(core.settings), 0
     while start < len(log.rewards):
         size = int(np.clip(_BLOCK_SHARE * min(start, half_life), _LEAST_BLOCK, _MOST_BLOCK))
-        yield from _forecasts(learner, log, rows := slice(start, start + size))
-        if len((own := log.take(rows).of_known_arms()).rewards):
-            learner = learner.learn_batch(own.contexts, own.arms, own.rewards, own.allowed)
-        start += size
+        block = log.take(slice(start, start := start + size))
+        for offer, found in _forecasts(core, block, wanted):
+            if not core.rows:  # it does not yet know the level of the rewards
+                found[0] = log.rewards.mean()
+            yield offer, found
+        if core.settings.budget is not None and "probabilities" in wanted:
+            # Its own choices steer the price.
+            core.draw_many(block.contexts, block.offers, 1, None, itertools.repeat(""), waits=False)
+        core.learn_rows(block.take(block.is_known & (block.weights > 0)))

@@ -1,17 +1,16 @@
 """A labelled table as a bandit: each label is an arm, and the right one pays 1."""
 
 import dataclasses
-import json
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
-from psijax._tables import Table, cells, ids, lists
+from psijax._tables import Table, cells, ids
 from psijax.agent.agent import Agent
-from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import Encoder
+from psijax.agent.encoding.plain_values import flat_column
 
 ROLES = ("arm", "probability", "reward")
 
@@ -28,18 +27,7 @@ class LabelledTable:
     @classmethod
     def of(cls, encoder: Encoder, table: Table, label: str) -> Self:
         """Check every cell, so that an error can name its line."""
-        contexts = []
-        for column in encoder.features:
-            parsed = column.parse(table, column.name)
-            if isinstance(column, Number):
-                series = pl.Series(parsed).fill_nan(None)
-                whole = ((series == series.floor()) & (series.abs() < 2**53)).all()
-                series = series.cast(pl.Int64) if whole else series
-            elif (held := table.cells[column.name]).dtype == pl.Object or held.dtype.is_nested():
-                series = pl.Series([json.dumps(lists.items(cell)) for cell in held.to_list()])
-            else:
-                series = cells.texts(table, column.name).replace("", None)
-            contexts.append(series.alias(column.name))
+        contexts = [flat_column(each, table, each.name) for each in encoder.features]
         return cls(contexts, encoder.kinds, *cells.distinct_keys(table, label, "label"))
 
     def __len__(self) -> int:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from psijax._inputs.padding import even_size
 from psijax._xla.control_flow import loop_constant, map_chunks, once_if
-from psijax._xla.indexing import sliced
+from psijax._xla.indexing import sliced, take_rows
 from psijax.bilinear.all_arms import BLOCK_FLOATS
 from psijax.linalg import matmul
 
@@ -20,6 +20,9 @@ T = TypeVar("T")
 
 # So many arms' codes are interleaved, which is the number of floats in a vector of AVX2.
 TILE = 8
+MOST_CODE = 127
+# The most columns whose products are spelt out in one kernel.
+_SLAB = 32
 # Older versions of XLA do not vectorise a kernel that adds to an array in place.
 _ADDS_IN_PLACE = jax.__version_info__ >= (0, 10)
 
@@ -114,3 +117,47 @@ class Index(NamedTuple):
 
     zs: Array
     codes: Codes
+
+
+def as_tiles(codes: Array, segments: int) -> Array:
+    """Round the codes of (arms, dz), and lay them out as `Codes.tiles`."""
+    # The loop over slabs keeps XLA from breaking up their kernel, so it needs two turns.
+    slabs = max(-(-(dz := codes.shape[1]) // _SLAB), 2)
+    columns, codes = -(-dz // slabs), jnp.round(jnp.nan_to_num(codes)).astype(jnp.int8)
+    codes = jnp.pad(codes, ((0, 0), (0, slabs * columns - dz)))
+    return lax.collapse(
+        codes.reshape(segments, -1, TILE, slabs, columns).transpose(0, 3, 1, 4, 2), 3
+    )
+
+
+def _coded(rows: Array, columns: slice, tiles: Array) -> tuple[Array, Array, Array]:
+    """Return the codes, the steps and the norms of some tiles, each along the last axis but one."""
+    zs = take_rows(rows, (tiles[:, None] * TILE + lax.iota(tiles.dtype, TILE)[None]).ravel())
+    zs = zs[:, columns]
+    steps, norms = jnp.max(jnp.abs(zs), axis=1) / MOST_CODE, jnp.linalg.norm(zs, axis=1)
+    return as_tiles(zs / steps[:, None], 1), *(e.reshape(1, 1, -1, TILE) for e in (steps, norms))  # type: ignore[return-value]
+
+
+def in_order(rows: Array, columns: slice) -> Codes:
+    """Code these columns of the rows without sorting, so that any arm can be `rewritten`."""
+    ones, total = jnp.ones_like(rows[:1, columns]), -(-len(rows) // TILE)
+    size = even_size(total, BLOCK_FLOATS // (ones.size * TILE))
+    tiles, steps, norms = map_chunks(
+        lambda first: _coded(rows, columns, first + lax.iota(jnp.int32, size)), total, size, axis=2
+    )
+    unsorted = jnp.zeros((1, 0), jnp.int32)
+    return Codes(tiles, steps.reshape(1, -1), norms.reshape(1, -1), unsorted, ones, ones, TILE)
+
+
+def rewritten(codes: Codes, rows: Array, columns: slice, arms: Array) -> Codes:
+    """Bring codes from `in_order` up to date with some arms' rows."""
+    tiles = arms // TILE
+    old = codes.tiles, *(each.reshape(1, 1, -1, TILE) for each in (codes.steps, codes.norms))
+    new, steps, norms = jax.tree.map(
+        lambda all_, some: all_.at[:, :, tiles].set(some, mode="drop"),
+        old,
+        _coded(rows, columns, tiles),
+    )
+    return dataclasses.replace(
+        codes, tiles=new, steps=steps.reshape(1, -1), norms=norms.reshape(1, -1)
+    )

@@ -16,12 +16,9 @@ from psijax._xla.indexing import sliced, take_rows
 from psijax._xla.sparse_rows import SparseRows
 from psijax.bilinear import groups
 from psijax.bilinear.all_arms import BLOCK_FLOATS
-from psijax.bilinear.index_codes import TILE, Codes, Index
+from psijax.bilinear.index_codes import MOST_CODE, TILE, Codes, Index, as_tiles
 from psijax.bilinear.shards import ArmShards
 
-# The most columns whose products are spelt out in one kernel.
-_SLAB = 32
-_MOST_CODE = 127
 _MOST_SIZE = 2.0**24  # of a column, over the median one's
 _SAMPLE = 4096  # rows, for the columns' sizes
 
@@ -91,9 +88,7 @@ def _typical_sizes(zs: Array, axes: tuple[str, ...]) -> Array:
 def _encode(zs: Array, sizes: Array, segments: int, group: int) -> Codes:
     """Sort and code each segment of the arms, whose columns have these typical sizes."""
     (arms, dz), length = zs.shape, len(zs) // segments
-    # The loop over slabs keeps XLA from breaking up their kernel, so it needs two turns.
-    padded, slabs = group * -(-length // group), max(-(-dz // _SLAB), 2)
-    columns = -(-dz // slabs)
+    padded = group * -(-length // group)
     # Bounds are tightest in the plain norm, unless one column would far outweigh all the others.
     units = jnp.clip(sizes, (4 * dz) ** -0.5, (4 * dz) ** 0.5)
 
@@ -103,7 +98,7 @@ def _encode(zs: Array, sizes: Array, segments: int, group: int) -> Codes:
         info, scaled = jnp.finfo(rows.dtype), rows / sizes[None]
         # XLA may divide by a size and a step at once, so their product must not underflow.
         least = 2 * _MOST_SIZE * float(info.tiny)
-        steps = jnp.maximum(jnp.max(jnp.abs(scaled), axis=1) / _MOST_CODE, least)
+        steps = jnp.maximum(jnp.max(jnp.abs(scaled), axis=1) / MOST_CODE, least)
         codes = scaled / steps[:, None]
         is_huge = jnp.max(jnp.abs(rows), axis=1) > float(info.max) ** 0.4
         norms = jnp.where(is_huge, jnp.inf, steps * jnp.linalg.norm(codes * units[None], axis=1))
@@ -120,10 +115,7 @@ def _encode(zs: Array, sizes: Array, segments: int, group: int) -> Codes:
 
     def tiles_from(first: Array) -> Array:
         rows = take_rows(zs, sliced(ids, first * TILE, count * TILE, axis=1).ravel())
-        codes = jnp.round(jnp.nan_to_num(measure(rows)[2])).astype(jnp.int8)
-        codes = jnp.pad(codes, ((0, 0), (0, slabs * columns - dz)))
-        codes = codes.reshape(segments, count, TILE, slabs, columns).transpose(0, 3, 1, 4, 2)
-        return lax.collapse(codes, 3)
+        return as_tiles(measure(rows)[2], segments)
 
     tiles = map_chunks(tiles_from, padded // TILE, count, axis=2)
     steps = take_rows(steps, ids.ravel()).reshape(ids.shape)

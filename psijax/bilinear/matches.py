@@ -5,25 +5,26 @@ and their weights, and last the length of z. A token is a positive whole number,
 """
 
 import functools
-from typing import NamedTuple
+from dataclasses import field
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
 from psijax.bilinear.forms import Form
 from psijax.linalg import matmul
+from psijax.state import STATIC, Pytree
 
 
-class Query(NamedTuple):
-    """A context, as the models and the matches take it."""
+class Query(Pytree):
+    """A context, as the shared model and the matches take it."""
 
     x: Array
-    own_x: Array
     vectors: Array  # (matches, dz), each of which is multiplied by z
     tokens: list[Array]
-    arm_slots: tuple[int, ...]  # the tokens that an arm has room for, in each set
+    arm_slots: tuple[int, ...] = field(
+        metadata=STATIC
+    )  # the tokens that an arm has room for, in each set
 
     def overlaps(self, columns: Array) -> list[Array]:
         """Return for each set the weight of an arm's tokens that the context has too."""
@@ -58,43 +59,3 @@ class Query(NamedTuple):
         """Return the mean and the width of each arm."""
         zs = arms[:, : self.vectors.shape[1]]
         return folded.predict(jnp.column_stack([zs, *self.overlaps(arms.T)]))
-
-    def rough_scores(self, folded: Form, columns: Array, alpha: Array) -> Array:
-        """Return the means plus a guess at the widths, from the arms' lengths, in one product."""
-        on_z, on_overlaps = jnp.split(folded.mean, [dz := self.vectors.shape[1]])
-        reach = alpha * jnp.sqrt(jnp.mean(folded.diagonal[:dz]))
-        scores = matmul(jnp.append(jnp.pad(on_z, (0, len(columns) - dz - 1)), reach), columns)
-        return scores + sum(map(jnp.multiply, on_overlaps, self.overlaps(columns)))
-
-
-class QueryLayout(NamedTuple):
-    """The lengths of the parts of a query, which travels as one row of numbers."""
-
-    dx: int
-    own: int
-    dz: int
-    vectors: int
-    context_slots: tuple[int, ...]
-    arm_slots: tuple[int, ...]
-
-    @property
-    def matches(self) -> int:
-        """Their number."""
-        return self.vectors + len(self.arm_slots)
-
-    @property
-    def dim(self) -> int:
-        """That of the shared model."""
-        return self.dx * (self.dz + self.matches)
-
-    @property
-    def arm_width(self) -> int:
-        """The length of an arm's row."""
-        return self.dz + 2 * sum(self.arm_slots) + 1
-
-    def split(self, row: Array) -> tuple[Query, Array]:
-        """Return the query that a row starts with, and the rest of the row."""
-        ends = np.cumsum([self.dx, self.own, self.vectors * self.dz, *self.context_slots])
-        x, own_x, vectors, *tokens, rest = jnp.split(row, ends)
-        vectors = vectors.reshape(self.vectors, self.dz)
-        return Query(x, own_x, vectors, tokens, self.arm_slots), rest

@@ -4,6 +4,7 @@ With a shortlist, its arms share all but the floor of the others.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,17 @@ from psijax import explore
 from psijax._inputs import checks, host_arrays
 from psijax._inputs.contexts import ContextsLike
 from psijax._xla.control_flow import when
+from psijax._xla.hashing import mix
 from psijax._xla.indexing import take_row
+from psijax._xla.one_kernel import one_kernel
 from psijax.policy import shortlist
-from psijax.policy.scoring import Ask, Scored, scores
+from psijax.policy.scoring import Ask, Request, Scored, scores
 from psijax.policy.state import Policy
 
-# Each place of a slate takes so many random words.
+# A request takes so many random words.
 DRAWS = 3
+# A shortlist serves so many places of a slate.
+_PLACES_A_SHORTLIST = shortlist.LENGTH // 2
 
 
 def choose(
@@ -66,7 +71,9 @@ def choose(
 
 @jax.jit
 def _choose(key: Array, state: Policy, ask: Ask) -> tuple[Array, Array]:
-    return draw(jax.random.bits(key, (DRAWS,), jnp.uint32), state, scores(state, ask))
+    return draw(
+        jax.random.bits(key, (DRAWS,), jnp.uint32), state, scores(state, ask.checked(state))
+    )
 
 
 def rank(
@@ -80,7 +87,7 @@ def rank(
     candidates: ArrayLike | None = None,
     features: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
-    """Draw k distinct arms, each from those that are left. The first is the one of `choose`.
+    """Draw k distinct arms, each as `choose` would from those left.
 
     Args:
         key: A JAX random key.
@@ -110,22 +117,40 @@ def rank(
 
 @partial(jax.jit, static_argnums=3)
 def _rank(key: Array, state: Policy, ask: Ask, k: int) -> tuple[Array, Array]:
-    def without(scored: Scored, arm: Array) -> Scored:
-        everyone = lax.iota(jnp.int32, len(scored.allowed))
-        ids = everyone if scored.ids is None else scored.ids
-        left = jnp.where(ids == arm, jnp.nan, scored.scores)
-        return Scored(left, scored.ids, scored.allowed & (everyone != arm))
+    bits = jax.random.bits(key, (DRAWS,), jnp.uint32)
+    return slate(bits, state, ask.checked(state), k, k)
 
-    def fill(scored: Scored, bits: Array) -> tuple[Scored, tuple[Array, Array]]:
-        arm, probability = draw(bits, state, scored)
-        return without(scored, arm), (arm, probability)
 
-    scored, first = fill(scores(state, ask), jax.random.bits(key, (DRAWS,), jnp.uint32))
-    if 2 * k > shortlist.LENGTH and scored.ids is not None:
-        scored = without(scores(state, ask, k + shortlist.LENGTH), first[0])
-    bits = jax.random.bits(jax.random.fold_in(key, 1), (max(k - 1, 0), DRAWS), jnp.uint32)
-    arms, probabilities = map(jnp.append, first, lax.scan(fill, scored, bits)[1])
-    return arms[:k], probabilities[:k]
+def slate(
+    bits: Array, state: Policy, request: Request, places: Array | int, most: int
+) -> tuple[Array, Array]:
+    """Do `rank` for so many places. The arms and the probabilities are padded to `most`."""
+    period = _PLACES_A_SHORTLIST if request.is_shortlisted else 1
+
+    def fill(place: Array, carry: tuple[Scored, Array, Array]) -> tuple[Scored, Array, Array]:
+        scored, arms, probs = carry
+        own = jnp.where(place > 0, mix(bits ^ mix(place.astype(jnp.uint32))), bits)
+        arm, probability = draw(own, state, scored)
+        scored = scored._replace(allowed=scored.allowed.at[arm].set(False))
+        if scored.ids is not None:
+            scored = scored._replace(scores=jnp.where(scored.ids == arm, jnp.nan, scored.scores))
+        return scored, arms.at[place].set(arm), probs.at[place].set(probability)
+
+    @one_kernel
+    def fill_all(turn: Array, *first: Any) -> tuple[Array, ...]:
+        end = jnp.minimum((turn + 1) * period, places).astype(turn.dtype)
+        scored, *drawn = (
+            fill(turn, first) if period == 1 else lax.fori_loop(turn * period, end, fill, first)
+        )
+        return scored.allowed, *drawn
+
+    def score_and_fill(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        return fill_all(turn, scores(state, request._replace(mask=carry[0])), *carry[1:])
+
+    nothing = jnp.full(most, -1, jnp.int32), jnp.zeros(most, state.dtype)
+    if not (most and len(request.mask)):
+        return nothing
+    return lax.fori_loop(0, -(-places // period), score_and_fill, (request.mask, *nothing))[1:]
 
 
 def probabilities(
@@ -162,7 +187,12 @@ def probabilities(
 
 @jax.jit
 def _probabilities(state: Policy, ask: Ask) -> Array:
-    scored = scores(state, ask)
+    return chances(state, ask.checked(state))
+
+
+def chances(state: Policy, request: Request) -> Array:
+    """Do `probabilities` for a checked request."""
+    scored = scores(state, request)
     inside, share, floor = _odds(state, scored)
     if scored.ids is None:
         return inside

@@ -1,14 +1,17 @@
 """What `psijax.save` and `psijax.load` need to know of a policy."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from psijax._inputs import checks
+from psijax.policy.parts.catalogue import Catalogue, Product, codes_of
+from psijax.policy.parts.columns import Columns
 from psijax.policy.plan import Plan
-from psijax.policy.state import Policy, untrained
+from psijax.policy.state import Policy, Start, blank
 
 KIND = "policy"
 
@@ -27,10 +30,28 @@ def described(description: Any) -> Policy:
         (_read(mine), _read(theirs), tokens) for mine, theirs, tokens in sizes["matches"]
     ]
     plan = Plan(**sizes)
-    features, sample = jnp.zeros((plan.arms, plan.arm_dim), dtype), jnp.zeros((1, plan.dim), dtype)
-    groups = tuple(jnp.zeros(len(each), jnp.int32) for each in (plan.used, plan.arm_used))
-    settings = dict.fromkeys(("alpha", "gamma", "floor", "half_life", "budget"), 1.0)
-    return without_index(untrained(plan, dtype, features, sample, groups, settings))
+    catalogue, floats = None, partial(jnp.zeros, dtype=dtype)
+
+    def columns(dim: int, count: int, axes: int | None) -> Columns:
+        own = Columns.of(floats(dim), floats(dim), jnp.zeros(dim, jnp.int32), count)
+        if axes is None:
+            return own
+        return own._replace(axes=floats((axes, dim)), axis_groups=jnp.zeros(axes, jnp.int32))
+
+    if plan.arm_dim:
+        catalogue = Catalogue(
+            columns=columns(len(plan.arm_used), plan.arm_groups, plan.arm_axes),
+            rarities=tuple(
+                floats((2, n)) for _, n in zip(plan.sets, plan.vocabularies, strict=True)
+            ),
+            products=tuple(Product(*floats((2, len(each.arm)))) for each in plan.products),
+            long=floats(()),
+            rows=floats((plan.arms, plan.row_dim)),
+            is_finite=jnp.zeros(plan.arms, bool),
+            codes=None,
+        )
+    start = Start._make([1.0] * len(Start._fields))
+    return blank(plan, columns(len(plan.used), plan.groups, plan.axes), catalogue, start)
 
 
 def _written(indices: Sequence[int]) -> Any:
@@ -47,7 +68,7 @@ def _read(indices: Any) -> Any:
 
 
 def without_index(state: Policy) -> Policy:
-    """An index depends on the devices, and is quickly made again, so it is not saved."""
+    """The catalogue's codes are quickly made again, so they are not saved."""
     catalogue = state.catalogue
     return state._replace(catalogue=None if catalogue is None else catalogue._replace(codes=None))
 
@@ -58,4 +79,5 @@ def with_index(state: Policy) -> Policy:
         return state
     if state.rows.ndim:
         return jax.vmap(with_index)(state)
-    return state._replace(catalogue=state.catalogue.indexed(state.plan))
+    codes = jax.jit(codes_of, static_argnums=0)(state.plan, state.catalogue.rows)
+    return state._replace(catalogue=state.catalogue._replace(codes=codes))

@@ -5,7 +5,7 @@ the decoupled Kalman filter.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from psijax._xla.control_flow import once_if, repeat, tree_where, when
 from psijax._xla.forward_only import forward_only
 from psijax._xla.indexing import take_row, write_rows
 from psijax._xla.jit import FAST_COMPILE, ONE_THREAD, is_traced, jit_with_options
+from psijax._xla.one_kernel import joins_kernels, one_kernel
 from psijax._xla.vmap import in_any_lane
 from psijax.policy.parts.attention import ArmPlaces
 from psijax.policy.scoring import Context, checked_features, context_of, convert_context
@@ -33,6 +34,18 @@ _GROWTH, _LONGEST_WAIT, _ARMS_A_ROW = 1 / 16, 2**16, 1024
 # round to nothing.
 _ARM_MEMORY, _MEMORY = 1 / 16, 1 / 2
 _LEAST_KEPT = 1 / 16
+
+
+class _Row(NamedTuple):
+    """One row to learn."""
+
+    context: Context
+    arm: Array
+    features: Array | None  # as in the catalogue
+    reward: Array
+    weight: Array
+    place: Array
+    is_good: Array
 
 
 def update(
@@ -90,70 +103,90 @@ def _update(
     checks.shape("place", place, ())
     reward = checks.floats("reward", reward, state.dtype, ())
     weight = checks.floats("weight", weight, state.dtype, ())
-    context, catalogue, arms = context_of(state, x), state.catalogue, state.plan.arms
-    slot, is_held = jnp.clip(arm, 0, arms - 1), (arm >= 0) & (arm < arms)
-    held = jax.tree.map(partial(take_row, index=slot), state.arms)
-    row, is_known = None if catalogue is None else take_row(catalogue.rows, slot), is_held
-    if features is not None:
-        row, is_known = checked_features(state, features, ())[0], is_held | (arm == -1)
-    is_good = is_known & context.is_finite & (place >= 1) & (weight > 0)
+    row = None if features is None else checked_features(state, features, ())[0]
+    learnt = learn(state, x, arm, row, reward, weight, place)._replace(catalogue=None)
+    return when(is_due(learnt), tune, learnt)._replace(catalogue=state.catalogue)
 
-    def learn(carry: tuple[Policy, PerArm]) -> tuple[Policy, PerArm]:
-        state, held = carry
-        mine = (
-            held
-            if features is None
-            else tree_where(is_held, held, blank_arm(state.plan, state.dtype))
+
+def learn(
+    state: Policy, x: Any, arm: Array, row: Array | None, reward: Array, weight: Array, place: Array
+) -> Policy:
+    """Do `update` but for the tuning, with the arm's row in the catalogue in place of features."""
+    arms, has_row, catalogue = state.plan.arms, row is not None, state.catalogue
+
+    @one_kernel
+    def read() -> tuple[_Row, PerArm]:
+        context, slot, is_held = (
+            context_of(state, x),
+            jnp.clip(arm, 0, arms - 1),
+            (arm >= 0) & (arm < arms),
         )
-        state, mine = _learn(state, mine, context, row, reward, weight, place, is_good)
-        mine = mine if features is None else tree_where(is_held, mine, held)
-        arms = jax.tree.map(lambda all_, one: write_rows(all_, one[None], slot), state.arms, mine)
-        return state._replace(arms=arms), held
+        is_known = is_held | (arm == -1) if has_row else is_held
+        is_good = is_known & context.is_finite & (place >= 1) & (weight > 0)
+        own = row if has_row or catalogue is None else take_row(catalogue.rows, slot)
+        held = jax.tree.map(partial(take_row, index=slot), state.arms)
+        return _Row(context, arm, own, reward, weight, place, is_good), held
 
-    # The loop keeps the read of the arm apart from its write, as in `arms.update`.
-    state = once_if(in_any_lane(weight != 0), learn, (state._replace(catalogue=None), held))[0]
-    return when(_is_due(state), _tune, state, slot)._replace(catalogue=catalogue)
+    @partial(one_kernel, uses_all=True)
+    def written(all_: PerArm, mine: PerArm, held: PerArm) -> PerArm:
+        mine = tree_where(arm >= 0, mine, held) if has_row else mine
+        slot = jnp.clip(arm, 0, arms - 1)
+        return jax.tree.map(lambda all_, one: write_rows(all_, one[None], slot), all_, mine)
+
+    def turn(carry: tuple[Policy, PerArm]) -> tuple[Policy, PerArm]:
+        state, held = carry
+        state, mine, (own, shared) = one_kernel(_weigh)(state, held, given, has_row)
+        mine = mine._replace(model=bandit.rank1_update(mine.model, *own))
+        if state.shared is not None:
+            model = bandit.rank1_update(state.shared.model, *shared)
+            state = state._replace(shared=state.shared._replace(model=model))
+        return state._replace(arms=written(state.arms, mine, held)), held
+
+    given, held = read()
+    carry = state._replace(catalogue=None), held
+    # The loop keeps the read of the arm apart from its write, as in `arms.update`. So do kernels.
+    state = (turn(carry) if joins_kernels() else once_if(in_any_lane(weight != 0), turn, carry))[0]
+    return state._replace(catalogue=catalogue)
 
 
-def _learn(
-    state: Policy,
-    mine: PerArm,
-    context: Context,
-    arm_row: Array | None,
-    reward: Array,
-    weight: Array,
-    place: Array,
-    is_good: Array,
-) -> tuple[Policy, PerArm]:
-    """Return the policy but for its arms, and the one arm."""
+def _weigh(
+    state: Policy, mine: PerArm, given: _Row, may_be_new: bool
+) -> tuple[Policy, PerArm, tuple[tuple[Array, ...], ...]]:
+    """Learn all but the two models, and return for each of those its row, target and weight."""
+    context, arm, features, reward, weight, place, is_good = given
+    if may_be_new:
+        mine = tree_where(arm >= 0, mine, blank_arm(state.plan, state.dtype))
     own_mean, own_variance = context.own.moments(mine.model)
     mean = context.own.common + own_mean + state.shift.mean(mine.shift)
     variance = own_variance + (shift_variance := state.shift.total_variance(mine.shift))
     if (shared := state.shared) is not None:
-        row = shared.row(context.x, context.query, arm_row)
+        row = shared.row(context.x, context.query, features)
         (shared_mean,), (shared_variance,) = shared.model._moments(row[None])
         shared_variance = jnp.maximum(shared_variance, 0)
         mean, variance = mean + shared_mean, variance + shared_variance
 
     # A reward in a lower place is scaled up to the first place's, and weighs less.
     rewards, y = state.rewards.admit(reward)
-    zero, noise = rewards.origin / rewards.unit, rewards.noise
+    zero, noise = (rewards.offset + rewards.origin) / rewards.unit, rewards.noise
     fall = state.attention.fall_to(place)
     residual, seen = y + (y + zero) * jnp.expm1(fall) - mean, weight * jnp.exp(-fall)
     precision = seen / context.own.stretch
     rewards = rewards.add(y, precision * residual**2 / (1 + precision * variance), weight)
-    is_good &= jnp.isfinite(rewards.errors + rewards.squares + precision * variance + 16 * reward)
+    is_good &= jnp.isfinite(
+        rewards.heavy_errors + rewards.squares + precision * variance + 16 * reward
+    )
 
     def weight_beside(own: Array) -> Array:
         return jnp.where(is_good, precision / (1 + precision * jnp.maximum(variance - own, 0)), 0)
 
-    target, share = residual + own_mean, weight_beside(own_variance)
-    model = bandit.rank1_update(mine.model, context.own.x, target, share)
-    if shared is not None:
-        target, share = residual + shared_mean, weight_beside(shared_variance)
-        shared = shared._replace(model=bandit.rank1_update(shared.model, row, target, share))
+    for_own = context.own.x, residual + own_mean, weight_beside(own_variance)
+    for_shared = (
+        () if shared is None else (row, residual + shared_mean, weight_beside(shared_variance))
+    )
     shift, moved = state.shift.learn(mine.shift, residual, weight_beside(shift_variance))
-    shift = shift.watch(residual / noise * jnp.sqrt(jnp.minimum(precision, 1) / (1 + variance)))
+    surprise = residual / noise * jnp.sqrt(jnp.minimum(precision / weight, 1) / (1 + variance))
+    surprise *= weight / rewards.usual_weight
+    shift = shift.watch(surprise, arm.astype(jnp.int32))
     white = jnp.sqrt(precision / (1 + precision * variance)) / noise
     attention = state.attention.learn(
         mine.places, place, mine.rows, (mean + zero) * white, residual * white
@@ -169,30 +202,31 @@ def _learn(
         is_good, (shift, rewards, attention), (state.shift, state.rewards, state.attention)
     )
     learnt = is_good.astype(jnp.int32)
-    return state._replace(
-        shared=shared,
+    state = state._replace(
         shift=shift,
         rewards=rewards,
         attention=attention,
         rows=jnp.maximum(state.rows + learnt, state.rows),
         fresh_rows=state.fresh_rows + learnt,
         skipped=state.skipped + (~is_good & (weight != 0)).astype(jnp.int32),
-    ), PerArm(model, *tree_where(is_good, counts, old))
+    )
+    return state, PerArm(mine.model, *tree_where(is_good, counts, old)), (for_own, for_shared)
 
 
-def _is_due(state: Policy) -> Array:
+def is_due(state: Policy) -> Array:
+    """Whether `tune` must come before the next row or request."""
     fresh = state.fresh_rows.astype(state.dtype)
     wait = jnp.minimum(_GROWTH * state.tuned_rows, _LONGEST_WAIT)
     is_wanted = (fresh + 1 > wait) | state.shift.is_alarmed(state.tuned_rows + fresh)
     return is_wanted & (state.fresh_rows > state.plan.arms // _ARMS_A_ROW)
 
 
-def _tune(state: Policy, played: Array) -> Policy:
+def tune(state: Policy) -> Policy:
     """Answer an alarm, move to the priors that the evidence favours, and forget."""
     arms, noise, eps = state.arms, state.rewards.noise, float(jnp.finfo(state.dtype).eps)
     fresh = state.fresh_rows.astype(state.dtype)
     known = arms.rows / (arms.rows + 1 / state.prior.own.variances[0])
-    restarted = state.shift.restarted(arms.shift, played, noise, known)
+    restarted = state.shift.restarted(arms.shift, noise, known)
     is_alarmed = state.shift.is_alarmed(state.tuned_rows + fresh)
     shift, moved = tree_where(is_alarmed, restarted, (state.shift, arms.shift))
 
@@ -203,7 +237,9 @@ def _tune(state: Policy, played: Array) -> Policy:
     places, raised, reweighing = arms.places.corrected(arms.rows, step)
     places = ArmPlaces(own_kept[:, None] * places.passed, *(own_kept * each for each in places[1:]))
     own_kept *= reweighing
-    prior, models = state.prior.tuned(arms.model, raised, state.rewards, own_kept)
+    # What is forgotten of an arm's shift goes to its model, which keeps it if the arm is played.
+    moved, handed = shift.faded(moved, 0.5 ** (fresh / state.half_life))
+    prior, models = state.prior.tuned(arms.model, raised + handed, state.rewards, own_kept)
     return state._replace(
         arms=PerArm(models, moved, places, own_kept * arms.rows, kept * arms.waiting),
         prior=prior,

@@ -13,7 +13,12 @@ OWN_PARTS = ("full", "diagonal", "bias")
 # The most arms that get a full model each: of those with features, and of those without.
 _MOST_FULL_WITH_FEATURES, _MOST_FULL = 256, 1024
 # The most coordinates of x ⊗ z, unless that would leave x fewer than the second number.
-_MOST_PRODUCTS, _LEAST_AXES = 2**14, 8
+MOST_PRODUCTS, LEAST_AXES = 2**14, 8
+# An arm with more than so many coordinates that are not matched keeps a number in this range.
+_WIDE_ARM, _ARM_AXES = 512, (128, 256)
+# A model with up to so many times `rank` coordinates is quicker when it is exact.
+_EXACT_RANKS = 5
+SAMPLED_ARMS = 8192
 
 
 class Match(NamedTuple):
@@ -53,17 +58,50 @@ class Plan:
     rank: int
     own: str
     matches: tuple[Match, ...]
+    exact_dim: int = 0  # a model with up to so many coordinates keeps all directions
+    axes: int | None = None  # to which the shared part reduces a context, if it does
+    arm_axes: int | None = None  # to which an arm's features are reduced, if they are
+    vocabularies: tuple[int, ...] = ()  # for each match of tokens, how many have a known rarity
 
     def __post_init__(self) -> None:
-        for name in ("arms", "dim", "arm_dim", "groups", "arm_groups", "rank"):
+        sizes = ["arms", "dim", "arm_dim", "groups", "arm_groups", "rank", "exact_dim"]
+        for name in sizes + [name for name in ("axes", "arm_axes") if vars(self)[name] is not None]:
             vars(self)[name] = checks.integer(name, getattr(self, name), int(name == "arms"))
-        if self.own is None:
-            most = _MOST_FULL_WITH_FEATURES if self.arm_dim else _MOST_FULL
-            many = "bias" if self.arm_dim else "diagonal"
-            vars(self)["own"] = "full" if self.arms <= most else many
         if not isinstance(self.own, str) or self.own not in OWN_PARTS:
             raise ValueError(f"own must be one of {OWN_PARTS} or None, got {self.own!r}")
-        vars(self)["matches"] = checked_matches(self.matches, self.dim, self.arm_dim)
+        vars(self).update(
+            matches=checked_matches(self.matches, self.dim, self.arm_dim),
+            vocabularies=tuple(checks.integer("vocabularies", each) for each in self.vocabularies),
+        )
+
+    @classmethod
+    def of(
+        cls,
+        arms: int,
+        dims: tuple[int, int],
+        groups: tuple[int, int],
+        rank: int,
+        own: str | None,
+        matches: Sequence[Match],
+    ) -> "Plan":
+        """Choose the other sizes. `dims` and `groups` are the context's, and then the arms'."""
+        if own is None:
+            most = _MOST_FULL_WITH_FEATURES if dims[1] else _MOST_FULL
+            own = "full" if arms <= most else "bias" if dims[1] else "diagonal"
+        plan = cls(arms, *dims, *groups, rank, own, tuple(matches)).with_rank(rank)
+        if len(plan.arm_used) - (matched := int(plan.is_matched.sum())) > _WIDE_ARM:
+            others = int(np.clip(MOST_PRODUCTS // (1 + len(plan.used)), *_ARM_AXES))
+            plan = dataclasses.replace(plan, arm_axes=matched + others)
+        most = max(MOST_PRODUCTS // plan.shared_shape[1] - 1, LEAST_AXES)
+        return dataclasses.replace(
+            plan,
+            axes=most if plan.arm_dim and len(plan.used) > most else None,
+            vocabularies=tuple(min(arms, SAMPLED_ARMS) * len(each.arm) + 1 for each in plan.sets),
+        )
+
+    def with_rank(self, rank: int) -> "Plan":
+        """Return it for models of another rank."""
+        return dataclasses.replace(self, rank=rank, exact_dim=_EXACT_RANKS * rank)
 
     @property
     def products(self) -> list[Match]:
@@ -101,10 +139,25 @@ class Plan:
         return self.arm_dim > 0 or not self.pools_slopes
 
     @property
-    def axes(self) -> int:
-        """How many principal axes of the context the shared part takes, or 0 for all as it is."""
-        most = max(_MOST_PRODUCTS // (1 + len(self.arm_used) + len(self.matches)) - 1, _LEAST_AXES)
-        return most if self.arm_dim and len(self.used) > most else 0
+    def is_matched(self) -> np.ndarray:
+        """Which of `arm_used` are in a match of vectors."""
+        return np.isin(self.arm_used, [at for each in self.products for at in each.arm])
+
+    @property
+    def z_dim(self) -> int:
+        """The number of coordinates that are kept of an arm's features."""
+        return len(self.arm_used) if self.arm_axes is None else self.arm_axes
+
+    @property
+    def row_dim(self) -> int:
+        """The length of an arm's row in the catalogue, or 0 if there is none."""
+        return (2 + self.z_dim + 2 * sum(len(each.arm) for each in self.sets)) * (self.arm_dim > 0)
+
+    @property
+    def shared_shape(self) -> tuple[int, int]:
+        """The lengths of (1, x) and of (1, z, matches) in the shared part."""
+        x_dim = len(self.used) if self.axes is None else self.axes
+        return 1 + x_dim, 1 + self.z_dim + len(self.matches)
 
 
 def without_tokens(dim: int, tokens: Sequence[Sequence[int]]) -> np.ndarray:

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from psijax._inputs.contexts import ContextsLike
-from psijax.linalg import safe_sqrt
-from psijax.policy.scoring import Ask, offered
+from psijax.linalg import matmul, safe_sqrt
+from psijax.policy.scoring import Ask, Request, own_moments, shared_form
 from psijax.policy.state import Policy, require_policy
 
 _PLACES = 100
@@ -45,11 +45,17 @@ def predict(
 
 @jax.jit
 def _predict(state: Policy, ask: Ask) -> tuple[Array, Array]:
-    context, arms, rows, exists, mean, variance = offered(state, ask)
+    return moments(state, ask.checked(state))
+
+
+def moments(state: Policy, request: Request) -> tuple[Array, Array]:
+    """Do `predict` for a checked request."""
+    context, exists, rows = request.context, request.mask, request.rows
+    arms, mean, variance = own_moments(state, request)
     rewards, shared, query = state.rewards, state.shared, context.query
     variance += jax.vmap(state.prior.common_variance, (0, None))(arms.model, context.own)
-    if shared is not None and query is not None and rows is not None:
-        more, width = query.predict(shared.form(state.plan, query, rewards.noise), rows)
+    if query is not None and rows is not None:
+        more, width = query.predict(shared_form(state, query), rows)
         mean, variance = mean + more, variance + width * width
     elif shared is not None:
         (more,), (added,) = shared.model._moments(shared.row(context.x, None, None)[None])
@@ -59,6 +65,44 @@ def _predict(state: Policy, ask: Ask) -> tuple[Array, Array]:
         rewards.unit * rewards.noise * safe_sqrt(variance),
     )
     return jnp.where(exists, mean, jnp.nan), jnp.where(exists, width, jnp.nan)
+
+
+class Explanation(NamedTuple):
+    """Parts of an arm's mean, which add up to it."""
+
+    base: Array  # the level of the rewards, and the arm's own bias
+    context: Array  # for each coordinate, also what it does through the arm's features
+    features: Array  # for each of the arms' columns
+    matches: Array
+
+
+def explain(state: Policy, request: Request) -> Explanation:
+    """Split the mean of the first arm on offer. A coordinate counts from its centre."""
+    (x, own, query, _), plan, rewards = request.context, state.plan, state.rewards
+    theta = (
+        jax.tree.map(lambda part: part[0], own_moments(state, request)[0].model)._factored().theta
+    )
+    common = state.prior.mean * state.prior.common.deviations
+    slopes = jnp.pad((common * x[: plan.own_dim] + theta * own.x)[1:], (0, len(x) - plan.own_dim))
+    of_arm = x[:0]
+    if (shared := state.shared) is not None:
+        table = shared.model._factored().theta * shared.priors.deviations  # type: ignore[attr-defined]
+        table, z = table.reshape(plan.shared_shape), x[:1]
+        if query is not None and request.rows is not None and state.catalogue is not None:
+            z, dz = query.features(request.rows[:1])[0], 1 + plan.z_dim
+            # All that goes through a match counts as the match's.
+            mean = shared.form(plan, query.x, rewards.noise).mean
+            alone = (mean - matmul(query.x[1:], table[1:]))[1:dz] * z[1:dz]
+            groups = state.catalogue.columns.axis_groups
+            of_arm = jnp.append(
+                jax.ops.segment_sum(alone, groups, plan.arm_groups), (mean * z)[dz:]
+            )
+            z = z[:dz]
+        through, axes = matmul(table[1:, : len(z)], z), state.columns.axes
+        slopes += x[1:] * (through if axes is None else matmul(through, axes))
+    context = jnp.zeros(plan.dim, x.dtype).at[plan.used].set(rewards.unit * slopes)
+    base = moments(state, request)[0][0] - jnp.sum(context) - rewards.unit * jnp.sum(of_arm)
+    return Explanation(base, context, *jnp.split(rewards.unit * of_arm, [plan.arm_groups]))
 
 
 class Effects(NamedTuple):
@@ -122,8 +166,13 @@ def _effects(state: Policy) -> Effects:
     of_arms = own[:0]
     if state.shared is not None:
         table = state.shared.priors.variances.reshape(-1, 1 + plan.arm_groups + len(plan.matches))
-        # Principal axes have one row, whose prior holds for each column.
-        with_x = jnp.broadcast_to(table[1:], (plan.groups, table.shape[1]))
+        if state.catalogue is not None:
+            homes = jnp.append(
+                1 + state.catalogue.columns.homes,
+                jnp.arange(-len(plan.matches), 0, dtype=jnp.int32),
+            )
+            table = table[:, jnp.pad(homes, (1, 0))]
+        with_x = table[1:][state.columns.homes]
         common, own = common + with_x[:, 0], own + jnp.sum(with_x[:, 1:], axis=1)
         of_arms = table[0, 1:] + jnp.sum(with_x[:, 1:], axis=0)
     falls = jax.vmap(state.attention.fall_to)(jnp.arange(1, _PLACES + 1, dtype=jnp.int32))

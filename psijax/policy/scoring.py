@@ -11,12 +11,14 @@ from psijax import explore
 from psijax._inputs import checks, contexts
 from psijax._xla.control_flow import tree_where
 from psijax._xla.indexing import take_few_rows, take_rows
+from psijax._xla.one_kernel import one_kernel
 from psijax._xla.sparse_rows import dense
+from psijax.bilinear.forms import Form
 from psijax.bilinear.matches import Query
 from psijax.linalg import safe_sqrt
 from psijax.policy import shortlist
 from psijax.policy.parts.catalogue import picked
-from psijax.policy.parts.columns import with_constant
+from psijax.policy.parts.columns import sampled, with_constant
 from psijax.policy.parts.own import OwnRow
 from psijax.policy.state import PerArm, Policy, blank_arm, require_policy
 from psijax.selection import as_mask
@@ -27,6 +29,8 @@ _BONUS, _SHARED_WIDTH = 1.5, 2.0
 _SHARES = 3.0
 # In deviations of the rewards: how far below the lowest one a mean counts.
 _SLACK = 0.15
+# Of more arms than the first number, so many show what the average one knows.
+_MOST_AVERAGED, _AVERAGED = 8192, 2048
 
 
 class Context(NamedTuple):
@@ -47,8 +51,10 @@ def context_of(state: Policy, x: Any) -> Context:
     """Check and scale a context."""
     raw = dense(contexts.check("x", x, state.dtype, (state.plan.dim,)))
     x, query = with_constant(state.columns(picked(raw[None], state.plan.used)))[0], None
-    if state.catalogue is not None and state.shared is not None:
-        query = state.catalogue.query(state.plan, raw, state.shared.context(x))
+    if state.catalogue is not None:
+        query = state.catalogue.query(
+            state.plan, raw, with_constant(state.columns.reduced(x[None, 1:]))[0]
+        )
     is_finite = jnp.isfinite(jnp.sum(x)) & jnp.all(jnp.isfinite(raw))
     return Context(x, state.prior.row(x, state.rewards), query, is_finite)
 
@@ -61,8 +67,48 @@ def checked_features(state: Policy, features: Any, count: tuple[int | str, ...])
     return state.catalogue.rows_of(state.plan, jnp.atleast_2d(features))
 
 
+class Request(NamedTuple):
+    """A context, and the arms on offer."""
+
+    context: Context
+    mask: Array  # true for those that exist and are allowed
+    costs: Array
+    ids: Array | None  # with −1 for one that the policy does not hold. None offers all of its own
+    rows: Array | None  # as in the catalogue, if there is one
+
+    @classmethod
+    def of(
+        cls,
+        state: Policy,
+        x: Any,
+        costs: Array,
+        ids: Array | None = None,
+        rows: Array | None = None,
+    ) -> "Request":
+        """Make one from checked arrays. A cost that is not finite bars its arm."""
+        context, catalogue = one_kernel(context_of)(state, x), state.catalogue
+        mask = jnp.isfinite(costs) & context.is_finite
+        if ids is not None:
+            mask &= (ids >= (0 if rows is None else -1)) & (ids < state.plan.arms)
+        if rows is not None:
+            mask &= jnp.all(jnp.isfinite(rows), axis=1)
+        elif catalogue is not None and ids is not None:
+            rows, mask = (
+                take_few_rows(catalogue.rows, ids),
+                mask & take_rows(catalogue.is_finite, ids),
+            )
+        elif catalogue is not None:
+            rows, mask = catalogue.rows, mask & catalogue.is_finite
+        return cls(context, mask, costs, ids, rows)
+
+    @property
+    def is_shortlisted(self) -> bool:
+        """Whether only some of its arms get true scores."""
+        return self.ids is None and shortlist.is_needed(len(self.mask))
+
+
 class Ask(NamedTuple):
-    """The arguments that all requests share."""
+    """The arguments that all public requests share."""
 
     x: Any
     mask: Any = None
@@ -81,42 +127,42 @@ class Ask(NamedTuple):
             None if features is None else checks.numeric("features", features),
         )
 
+    def checked(self, state: Policy) -> Request:
+        """Check their shapes."""
+        require_policy(state)
+        ids, rows = self.candidates, None
+        if ids is not None:
+            checks.shape("candidates", ids, ("n",))
+        if self.features is not None:
+            rows = checked_features(state, self.features, ("n",) if ids is None else ids.shape)
+            ids = jnp.full(len(rows), -1, jnp.int32) if ids is None else ids
+        costs = jnp.zeros(state.plan.arms if ids is None else len(ids), state.dtype)
+        if self.costs is not None:
+            costs = checks.floats("costs", self.costs, state.dtype, costs.shape)
+        request = Request.of(state, self.x, costs, ids, rows)
+        if self.mask is None:
+            return request
+        return request._replace(
+            mask=request.mask & checks.floats("mask", self.mask, bool, costs.shape)
+        )
 
-class Offered(NamedTuple):
-    """The arms of a request."""
 
-    context: Context
-    arms: PerArm
-    rows: Array | None  # of their features
-    exists: Array
-    mean: Array  # of all but the shared part
-    variance: Array  # the same, of what is the arm's alone
-
-
-def offered(state: Policy, ask: Ask) -> Offered:
-    """Find the arms of a request, and what they know of its context by themselves."""
-    require_policy(state)
-    context, arms, catalogue = context_of(state, ask.x), state.arms, state.catalogue
-    ids = ask.candidates
-    rows = None if catalogue is None else catalogue.rows
-    exists = jnp.ones(state.plan.arms, bool) if catalogue is None else catalogue.is_finite
-    if ids is not None:
-        checks.shape("candidates", ids, ("n",))
-    if ask.features is not None:
-        rows = checked_features(state, ask.features, ("n",) if ids is None else ids.shape)
-        ids = jnp.full(len(rows), -1, jnp.int32) if ids is None else ids
-        exists = (ids >= -1) & (ids < state.plan.arms) & jnp.all(jnp.isfinite(rows), axis=1)
-    elif ids is not None:
-        rows = None if rows is None else take_few_rows(rows, ids)
-        exists = (ids >= 0) & (ids < state.plan.arms) & take_rows(exists, ids)
+def own_moments(state: Policy, request: Request) -> tuple[PerArm, Array, Array]:
+    """Return the arms on offer, their means but for the shared part, and their own variances."""
+    arms, ids, own = state.arms, request.ids, request.context.own
     if ids is not None:
         arms = jax.tree.map(lambda part: take_few_rows(part, ids), arms)
         blank = blank_arm(state.plan, state.dtype)
         arms = jax.vmap(tree_where, (0, 0, None))(ids >= 0, arms, blank)
-    mean, variance = jax.vmap(context.own.moments)(arms.model)
-    mean += context.own.common + state.shift.mean(arms.shift)
-    variance += state.shift.total_variance(arms.shift)
-    return Offered(context, arms, rows, exists & context.is_finite, mean, variance)
+    mean, variance = jax.vmap(own.moments)(arms.model)
+    mean += own.common + state.shift.mean(arms.shift)
+    return arms, mean, variance + state.shift.total_variance(arms.shift)
+
+
+def shared_form(state: Policy, query: Query) -> Form:
+    """Return the shared part's mean and variance, as functions of an arm's row."""
+    assert state.shared is not None
+    return query.folded(state.shared.form(state.plan, query.x, state.rewards.noise))
 
 
 class Scored(NamedTuple):
@@ -133,39 +179,55 @@ class Scored(NamedTuple):
         return everyone.at[ids].set(values, mode="drop")
 
 
-def scores(state: Policy, ask: Ask, length: int = shortlist.LENGTH) -> Scored:
-    """Score a request. A shortlist has the `length` best arms by a rough score, and others."""
-    context, arms, rows, allowed, mean, variance = offered(state, ask)
+def scores(state: Policy, request: Request) -> Scored:
+    """Score a request."""
+    query, allowed, weight = request.context.query, request.mask, state.alpha * state.rewards.noise
+
+    @one_kernel
+    def prepare() -> tuple[Array, Array, Form | None, Array]:
+        mean, variance = _own_scores(state, request)
+        form = None if query is None else shared_form(state, query)
+        rough = jnp.where(allowed, mean + weight * jnp.sqrt(variance), -jnp.inf)
+        if request.is_shortlisted and state.catalogue and query and form:
+            rough += shortlist.rough_shared_scores(
+                state.catalogue, query, form, _SHARED_WIDTH * weight
+            )
+        return mean, variance, form, rough
+
+    @one_kernel
+    def finish(mean: Array, variance: Array, form: Form | None, ids: Array | None) -> Array:
+        rows, is_in = request.rows, allowed
+        if ids is not None:
+            mean, variance, is_in = (take_few_rows(each, ids) for each in (mean, variance, allowed))
+            rows, is_in = None if rows is None else take_few_rows(rows, ids), is_in & (ids >= 0)
+        if query and form and rows is not None:
+            shared_mean, width = query.predict(form, rows)
+            mean, variance = mean + shared_mean, variance + (_SHARED_WIDTH * width) ** 2
+        return jnp.where(is_in, mean + weight * safe_sqrt(variance), jnp.nan)
+
+    mean, variance, form, rough = prepare()
+    ids = shortlist.pick(rough, state.rows) if request.is_shortlisted else None
+    return Scored(finish(mean, variance, form, ids), ids, allowed)
+
+
+def _own_scores(state: Policy, request: Request) -> tuple[Array, Array]:
+    """Return each arm's own mean with its cost and its bonus, and its variance for exploring."""
+    arms, mean, variance = own_moments(state, request)
     if state.shared is None:
         # An arm that is predicted far below the lowest reward would lose to one that earns that.
         mean = jnp.maximum(mean, state.rewards.limits[0] - _SLACK * state.rewards.spread)
-    if ask.mask is not None:
-        allowed &= checks.floats("mask", ask.mask, bool, allowed.shape)
-    if ask.costs is not None:
-        costs = checks.floats("costs", ask.costs, state.dtype, allowed.shape)
-        allowed &= jnp.isfinite(costs)
-        mean -= state.budget.price(state.rewards.spread, state.rewards.unit) * costs
-
-    weight = state.alpha * state.rewards.noise
-    variance = _for_exploring(variance, arms, allowed, state.prior.own.variances[0])
+    mean -= state.budget.price(state.rewards.spread, state.rewards.unit) * request.costs
+    variance = _for_exploring(variance, arms, request.mask, state.prior.own.variances[0])
     # In this context, an arm knows as much as 1/variance rows would teach.
-    share = _SHARES * jnp.mean(1 / variance, where=allowed)
-    mean += _BONUS * jnp.maximum(weight, 0) * explore.moss_bonus(1 / variance, share)
+    bonus = explore.moss_bonus(1 / variance, _SHARES * _average(1 / variance, request.mask))
+    return mean + _BONUS * jnp.maximum(state.alpha * state.rewards.noise, 0) * bonus, variance
 
-    form = None
-    if context.query is not None and state.shared is not None:
-        form = state.shared.form(state.plan, context.query, state.rewards.noise)
-    ids, is_in = None, allowed
-    if ask.candidates is None and ask.features is None and shortlist.is_needed(len(mean), length):
-        own = jnp.where(allowed, mean + weight * jnp.sqrt(variance), -jnp.inf)
-        search = shortlist.Search(state.catalogue, context.query, form, _SHARED_WIDTH * weight)
-        ids = search.shortlist(own, length, state.rows)
-        mean, variance, is_in = (take_few_rows(each, ids) for each in (mean, variance, allowed))
-        rows, is_in = None if rows is None else take_few_rows(rows, ids), is_in & (ids >= 0)
-    if context.query is not None and form is not None and rows is not None:
-        shared_mean, width = context.query.predict(form, rows)
-        mean, variance = mean + shared_mean, variance + (_SHARED_WIDTH * width) ** 2
-    return Scored(jnp.where(is_in, mean + weight * safe_sqrt(variance), jnp.nan), ids, allowed)
+
+def _average(values: Array, allowed: Array) -> Array:
+    """That of the allowed arms, or of a sample of all where that saves a pass over them."""
+    if len(values) > _MOST_AVERAGED:
+        return jnp.mean(sampled(values, _AVERAGED))
+    return jnp.mean(values, where=allowed)
 
 
 def _for_exploring(variance: Array, arms: PerArm, allowed: Array, bias_variance: Array) -> Array:
@@ -174,5 +236,5 @@ def _for_exploring(variance: Array, arms: PerArm, allowed: Array, bias_variance:
     variance += jnp.maximum(1 / known_first - 1 / known, 0)
     # If all arms have the same share of choices that wait, nothing changes.
     expected = known + arms.waiting
-    usual = jnp.sum(expected, where=allowed) / jnp.sum(known, where=allowed)
+    usual = _average(expected, allowed) / _average(known, allowed)
     return jnp.maximum(variance * (known / expected) * usual, jnp.finfo(variance.dtype).tiny ** 0.5)

@@ -1,8 +1,8 @@
 """The policy's one pytree, and how it is made."""
 
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,20 +14,41 @@ from jax.typing import ArrayLike, DTypeLike
 from psijax import psi
 from psijax._inputs import checks, contexts, host_arrays
 from psijax._inputs.contexts import ContextsLike
+from psijax._xla.jit import FAST_COMPILE, jit_with_options
 from psijax._xla.sparse_rows import dense
 from psijax.policy.parts.attention import ArmPlaces, Attention
 from psijax.policy.parts.budget import Budget
-from psijax.policy.parts.catalogue import Catalogue, picked
-from psijax.policy.parts.columns import Columns, finite_rows
+from psijax.policy.parts.catalogue import Catalogue, Product, picked
+from psijax.policy.parts.columns import Columns, sampled
 from psijax.policy.parts.own import OwnPrior
 from psijax.policy.parts.rewards import RewardScale
 from psijax.policy.parts.shared import SharedPart
 from psijax.policy.parts.shifts import ArmShift, Shift
-from psijax.policy.plan import Match, Plan, checked_matches, without_tokens
+from psijax.policy.plan import SAMPLED_ARMS, Match, Plan, checked_matches, without_tokens
 from psijax.state import STATIC, Pytree, State
 
-# A model with up to so many times `rank` coordinates is quicker when it is exact.
-_EXACT_UP_TO = 5
+
+class Start(NamedTuple):
+    """The numbers that a policy starts from. The first five are those of `init`."""
+
+    alpha: Any
+    gamma: Any
+    floor: Any
+    half_life: Any
+    budget: Any
+    arms: Any  # that exist, where the plan has room for more
+    breadth: Any = 1.0  # which multiplies the priors' variances
+    trusted: Any = 0.0  # the range that rewards are known to have
+
+
+class Samples(NamedTuple):
+    """What a policy's scales come from."""
+
+    contexts: Any
+    features: Any  # of the first arms
+    groups: Any  # numbered, without the coordinates of tokens
+    arm_groups: Any
+    products: Sequence[Product] | None = None  # if the vectors are not matched as they are
 
 
 class PerArm(NamedTuple):
@@ -160,24 +181,23 @@ def init(
     matches = checked_matches(matches, dim, arm_dim)
     sets = [each for each in matches if each.tokens]
     numbered = (
-        _numbered("groups", groups, dim, [each.context for each in sets]),
-        _numbered("arm_groups", arm_groups, arm_dim, [each.arm for each in sets]),
+        numbered_groups("groups", groups, dim, [each.context for each in sets]),
+        numbered_groups("arm_groups", arm_groups, arm_dim, [each.arm for each in sets]),
     )
-    sizes = (len(set(each.tolist())) for each in numbered)
-    plan = Plan(count, dim, arm_dim, *sizes, rank, own, matches)  # type: ignore[arg-type, call-arg]
-    settings = {
-        "alpha": checks.within("alpha", alpha, -1e6, 1e6),
-        "gamma": checks.within("gamma", gamma, 0, 1e12),
-        "floor": checks.within("floor", floor, 0, 1),
-        "half_life": checks.within(
-            "half_life", np.inf if half_life is None else half_life, 1, np.inf
-        ),
-        "budget": checks.within("budget", np.inf if budget is None else budget, 0, np.inf),
-    }
-    return untrained(plan, dtype, features, given, numbered, settings)
+    sizes: Any = tuple(len(set(each.tolist())) for each in numbered)
+    start = Start(
+        checks.within("alpha", alpha, -1e6, 1e6),
+        checks.within("gamma", gamma, 0, 1e12),
+        checks.within("floor", floor, 0, 1),
+        checks.within("half_life", np.inf if half_life is None else half_life, 1, np.inf),
+        checks.within("budget", np.inf if budget is None else budget, 0, np.inf),
+        count,
+    )
+    plan = Plan.of(count, (dim, arm_dim), sizes, checks.integer("rank", rank, 0), own, matches)
+    return untrained(plan, dtype, False, Samples(given, features, *numbered), start)
 
 
-def _numbered(name: str, labels: Any, dim: int, tokens: list[Sequence[int]]) -> np.ndarray:
+def numbered_groups(name: str, labels: Any, dim: int, tokens: list[Sequence[int]]) -> np.ndarray:
     """Number the groups in order of first appearance, without the coordinates of tokens."""
     try:
         labels = range(dim) if labels is None else labels
@@ -191,43 +211,57 @@ def _numbered(name: str, labels: Any, dim: int, tokens: list[Sequence[int]]) -> 
     return host_arrays.private_copy(found)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def untrained(
-    plan: Plan, dtype: Any, features: Any, sample: Any, groups: Any, settings: dict[str, Any]
-) -> Policy:
-    """Do `init` for arrays, and for groups that are numbered."""
-    settings = {name: checks.floats(name, each, dtype, ()) for name, each in settings.items()}
-    features = checks.floats("arms", features, dtype, (plan.arms, plan.arm_dim))
-    sample = dense(contexts.check("sample", sample, dtype, ("n", plan.dim)))
-    columns = Columns.fit(used := picked(sample, plan.used), groups[0], plan.groups)
-    catalogue = Catalogue.fit(plan, features, groups[1], sample) if plan.arm_dim else None
-    shared = None
+@jit_with_options(FAST_COMPILE, static=(0, 1, 2))
+def untrained(plan: Plan, dtype: Any, are_standard: bool, given: Samples, start: Start) -> Policy:
+    """Do `init` for arrays. `are_standard` is as for `Columns.fit`."""
+    sample = dense(contexts.check("sample", given.contexts, dtype, ("n", plan.dim)))
+    columns = Columns.fit(
+        used := picked(sample, plan.used), given.groups, plan.groups, are_standard
+    )
+    catalogue = None
+    if plan.arm_dim:
+        features = checks.floats("arms", given.features, dtype, ("arms", plan.arm_dim))
+        some = picked(sampled(features, SAMPLED_ARMS), plan.arm_used)
+        of_arms = Columns.fit(some, given.arm_groups, plan.arm_groups, are_standard)
+        ones = [jnp.ones(len(each.arm), dtype) for each in plan.products]
+        products = given.products or [Product(each, 0 * each) for each in ones]
+        of_arms = of_arms.with_axes(some, plan.arm_axes, plan.is_matched)
+        catalogue = Catalogue.fit(plan, of_arms, features, sample, products)
+    return blank(plan, columns.with_axes(used, plan.axes), catalogue, start)
+
+
+def blank(plan: Plan, columns: Columns, catalogue: Catalogue | None, start: Start) -> Policy:
+    """Return a policy with these scales and arms that has learnt nothing."""
+    dtype, shared = columns.centre.dtype, None
+    start = Start(*(checks.floats(name, each, dtype, ()) for name, each in start._asdict().items()))
     if plan.has_shared:
-        dim = (1 + (plan.axes or len(plan.used))) * (1 + len(plan.arm_used) + len(plan.matches))
-        lengths = jnp.zeros(1, dtype) if catalogue is None else catalogue.rows[:, -1]
-        xs = finite_rows(columns(used))
-        shared = SharedPart.blank(plan, _model(dim, plan.rank, dtype), xs, lengths, groups)
+        model = _model(plan, int(np.prod(plan.shared_shape)), plan.rank, dtype)
+        shared = SharedPart.blank(plan, model, columns, catalogue, start.breadth)
     one = blank_arm(plan, dtype)
     counts = {name: jnp.zeros((), jnp.int32) for name in ("rows", "skipped", "fresh_rows")}
     return Policy(
         plan=plan,
-        budget=Budget.of(settings.pop("budget")),
-        **settings,
+        alpha=start.alpha,
+        gamma=start.gamma,
+        floor=start.floor,
+        half_life=start.half_life,
+        budget=Budget.of(start.budget),
         columns=columns,
         catalogue=catalogue,
         arms=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (plan.arms, *leaf.shape)), one),
-        prior=OwnPrior.blank(plan, groups[0], dtype),
+        prior=OwnPrior.blank(plan, columns.groups, start.arms, start.breadth),
         shared=shared,
         shift=Shift.blank(dtype),
-        rewards=RewardScale.blank(dtype),
+        rewards=RewardScale.blank(start.trusted),
         attention=Attention.blank(dtype),
         tuned_rows=jnp.zeros((), dtype),
         **counts,
     )
 
 
-def _model(dim: int, rank: int, dtype: DTypeLike) -> State:
-    rank = 0 if dim == 1 else dim if dim <= _EXACT_UP_TO * rank else rank
+def _model(plan: Plan, dim: int, rank: int, dtype: DTypeLike) -> State:
+    if rank and dim <= plan.exact_dim:
+        rank = dim * (dim > 1)  # for one coordinate, the diagonal is all there is
     return psi.init(dim, rank, variant="adaptive", dtype=dtype)
 
 
@@ -235,10 +269,18 @@ def blank_arm(plan: Plan, dtype: DTypeLike) -> PerArm:
     """Return one arm that has learnt nothing."""
     zero, model = (
         jnp.zeros((), dtype),
-        _model(plan.own_dim, plan.rank * (plan.own == "full"), dtype),
+        _model(plan, plan.own_dim, plan.rank * (plan.own == "full"), dtype),
     )
     places = ArmPlaces(Attention.blank(dtype).falls, zero, zero)
     return PerArm(model, ArmShift(zero, zero, zero + 1), places, zero, zero)
+
+
+@functools.lru_cache(maxsize=32)
+def arm_bytes(plan: Plan) -> int:
+    """Return the memory that one arm has to itself, in float32."""
+    return 4 * sum(
+        leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: blank_arm(plan, jnp.float32)))
+    )
 
 
 def require_policy(state: Policy) -> None:

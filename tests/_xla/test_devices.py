@@ -15,7 +15,9 @@ from support import run_python
 
 from psijax._inputs import host_arrays
 from psijax._xla import devices, jit
-from psijax.agent import Agent, Tracker, device
+from psijax.agent import Agent, Tracker
+from psijax.agent.agent import core_of
+from psijax.agent.runtime import device
 
 
 @pytest.fixture
@@ -93,7 +95,7 @@ def test_an_agent_follows_a_default_that_the_caller_sets(monkeypatch):
     with jax.default_device(jax.devices()[2]):
         agent = Agent(ARMS)
         agent.choose({})
-        assert agent._learner.model.states().mass.devices() == {jax.devices()[2]}
+        assert core_of(agent).runtime._held[0][0].devices() == {jax.devices()[2]}
 
 
 def test_the_agents_commands_open_no_accelerator(monkeypatch):

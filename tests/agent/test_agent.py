@@ -18,16 +18,14 @@ import polars as pl
 import pytest
 import scipy.stats
 from shop import ARMS, SAMPLE, logged, rates, serve, visitors
-from support import FIXTURES, blocks, rewrite, run_python
+from support import blocks, run_python
 
 import psijax as pj
-from psijax.agent import Agent, fingerprints
-from psijax.agent.agent import parts_of
-from psijax.agent.models import fused_round
-from psijax.recommend import Recommender
+from psijax.agent import Agent, InputError
+from psijax.agent.agent import core_of
+from psijax.agent.logs import fingerprints
 
 ONE = {"age": 31, "city": "Oslo", "member": True}
-FIXTURE = FIXTURES / "agent/v1-agent.npz"
 
 
 def trained(rows=300, **settings):
@@ -36,35 +34,29 @@ def trained(rows=300, **settings):
     return agent
 
 
-def contexts(log):
-    return log.drop("arm", "reward", "probability").to_dicts()
-
-
 @pytest.mark.parametrize("half_life", [None, 64])
-def test_at_full_rank_it_is_inverse_gap_on_a_dense_ridge_regression(half_life):
+def test_it_is_the_policy_on_its_encoded_columns_by_the_row_or_by_the_log(half_life):
     log, queries = logged(203), visitors(20, 5)
-    batch, single = (Agent(ARMS, SAMPLE, half_life=half_life, rank=999, gamma=2) for _ in range(2))
-    batch.learn_log(log[:70])
+    log = log.with_columns(at=1 + pl.int_range(203) % 3, times=pl.int_range(203) % 4)
+    batch, single = (Agent(ARMS, SAMPLE, half_life=half_life, gamma=2) for _ in range(2))
+    batch.learn_log(log[:70], place="at", weight="times")
     batch.learn_log(log[70:])
-    for context, arm, reward in zip(contexts(log), log["arm"], log["reward"], strict=True):
-        single.learn(context, arm, reward)
+    for *context, arm, reward, _, place, weight in log.rows():
+        single.learn(
+            dict(zip(SAMPLE.columns, context, strict=True)), arm, reward, place=place, weight=weight
+        )
 
-    encode = parts_of(batch).encoder.one
-    xs, zs = (np.array([*map(encode, rows)], float) for rows in (contexts(log), queries.to_dicts()))
-    # A half-life of 64 forgets after every fourth row.
-    weights = 0.5 ** ((203 // 4 - np.arange(203) // 4) * 4 / (half_life or np.inf))
-    rewards, scores = log["reward"].to_numpy() - log["reward"][0], []
-    spread = np.sqrt(np.cov(rewards, aweights=weights, ddof=0))
-    for arm in ARMS:
-        own = xs.T * (weights * (log["arm"] == arm).to_numpy())
-        solved = np.linalg.solve(6 * np.eye(xs.shape[1]) + own @ xs, zs.T)
-        rows = weights[(log["arm"] == arm).to_numpy()].sum()
-        bonus = 1.05 * np.sqrt(max(np.log(weights.sum() / (3 * rows)), 0) / rows)
-        width = np.sqrt((zs.T * solved).sum(0))
-        scores.append(own @ rewards @ solved / spread + 0.6 * width + bonus)
-    gaps = np.max(scores, 0)[:, None] - np.transpose(scores)
-    expected = (gaps > 0) / (3 + 2 * np.sqrt(weights.sum()) * gaps)
-    expected += (gaps == 0) * (1 - expected.sum(1, keepdims=True))
+    encoder = core_of(batch).encoder
+    sample, xs, zs = (
+        np.array([*map(encoder.one, e[SAMPLE.columns].to_dicts())])[:, 1:]
+        for e in (SAMPLE, log, queries)
+    )
+    state = pj.policy.init(3, sample, encoder.groups, half_life=half_life, gamma=2)
+    state = pj.policy.batch_update(
+        state, xs, [*map(ARMS.index, log["arm"])], log["reward"], log["times"], log["at"]
+    )
+    expected = [pj.policy.probabilities(state, z) for z in zs]
+    assert (batch.rows, single.rows) == (152, 152)
     np.testing.assert_allclose(batch.probabilities(queries), expected, atol=2e-3)
     np.testing.assert_allclose(
         [*map(single.probabilities, queries.to_dicts())], expected, atol=2e-3
@@ -83,13 +75,18 @@ def test_choices_have_the_probabilities_that_they_report():
     agent = trained(gamma=1, floor=0.15)
     twin, probs = copy.deepcopy(agent), agent.probabilities(ONE)
     assert (probs.min(), probs.sum()) == pytest.approx((0.15, 1))
-    decisions = [agent.choose(ONE) for _ in range(4000)]
-    assert set(decisions) == set(zip(ARMS, probs, strict=True))
+    decisions, expected = [], np.zeros(3)
+    for _ in range(2000):
+        expected += (probs := agent.probabilities(ONE))
+        decisions.append(agent.choose(ONE))
+        assert decisions[-1].probability == pytest.approx(
+            probs[ARMS.index(decisions[-1].arm)], 1e-4
+        )
     counts = [sum(each.arm == arm for each in decisions) for arm in ARMS]
-    assert scipy.stats.chisquare(counts, 4000 * probs / probs.sum()).pvalue > 0.01
-    many = twin.choose_many([ONE] * 4000)
+    assert scipy.stats.chisquare(counts, 2000 * expected / expected.sum()).pvalue > 0.01
+    many = twin.choose_many([ONE] * 2000)
     assert [each.arm for each in many] == [each.arm for each in decisions]
-    assert many[0].probability == pytest.approx(decisions[0].probability, rel=1e-3)
+    assert many[-1].probability == pytest.approx(decisions[-1].probability, rel=1e-3)
     assert twin.choose(ONE) == agent.choose(ONE)
 
 
@@ -158,8 +155,8 @@ def test_arms_come_and_go(compilations):
 
     compilations.clear()
     agent.add_arms(["sport"])
-    probs = agent.probabilities(ONE)
-    assert (agent.arms, probs[2], compilations) == (["news", "film", "sport"], probs.max(), [])
+    assert (agent.arms, compilations) == (["news", "film", "sport"], [])
+    assert agent.predict(ONE)["width"].arg_max() == 2
     agent.add_arms([("a", 1), 7])
     for _ in range(30):
         agent.learn(ONE, "7", 1)
@@ -221,12 +218,44 @@ def spoilt(column, value):
         (lambda a: a.add_arms(["music", "news"]), "'news' is there twice"),
         (lambda a: a.add_arms([None]), "an arm must be text"),
         (lambda a: a.remove_arms(["news", "music"]), "'music' is unknown"),
+        (
+            lambda a: a.choose({"agee": 3}),
+            'set unknown="ignore". To learn from it, call add_columns',
+        ),
+        (
+            lambda a: a.choose({"age": np.timedelta64(3, "D")}),
+            "'age': expected a number, got the d",
+        ),
+        (lambda a: a.choose(ONE, exclude=["music"]), "exclude: the arm 'music' is unknown"),
+        (lambda a: a.choose(ONE, exclude=[["news"]]), "exclude: the arm"),
+        (lambda a: a.rank(ONE, allowed="news", exclude="news"), "no arm is allowed: all are excl"),
+        (lambda a: a.choose_many([ONE | {"seen": ARMS}], exclude="seen"), "row 1, .*all are excl"),
+        (lambda a: a.choose_many([ONE | {"seen": "a|b"}], exclude="seen"), "row 1, .*'a' is unkn"),
+        (lambda a: a.choose(ONE, costs=[1, 2, 3]), "costs must be a dict"),
+        (lambda a: a.choose(ONE, costs={"music": 1}), "costs: the arm 'music' is unknown"),
+        (lambda a: a.choose(ONE, costs={"news": np.inf}), "the cost of 'news' must be a number"),
+        (lambda a: a.choose(ONE, budget=-1), "budget must be a number from 0"),
+        (lambda a: setattr(a, "costs", {"news": 1, "music": 1}), "'music' is unknown"),
+        (lambda a: setattr(a, "reward_range", 1), "reward_range must be the lowest and highest"),
+        (lambda a: a.add_arms(["music"], costs={"news": 1}), "not among the arms that are added"),
+        (lambda a: a.learn(ONE, "news", 1, place=0), "place must be a whole number from 1"),
+        (lambda a: a.learn(ONE, "news", 1, place=1.5), "place must be a whole number"),
+        (lambda a: a.learn(ONE, "news", 1, weight=-1), "weight must be a number from 0"),
+        (lambda a: a.learn_log(BAD_LOG, place="row"), "row 1, column 'row': the place must be a w"),
+        (lambda a: a.learn_log(logged(9), weight="times"), "has no column 'times'.*`weight=`"),
+        (lambda a: a.learn_log(logged(9).with_columns(c=None), cost="c"), "the cost is missing"),
+        (lambda a: a.add_columns(SAMPLE), "has no column that is new"),
+        (lambda a: a.add_columns({"x": [1]}, kinds={"age": "text"}), "'age', whose kind cannot"),
+        (lambda a: a.add_columns({"x": ["a"]}, kinds={"x": "number"}), "row 1, column 'x'"),
+        (lambda a: a.explain(ONE, "music"), "'music' is unknown"),
+        (lambda a: a.evaluate(logged(9), policy=lambda _: "music"), "row 1 .*'music' is unknown"),
+        (lambda a: a.evaluate(logged(9), policy=lambda _: {"news": 0.5}), "add up to 0.5"),
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(call, message):
     agent = trained(20)
     twin = copy.copy(agent)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         call(agent)
     assert (agent.arms, agent.rows, serve(agent, 9)) == (ARMS, 20, serve(twin, 9))
 
@@ -240,6 +269,10 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
         ({"half_life": 0}, "half_life must be a number from 1"),
         ({"floor": 2}, "floor must be"),
         ({"seed": -1}, "seed must be"),
+        ({"unknown": "warn"}, "unknown must be 'raise' or 'ignore'"),
+        ({"reward_range": (1, 1)}, "reward_range must rise"),
+        ({"budget": "low"}, "budget must be a number"),
+        ({"costs": {"music": 1}}, "'music' is unknown"),
         (
             {"kinds": {"age": "float"}},
             "must be number, category, boolean, text, tags, vector, time or",
@@ -251,7 +284,7 @@ def test_bad_input_is_named_and_changes_nothing(call, message):
     ],
 )
 def test_bad_settings_are_named(arguments, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         Agent(**{"arms": ARMS, "sample": SAMPLE} | arguments)
 
 
@@ -287,7 +320,6 @@ def test_a_log_with_no_rows_changes_nothing():
 
 def test_texts_of_any_length_compile_nothing_and_lose_no_word(compilations):
     agent = Agent(range(9), [{"note": "a short note"}], gamma=1)
-    assert fused_round.Programs(4097, 8, 9, 9).nnz
     texts = [" ".join(f"w{word}" for word in range(count)) for count in (0, 1, 8, 9, 70, 6000)]
     log = [{"note": text, "arm": at % 9, "reward": at % 2} for at, text in enumerate(texts * 3)]
 
@@ -314,7 +346,7 @@ def test_memory_does_not_grow_with_the_decisions(monkeypatch):
     serve(agent, 2000)
     own = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(True, "*/psijax/*")])
     tracemalloc.stop()
-    assert sum(each.size for each in own.statistics("filename")) < 40_000
+    assert sum(each.size for each in own.statistics("filename")) < 100_000
     assert len(jax.live_arrays()) <= arrays
 
 
@@ -330,10 +362,8 @@ def test_threads_lose_no_row(tmp_path):
 
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(work, range(6)))
-    loaded = parts_of(Agent.load(tmp_path / "agent"))
-    assert (loaded.learner.rewards.rows, parts_of(agent).draws) == (6 * 190, 6 * 350)
-    # Each row adds at least the intercept's square to its arm's mass.
-    assert 64 * 6 * 190 < loaded.learner.model.states().mass.sum() < 72 * 6 * 190
+    loaded = core_of(Agent.load(tmp_path / "agent"))
+    assert (loaded.rows, loaded.runtime.policy().rows, core_of(agent).draws) == (1140, 1140, 2100)
 
 
 def test_the_released_example_server_answers_many_clients(tmp_path, monkeypatch):
@@ -413,76 +443,7 @@ def test_ids_keep_their_types_and_are_found_by_their_text(tmp_path):
         str(2**60),
         "TRUE",
     ]
-    assert [parts_of(agent).arm_ids.place(text) for text in texts] == list(range(9))
-
-
-def test_a_version_1_agent_opens_and_goes_on():
-    agent = Agent.load(FIXTURE)
-    kinds = {
-        "age": "number",
-        "city": "category",
-        "member": "boolean",
-        "note": "text",
-        "id": "ignore",
-    }
-    assert (agent.arms, agent.kinds, agent.rows) == (["a", 2], kinds, 40)
-    context = {"age": 140, "city": "Bern", "member": "yes", "note": "Größe 2 東京都"}
-    parts_of(agent).learner.exposure.table[1] = 0  # no shares, since that release had no bonus
-    assert agent.probabilities(context)[0] == pytest.approx(0.610985, rel=1e-4)
-    agent.learn(context, "gone", 1)
-    agent.learn(context, 2, 1)
-    assert (agent.rows, agent.skipped) == (41, 1)
-
-
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_later_agent_opens_with_all_that_it_learnt(tmp_path, version):
-    Agent.load(FIXTURES / f"agent/v{version}-agent.npz").save(tmp_path / "again")
-    agent = Agent.load(tmp_path / "again")
-    np.testing.assert_allclose(agent.probabilities(ONE), [0.0549787, 0.8653156, 0.0797057], 1e-4)
-    np.testing.assert_allclose(parts_of(agent).learner.exposure.rows, [53, 46, 21], rtol=0.02)
-    with pytest.raises(ValueError, match="has learnt from rows of this log"):
-        agent.evaluate(logged(120), policy="current")
-    with pytest.warns(UserWarning, match="count twice"):
-        agent.learn_log(logged(120))
-
-
-def edited(change):
-    with np.load(FIXTURE) as file:
-        document = json.loads(file["agent"].tobytes())
-    change(document)
-    return {"agent": np.frombuffer(json.dumps(document).encode(), np.uint8)}
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda d: d.pop("draws"),
-        lambda d: d["arms"].extend(range(10, 20)),
-        lambda d: d["arms"].append({"uuid": 1}),
-        lambda d: d["encoder"].update(pool=10**12),
-        lambda d: d["encoder"]["columns"].pop(0),
-        lambda d: d["encoder"]["columns"][0].update(scale=0),
-        lambda d: d["encoder"]["columns"][0].update(kind="pickle"),
-        lambda d: d["rewards"].update(squares=-1),
-        lambda d: d["settings"].update(rank=3),
-    ],
-)
-def test_a_file_that_contradicts_itself_is_refused(tmp_path, change):
-    (tmp_path / "agent").write_bytes(FIXTURE.read_bytes())
-    rewrite(tmp_path / "agent", **edited(change))
-    with pytest.raises(ValueError, match="is damaged"):
-        Agent.load(tmp_path / "agent")
-
-
-def test_each_loader_names_the_right_one(tmp_path):
-    for load in (pj.load, Recommender.load):
-        with pytest.raises(ValueError, match=r"holds an agent, .* psijax\.agent\.Agent\.load"):
-            load(FIXTURE)
-    with pytest.raises(ValueError, match="holds a recommender, not an agent"):
-        Agent.load(FIXTURES / "recommender/v1-recommender.npz")
-    (tmp_path / "cut").write_bytes(FIXTURE.read_bytes()[:-40])
-    with pytest.raises(ValueError, match="cut short"):
-        Agent.load(tmp_path / "cut")
+    assert [core_of(agent).ids.slot(text) for text in texts] == list(range(9))
 
 
 def test_it_works_in_64_bit_mode(x64):

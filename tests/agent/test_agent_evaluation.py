@@ -5,9 +5,10 @@ import polars as pl
 import pytest
 from shop import ARMS, SAMPLE, logged, rates
 
-from psijax.agent import Agent, fingerprints
-from psijax.agent.agent import parts_of
-from psijax.agent.fingerprints import Fingerprints, HashedRows
+from psijax.agent import Agent
+from psijax.agent.agent import core_of
+from psijax.agent.logs import fingerprints
+from psijax.agent.logs.fingerprints import Fingerprints, HashedRows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -121,9 +122,7 @@ def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
         singly.learn({name: row[name] for name in SAMPLE.columns}, row["arm"], row["reward"])
     together.learn_log(log[:7])
     together.learn_log(log[7:])
-    np.testing.assert_array_equal(
-        *(parts_of(a).fingerprints.to_array() for a in (singly, together))
-    )
+    np.testing.assert_array_equal(*(core_of(a).fingerprints.to_array() for a in (singly, together)))
 
 
 @pytest.mark.parametrize("columns", [1, 3, 30])

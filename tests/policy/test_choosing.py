@@ -37,15 +37,11 @@ def test_choices_and_slates_come_with_their_true_probabilities(make, floor):
     for at in range(20):
         assert pj.policy.choose(KEYS[at], state, XS[0], mask, costs)[0] == arms[at, 0]
 
-    # After the commonest first arm, each second one has one probability, and those add up to 1.
+    # A shortlist serves several places, so it may have a few other arms than a new one would.
     after = arms[:, 0] == probs.argmax()
-    second = np.where(mask & (np.arange(count) != probs.argmax()), floor, 0)
-    second[arms[after, 1]] = chances[after, 1]
-    assert_close(
-        [second.sum(), *(second[arms[after, 1]] / chances[after, 1])],
-        np.ones(1 + after.sum()),
-        0.01,
-    )
+    left = mask & (np.arange(count) != probs.argmax())
+    second = np.array(pj.policy.probabilities(state, XS[0], left, costs))
+    assert np.mean(np.isclose(chances[after, 1], second[arms[after, 1]], 0.02, 0)) > 0.97
     assert_frequencies(arms[after, 1], second)
 
 
@@ -119,7 +115,6 @@ def test_shared_words_count_for_more_if_they_are_rare():
 
 @pytest.mark.parametrize("count", [2001, 2200])
 def test_an_index_shortlists_the_arms_that_a_plain_pass_does(count, monkeypatch):
-    monkeypatch.setattr("psijax.policy.shortlist._BLOCK_ARMS", 0)
     monkeypatch.setattr(catalogue, "_INDEXED_FLOATS", 1)
     rng = np.random.default_rng(count)
     zs = rng.normal(size=(count, 4)) * rng.lognormal(0, 0.5, (count, 1))
@@ -128,10 +123,10 @@ def test_an_index_shortlists_the_arms_that_a_plain_pass_does(count, monkeypatch)
     mask, costs = rng.random(count) < 0.8, np.where(np.arange(count) == count - 1, -99.0, 0)
     mask[-1] = True
     assert state.catalogue.codes is not None
-    score = jax.jit(scoring.scores, static_argnums=2)
+    score = jax.jit(lambda state, ask: scoring.scores(state, ask.checked(state)))
     for x in XS[:10]:
-        found, places, _ = map(np.asarray, score(state, scoring.Ask(x, mask, costs), 32))
-        everyone = np.asarray(score(state, scoring.Ask(x, mask, costs), count)[0])
+        found, places, _ = map(np.asarray, score(state, scoring.Ask(x, mask, costs)))
+        everyone = np.asarray(score(state, scoring.Ask(x, mask, costs, np.arange(count)))[0])
         kept = places[~np.isnan(found)]
         assert len(set(kept)) == len(kept)
         assert_close(found[~np.isnan(found)], everyone[kept], 1e-3)

@@ -110,7 +110,7 @@ def test_embeddings_from_one_space_start_as_well_as_the_nearest_by_cosine():
     xs = (zs[labels] + 0.3 * rng.normal(size=(300, 200))).astype(np.float32)
     state = pj.policy.init(zs, xs)
     arms = play(KEY, state, xs, np.eye(40, dtype="f")[labels])[1]
-    assert state.shared.axes is not None
+    assert state.columns.axes is not None
     assert (
         np.mean(arms == labels)
         > 0.9 * np.mean(np.argmax(xs @ zs.T / np.linalg.norm(zs, axis=1), axis=1) == labels)

@@ -350,8 +350,7 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     for name, each in found["catalogues"].items():
         rewards = {player: runs[0] for player, runs in each["rewards"].items()}
         assert rewards.pop("agent") > (150 if name == "queries" else 70)
-        # The policy starts slowly on so small a catalogue, as its page says.
-        assert rewards.pop("policy") > (150 if name == "queries" else 50)
+        assert rewards.pop("policy") > (150 if name == "queries" else 70)
         assert rewards.pop("agent with no match") > 50
         assert rewards[each["best"]] == max(rewards.values()) > 50
     assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
@@ -369,7 +368,7 @@ def test_the_bakeoff_plays_embeddings(experiment, monkeypatch):
     np.savez("texts.npz", embedding=xs, label=labels, intent_embedding=intents, correct=correct)
     found = experiment("bakeoff --clinc texts.npz --routing texts.npz --runs 1 --budget 0.2")
     assert found["clinc"]["nearest by cosine"] == [1]
-    assert found["clinc"]["policy"][0] > 0.95
+    assert min(found["clinc"]["policy"] + found["clinc"]["agent"]) > 0.95
     for router in found["routing"].values():
         # Spending 20% on the right prompts gains 20 points, and at random 5.
         assert abs(router["spent"][0] - 20) < 3
@@ -388,7 +387,7 @@ def test_the_policy_s_benchmarks(experiment, monkeypatch):
         "a table, 2 arms",
         "20 arms of 32 numbers",
     ]
-    assert [row["norms"] for row in found["policy-growth"]["rows"]] == ["equal", "long-tailed"]
+    assert [row["arms"] for row in found["policy-growth"]["rows"]] == [600]
 
 
 def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):

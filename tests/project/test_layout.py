@@ -2,8 +2,10 @@
 
 import ast
 import collections
+import graphlib
 import re
 
+import pytest
 from public_names import PUBLIC
 from support import PAGES, ROOT, imports
 
@@ -13,21 +15,40 @@ SOURCE = ROOT / "psijax"
 MODULES = [path for path in SOURCE.rglob("*.py") if not path.name.startswith("__")]
 
 
-def top_of(path):
-    return path.relative_to(SOURCE).parts[0].removesuffix(".py")
+def levels_in(folder):
+    """Return the row of each name in the table of the docs' map for that folder."""
+    page = PAGES["development.md"].read_text("utf-8")
+    table = page.split(f"| In `{folder}/` | Job |")[1].split("\n\n")[0]
+    rows = [re.findall(r"`(\w+)", row) for row in re.findall(r"^\| (`.*?) \|", table, re.M)]
+    return {name: at for at, row in enumerate(rows) for name in row}
 
 
-def test_imports_follow_the_map_in_the_docs():
-    section = PAGES["development.md"].read_text("utf-8").split("## Map")[1].split("##")[0]
-    rows = [re.findall(r"`(\w+)", row) for row in re.findall(r"^\| (`.*?) \|", section, re.M)]
-    level = {name: at for at, row in enumerate(rows) for name in row}
-    assert set(level) == set(map(top_of, MODULES))
-    for path in SOURCE.rglob("*.py"):
-        own = top_of(path)
-        for top, *rest in imports(path):
-            assert top != "experiments"
-            if top == "psijax" and rest and rest[0] not in (own, "__version__"):
-                assert level[rest[0]] < level.get(own, len(rows)), f"{path} imports {rest[0]}"
+@pytest.mark.parametrize("package", [["psijax"], ["psijax", "agent"]])
+def test_imports_follow_the_map_in_the_docs(package):
+    level, folder = levels_in(package[-1]), ROOT.joinpath(*package)
+    tops = {
+        path: path.relative_to(folder).parts[0].removesuffix(".py") for path in folder.rglob("*.py")
+    }
+    assert set(level) == set(tops.values()) - {"__init__", "__main__"}
+    for path, own in tops.items():
+        for parts in imports(path):
+            assert parts[0] != "experiments"
+            other = (
+                parts[len(package)]
+                if parts[: len(package)] == package and parts != package
+                else own
+            )
+            if other not in (own, "__version__"):
+                assert level[other] < level.get(own, len(level)), f"{path} imports {other}"
+
+
+def test_no_modules_import_each_other():
+    names = {tuple(path.relative_to(ROOT).with_suffix("").parts): path for path in MODULES}
+    graph = {
+        name: {tuple(own) for parts in imports(path) for own in (parts, parts[:-1])} & set(names)
+        for name, path in names.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_the_experiments_use_only_the_recommender_s_public_names():

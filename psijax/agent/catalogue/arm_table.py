@@ -13,6 +13,7 @@ from psijax._inputs.host_arrays import is_pandas_frame
 from psijax._tables import (
     NoRowsError,
     Table,
+    TableLike,
     cells,
     find,
     ids,
@@ -23,17 +24,17 @@ from psijax._tables import (
 )
 from psijax._tables.formats.frames import is_frame
 from psijax.agent.arm_ids import ArmIds
-from psijax.agent.catalogue.pair_encoder import PairEncoder
+from psijax.agent.catalogue.arm_columns import ArmColumns, with_tokens
 from psijax.agent.encoding import kind_inference
-from psijax.agent.encoding.encoder import IGNORE
+from psijax.agent.encoding.encoder import IGNORE, Encoder
 
 
 class Described(NamedTuple):
-    """Arms and their rows. Those that came with nothing but an id are `bare`."""
+    """Arms and their encoded features."""
 
     ids: ArmIds
-    rows: np.ndarray
-    bare: Sequence[int] = ()
+    features: np.ndarray
+    is_bare: np.ndarray  # whether it came with nothing but its id
 
 
 def read(source: Any, arm_id: str, ignore: Sequence[str]) -> tuple[ArmIds, Table, str]:
@@ -69,23 +70,28 @@ def _with_index(source: Any, arm_id: str) -> Any:
     return source.reset_index() if is_index and source.index.name not in source else source
 
 
-def read_more(source: Any, pairs: PairEncoder) -> Described:
-    """Read further arms, which must have all the columns that the first ones had."""
+def read_more(source: object, columns: ArmColumns, revived: Sequence[str]) -> tuple[ArmIds, Table]:
+    """Read further arms, which must have all the columns that the first ones had.
+
+    Columns that were ignored stay so, unless they are `revived`.
+    """
     try:
-        arm_ids, table, _ = read(source, pairs.arm_id, pairs.arms.ignored)
+        ignored = [name for name in columns.encoder.ignored if name not in revived]
+        arm_ids, table, _ = read(source, columns.arm_id, ignored)
     except NoRowsError:
-        return Described(ArmIds([]), np.zeros((0, pairs.layout(False).arm_width), np.float32))
-    if absent := pairs.arms.names_in(table)[1]:
+        return ArmIds(), Table("", {}, {}, lambda *_: "")
+    first = {each.name for each in columns.encoder.first_features}
+    if absent := [name for name in columns.encoder.names_in(table)[1] if name in first]:
         raise ValueError(f"{table.source} has no column {listed(absent)}, which the arms have")
-    return Described(arm_ids, pairs.table_rows(table))
+    return arm_ids, table
 
 
-def candidate_dicts(given: Any, pairs: PairEncoder | None) -> list[dict[Any, Any]]:
+def candidate_dicts(given: Any, columns: ArmColumns | None) -> list[dict[Any, Any]]:
     """Return the arms of one request as new dicts, each of which has an id."""
-    if pairs is None:
+    if columns is None:
         raise ValueError("arms with features need an agent that was made with arm_id")
     if is_pandas_frame(given):
-        given = _with_index(given, pairs.arm_id).to_dict("records")
+        given = _with_index(given, columns.arm_id).to_dict("records")
     elif is_frame(given):
         given = given.lazy().collect().to_dicts()
     elif is_columns(given):
@@ -94,35 +100,35 @@ def candidate_dicts(given: Any, pairs: PairEncoder | None) -> list[dict[Any, Any
         raise ValueError(f"candidates must be dicts or a frame, got {shown(given)}")
     rows = list(given)
     for row in rows:
-        if not isinstance(row, Mapping) or ids.is_missing(row.get(pairs.arm_id)):
-            raise ValueError(f"an arm must be a dict that has {pairs.arm_id!r}, got {shown(row)}")
+        if not isinstance(row, Mapping) or ids.is_missing(row.get(columns.arm_id)):
+            raise ValueError(f"an arm must be a dict that has {columns.arm_id!r}, got {shown(row)}")
     if not rows:
         raise ValueError("there are no candidates")
     return [*map(dict, rows)]
 
 
-def candidates(given: Any, pairs: Any) -> Described:
+def candidates(given: object, columns: ArmColumns | None) -> Described:
     """Read the arms of one request. As in a context, an absent column is a missing value."""
     own, encoded, bare = [], [], []
-    for at, row in enumerate(candidate_dicts(given, pairs)):
-        own.append(row.pop(pairs.arm_id))
+    for row in candidate_dicts(given, columns):
+        assert columns
+        own.append(row.pop(columns.arm_id))
         try:
-            encoded.append(pairs.arms.one(row))
+            encoded.append(columns.encoder.one(row))
         except ValueError as error:
             raise ValueError(f"the arm {shown(own[-1])}: {error}") from None
-        bare += [at] * (not row)
-    zs = np.frombuffer(b"".join(encoded), np.float32).reshape(len(own), -1)
-    return Described(ArmIds(own), pairs.arm_rows(zs), bare)
+        bare.append(not row)
+    return Described(ArmIds(own), np.array(encoded), np.array(bare))
 
 
-def is_row(arm: Any) -> bool:
+def is_row(arm: object) -> bool:
     """Whether one arm is given with its features: as a dict, or one row of a frame."""
     return isinstance(arm, Mapping) or is_frame(arm) or hasattr(arm, "iloc")
 
 
-def one(arm: Any, pairs: PairEncoder | None) -> Described:
+def one(arm: object, columns: ArmColumns | None) -> Described:
     """Read such an arm."""
-    found = candidates(arm if is_frame(arm) else [dict(arm)], pairs)
+    found = candidates(arm if is_frame(arm) else [dict(arm)], columns)  # type: ignore[call-overload]
     if len(found.ids) != 1:
         raise ValueError(f"an arm is one row, got {len(found.ids):,}")
     return found
@@ -138,8 +144,8 @@ def candidates_in(cell: Any) -> Any:
 
 
 def read_first(
-    source: Any, arm_id: Any, contexts: Any, kinds: Mapping[str, str]
-) -> tuple[ArmIds, np.ndarray, PairEncoder]:
+    source: object, arm_id: str, contexts: TableLike | None, kinds: Mapping[str, str]
+) -> tuple[ArmIds, Table, ArmColumns, Encoder, Table]:
     """Read the arms and the sample of a new agent. A kind is for each side that has its column."""
     ignored = [name for name, kind in kinds.items() if kind == IGNORE]
     arm_ids, table, name = read(source, str(arm_id), ignored)
@@ -153,5 +159,5 @@ def read_first(
     encoder = kind_inference.infer(sample, others, has_rows=contexts is not None)
     arms = kind_inference.infer(table, of_arms, has_rows=True)
     sample = sample._replace(rows=0) if contexts is None else sample
-    pairs = PairEncoder.fit(encoder, sample, arms, table, name)
-    return arm_ids, pairs.table_rows(table), pairs
+    encoder, arms = with_tokens(encoder, sample, arms, table)
+    return arm_ids, table, ArmColumns.of(encoder, arms, name), encoder, sample

@@ -8,7 +8,9 @@ import numpy as np
 from psijax._tables import find
 from psijax.agent.encoding.column_kinds import Column, Number, Text, Time
 from psijax.agent.encoding.encoder import Encoder
-from psijax.agent.encoding.list_kinds import Tags, Vector
+from psijax.agent.encoding.list_kinds import Tags, Tokens, Vector
+from psijax.policy import Match
+from psijax.policy.parts.catalogue import Product
 
 PRODUCT, WORDS, TAGS, EQUAL = "product", "shared words", "shared tags", "equal"
 
@@ -23,9 +25,9 @@ class ColumnMatch(NamedTuple):
 
 def matches_of(contexts: Encoder, arms: Encoder, warns: bool) -> list[ColumnMatch]:
     """Return them in the order of the context's columns. It `warns` of kinds that do not fit."""
-    found, theirs = [], dict(zip(arms.used, arms.features, strict=True))
-    for column in contexts.features:
-        if (name := find(column.name, arms.used)) is None:
+    found, theirs = [], {each.name: each for each in arms.first_features}
+    for column in contexts.first_features:
+        if (name := find(column.name, list(theirs))) is None:
             continue
         if way := _way(column, other := theirs[name]):
             found.append(ColumnMatch(column, other, way))
@@ -51,26 +53,41 @@ def _way(one: Column, other: Column) -> str | None:
     return WORDS if Text.kind in kinds else TAGS if Tags.kind in kinds else EQUAL
 
 
-class Product(NamedTuple):
-    """A match is (`gain` · context[`mine`] + `offset`) · arm[`theirs`], in encoded coordinates."""
-
-    mine: np.ndarray
-    theirs: np.ndarray
-    gain: np.ndarray
-    offset: np.ndarray
-
-
-def products_of(matches: list[ColumnMatch]) -> list[Product]:
-    """Each vector is one, in its raw numbers. All numbers together are one more, standardised."""
-    found = []
-    for one, other, _ in matches:
+def for_policy(contexts: Encoder, arms: Encoder) -> tuple[list[Match], list[Product]]:
+    """Each vector is one product, in its raw numbers. All numbers together are one more."""
+    matches, products, found = [], [], matches_of(contexts, arms, warns=False)
+    for one, other, _ in found:
         if isinstance(one, Vector) and isinstance(other, Vector):
-            mine, theirs = (np.r_[each.span][1:] for each in (one, other))
+            matches.append(Match(_coordinates(one)[1:], _coordinates(other)[1:]))
             own, unit = np.divide(other.scales, max(other.scales)), max(one.scales)
             gain, offset = np.divide(one.scales, unit * one.weight), np.divide(one.centres, unit)
-            found.append(Product(mine, theirs, gain * own, offset * own))
-    pairs = [each[:2] for each in matches if each.way == PRODUCT and isinstance(each.arm, Number)]
-    if pairs:
-        mine, theirs = np.array([[each.span.start for each in pair] for pair in pairs]).T
-        found.append(Product(mine, theirs, np.ones(len(pairs)), np.zeros(len(pairs))))
-    return found
+            products.append(Product(*np.array([gain * own, offset * own], np.float32)))
+    if numbers := _numbers(found):
+        mine = [_coordinates(each.context)[0] for each in numbers]
+        matches.append(Match(mine, [_coordinates(each.arm)[0] for each in numbers]))
+        products.append(Product(*np.array([[1], [0]], np.float32).repeat(len(numbers), axis=1)))
+    tokens = (
+        [each for each in side.columns if isinstance(each, Tokens)] for side in (contexts, arms)
+    )
+    sets = [
+        Match(_coordinates(one), _coordinates(other), True)
+        for one, other in zip(*tokens, strict=True)
+    ]
+    return matches + sets, products
+
+
+def names_of(contexts: Encoder, arms: Encoder) -> list[str]:
+    """Return the columns of each match that `for_policy` gives."""
+    found = matches_of(contexts, arms, warns=False)
+    names = [each.context.name for each in found if isinstance(each.arm, Vector)]
+    names += [", ".join(each.context.name for each in _numbers(found))] * bool(_numbers(found))
+    return names + [each.context.name for each in found if each.way != PRODUCT]
+
+
+def _numbers(found: list[ColumnMatch]) -> list[ColumnMatch]:
+    return [each for each in found if each.way == PRODUCT and isinstance(each.arm, Number)]
+
+
+def _coordinates(column: Column) -> range:
+    """A policy does not get the intercept."""
+    return range(column.span.start - 1, column.span.stop - 1)

@@ -210,21 +210,21 @@ class Boolean(Category):
     """A category of two values, each of which has several spellings."""
 
     kind = "boolean"
-    _SPELLINGS: ClassVar[dict[str, str]] = (
+    SPELLINGS: ClassVar[dict[str, str]] = (
         cells.TRUTHS | {"0": "0", "1": "1"} | dict.fromkeys(("", *cells.PLACEHOLDERS), "")
     )
 
     listed: list[str] = dataclasses.field(default_factory=lambda: ["0", "1"])
 
     def _find(self, key: str) -> int:
-        if key.lower() not in self._SPELLINGS:
+        if key.lower() not in self.SPELLINGS:
             raise ValueError(f"expected true or false, got {key!r:.60}")
-        return self._places[self._SPELLINGS[key.lower()]]
+        return self._places[self.SPELLINGS[key.lower()]]
 
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the coordinate of each row."""
         keys, codes = cells.distinct_keys(table, name)
-        wrong = np.array([key.lower() not in self._SPELLINGS for key in keys])
+        wrong = np.array([key.lower() not in self.SPELLINGS for key in keys])
         table.refuse(name, wrong[codes], "expected true or false, got {}")
         return super().parse(table, name)
 

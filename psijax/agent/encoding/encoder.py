@@ -1,10 +1,12 @@
 """Laying out the columns in a context, and encoding one row or many."""
 
+import copy
 import dataclasses
 import operator
 import warnings
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +25,7 @@ from psijax._tables import (
     read_table,
     shown,
 )
+from psijax._tables.named_columns import PandasLike, TableLike
 from psijax.agent.encoding.column_kinds import Boolean, Category, Column, Number, Text, Time
 from psijax.agent.encoding.list_kinds import Tags, Tokens, Vector
 from psijax.agent.encoding.sample_misfit import MisfitWatch
@@ -30,55 +33,124 @@ from psijax.agent.encoding.sample_misfit import MisfitWatch
 _CLASSES = Number, Category, Boolean, Text, Tags, Vector, Time
 KINDS: dict[str, type[Column]] = {each.kind: each for each in _CLASSES}
 IGNORE = "ignore"
+RARE = "(rare values)"  # the name of a pool that no text has a share in
 
-# So large that the ridge hardly holds an arm's mean back. The level of the rewards is then of no
-# account.
+# No model reads the first coordinate. But the hashes of the rows that were learnt include it.
 INTERCEPT = 8.0
 
+Context = Mapping[str, object] | pl.DataFrame | PandasLike | tuple[object, ...]
+
 _LISTS = list, np.ndarray
+_CHUNK_FLOATS = 2**20
 _COMPARABLE = ids.SCALARS.union(_LISTS)
 _MOST_COORDINATES = 2**24  # an index must be exact in float32
 
 
 class Encoder:
-    """A context is the intercept, each column's own coordinates, and the pool."""
+    """A context is the intercept and then *blocks*, one for each time that columns were added.
+
+    A block has each of its columns' own coordinates, and then a pool for hashed values. `earlier`
+    has the number of columns and the size of the pool of each block but the last.
+    """
 
     # For messages.
     noun, owner = "the context", "The agent's"
-    advice = "To leave a column out, name it in --ignore (`ignore=` in Python)"
+    advice = 'To leave it out, set unknown="ignore". To learn from it, call add_columns'
+    table_advice = (
+        "To leave a column out, name it in --ignore (`ignore=` in Python), or set --unknown ignore"
+    )
+    _ignores_unknown = False
 
-    def __init__(self, columns: Sequence[Column], ignored: Sequence[str], pool: int) -> None:
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        ignored: Sequence[str],
+        pool: int,
+        earlier: Sequence[tuple[int, int]] = (),
+    ) -> None:
         self.columns, self.ignored, self.pool = list(columns), list(ignored), pool
+        self._blocks = [*earlier, (len(columns) - sum(count for count, _ in earlier), pool)]
         self.features = [each for each in columns if not isinstance(each, Tokens)]
         self.used = [each.name for each in self.features]
         self.kinds = {each.name: each.kind for each in self.features}
         self.kinds |= dict.fromkeys(ignored, IGNORE)
-        self.dim = 1 + sum(each.size for each in columns) + pool
-        self.nnz = 1 + sum(each.nnz for each in columns)
+        self.dim = 1 + sum(each.size for each in columns) + sum(own for _, own in self._blocks)
         if self.dim > _MOST_COORDINATES:
             raise ValueError(f"the columns make {self.dim:,} coordinates, which is too many")
-        start = 1
-        for each in columns:
-            each.set_position(start, self.dim, max(pool, 1))
-            start += each.size
+        first = self.columns[: self._blocks[0][0]]
+        self.first_features = [each for each in first if not isinstance(each, Tokens)]
+        self.first_dim = 1 + sum(each.size for each in first) + self._blocks[0][1]
+        self.nnz = 1 + sum(each.nnz for each in first)
+        self._lay_out()
         self._watch = MisfitWatch()
         self._has_lists = any(isinstance(each, Tags | Vector) for each in columns)
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
-        self._latest: tuple[tuple[Any, ...], list[Any], array] = (), [], self._one({})
+        self._latest: tuple[tuple[object, ...], list[object], np.ndarray] = (), [], self._one({})
+
+    def _lay_out(self) -> None:
+        """Place the columns, and give each of them and each pool a group for the policy."""
+        start, rest, runs = 1, self.columns, list[tuple[str, int, bool]]()
+        for count, pool in self._blocks:
+            own, rest = rest[:count], rest[count:]
+            end = start + sum(each.size for each in own) + pool
+            for each in own:
+                each.set_position(start, end, max(pool, 1))
+                start += each.size
+            texts = ", ".join(each.name for each in own if isinstance(each, Text))
+            runs += [(each.name, each.size, not isinstance(each, Tokens)) for each in own]
+            start, runs = end, [*runs, (texts or RARE, pool, True)]
+        self._runs = [(name, size) for name, size, _ in runs]
+        grouped = [(name, size) for name, size, is_feature in runs if size and is_feature]
+        self.group_names = [name for name, _ in grouped]
+        self.groups = np.repeat(np.arange(len(grouped), dtype="i4"), [size for _, size in grouped])
+
+    def followed_by(self, more: "Encoder") -> "Encoder":
+        """Return one with another block. These columns keep their coordinates."""
+        columns = [*self.columns, *map(dataclasses.replace, more.columns)]
+        ignored = [name for name in self.ignored if name not in more.kinds] + more.ignored
+        return Encoder(columns, ignored, more.pool, self._blocks)
+
+    def ignoring_unknown(self, ignores: bool) -> Self:
+        """Return one that leaves out columns that it does not know, or one that refuses them."""
+        if ignores == self._ignores_unknown:
+            return self
+        twin = copy.copy(self)
+        twin._ignores_unknown, twin._latest = ignores, ((), [], self._one({}))
+        return twin
 
     def describe(self) -> dict[str, Any]:
         """Return what `from_description` needs, as JSON."""
         columns = [{"kind": each.kind} | dataclasses.asdict(each) for each in self.columns]
-        return {"columns": columns, "ignored": self.ignored, "pool": self.pool}
+        sizes = {"pool": self.pool, "earlier": self._blocks[:-1]}
+        return {"columns": columns, "ignored": self.ignored, **sizes}
 
     @classmethod
-    def from_description(cls, columns: list[dict[str, Any]], ignored: list[str], pool: int) -> Self:
+    def from_description(
+        cls,
+        columns: list[dict[str, Any]],
+        ignored: list[str],
+        pool: int,
+        earlier: Sequence[Sequence[int]] = (),
+    ) -> Self:
         """Undo `describe`."""
-        classes = KINDS | {Tokens.kind: Tokens}
+        classes, size = KINDS | {Tokens.kind: Tokens}, partial(checks.integer, "pool", minimum=0)
         built = [classes[each.pop("kind")](**each) for each in map(dict, columns)]
-        return cls(built, [str(name) for name in ignored], checks.integer("pool", pool, minimum=0))
+        blocks = [(size(count), size(own)) for count, own in earlier]
+        return cls(built, [str(name) for name in ignored], size(pool), blocks)
 
-    def one(self, context: Any) -> array:
+    def owners(self, context: object) -> list[str]:
+        """Name the column that each coordinate after the intercept has for this context."""
+        names, get = (
+            [name for name, size in self._runs for _ in range(size)],
+            self.by_name(context).get,
+        )
+        for column in (each for each in self.features if isinstance(each, Category | Text)):
+            column.encode(x := self._blank[:], get(column.name))
+            for at in np.flatnonzero(x[1:]).tolist():
+                names[at] = column.name
+        return names
+
+    def one(self, context: object) -> np.ndarray:
         """Encode a context, in which an absent column is a gap. The result must not be changed."""
         if type(context) is not dict:
             return self._one(self.by_name(context))
@@ -99,7 +171,7 @@ class Encoder:
             self._latest = given, contents, x
         return x
 
-    def _one(self, context: dict[str, Any]) -> array:
+    def _one(self, context: dict[str, object]) -> np.ndarray:
         x, get = self._blank[:], context.get
         self._watch.rows += 1
         try:
@@ -108,9 +180,9 @@ class Encoder:
                     self._watch.add(column, 1)
         except ValueError as error:
             raise ValueError(f"column {column.name!r}: {error}") from None
-        return x
+        return np.frombuffer(x, np.float32)
 
-    def by_name(self, context: Any) -> dict[str, Any]:
+    def by_name(self, context: object) -> dict[str, object]:
         """Return any form of a context as a flat dict, refusing a column that is unknown."""
         named = dict(nesting.flat_items(_as_mapping(context), self.ignored))
         if unknown := [name for name in named if name not in self.kinds]:
@@ -118,14 +190,14 @@ class Encoder:
             unknown = [
                 name for name in unknown if not (name in outer and ids.is_missing(named[name]))
             ]
-        if unknown:
-            raise ValueError(f"{self.noun} has {self._unknown(unknown)}")
+        if unknown and not self._ignores_unknown:
+            raise ValueError(f"{self.noun} has {self._unknown(unknown)}. {self.advice}")
         return named
 
-    def is_one_context(self, source: Any) -> bool:
+    def is_one_context(self, source: Mapping[str, Any]) -> bool:
         """Tell a context from a table. In {"tags": ["a", "b"]}, the list is one cell."""
         if not is_columns(source):
-            return isinstance(source, Mapping)
+            return True
         kinds = {name: self.kinds.get(name, IGNORE) for name in source}
         used = [name for name, kind in kinds.items() if kind != IGNORE]
         return bool(used) and all(_is_one_cell(kinds[name], source[name]) for name in used)
@@ -136,9 +208,9 @@ class Encoder:
 
     def read(
         self,
-        source: Any,
+        source: TableLike,
         ignore: Sequence[str],
-        roles: Sequence[Any] = (),
+        roles: Sequence[object] = (),
         encoding: str | None = None,
         is_log: bool = True,
     ) -> Table:
@@ -152,7 +224,7 @@ class Encoder:
         )
 
     def requests(
-        self, source: Any, ignore: Sequence[str], extra: Sequence[str | None]
+        self, source: TableLike, ignore: Sequence[str], extra: Sequence[str | None]
     ) -> tuple[Table, "EncodedRows"]:
         """Read and check a table of contexts, which may have no rows, and some `extra` columns."""
         names = [name for name in extra if name is not None]
@@ -167,19 +239,22 @@ class Encoder:
         """Return what a table calls each column, which may differ in case, and those it lacks."""
         known = list(self.kinds)
         owners = {name: name if name in self.kinds else find(name, known) for name in table.cells}
-        names: dict[Any, str] = {
-            own: name for name, own in owners.items() if own == name or own not in owners
+        names = {
+            own: name for name, own in owners.items() if own and (own == name or own not in owners)
         }
-        unknown = [name for name, own in owners.items() if own is None or names.get(own) != name]
-        outer = nesting.outer_names(known)
-        unknown = [n for n in unknown if n not in outer or table.cells[n].null_count() < table.rows]
-        if unknown:
-            raise ValueError(f"{table.source} has {self._unknown(unknown)}. {self.advice}")
         absent = [name for name in self.used if name not in names]
         return names, [name for name in absent if nesting.outer_names([name]).isdisjoint(owners)]
 
+    def unknown_in(self, table: Table) -> list[str]:
+        """Return a table's columns that are not its own."""
+        taken, outer = set(self.names_in(table)[0].values()), nesting.outer_names(self.kinds)
+        unknown = (name for name in table.cells if name not in taken)
+        return [n for n in unknown if n not in outer or table.cells[n].null_count() < table.rows]
+
     def many(self, table: Table) -> "EncodedRows":
         """Check every cell of a table."""
+        if not self._ignores_unknown and (unknown := self.unknown_in(table)):
+            raise ValueError(f"{table.source} has {self._unknown(unknown)}. {self.table_advice}")
         names, absent = self.names_in(table)
         if absent:
             message = f"{table.source} lacks {listed(absent)}, which will count as missing values"
@@ -213,6 +288,10 @@ class EncodedRows:
         """Yield runs of rows and their contexts. Being dense, all texts share one shape."""
         for start in range(0, len(self), size):
             yield slice(start, start + size), self[start : start + size].dense()
+
+    def each(self) -> Iterator[np.ndarray]:
+        """Yield each context."""
+        return (x for _, xs in self.chunks(_CHUNK_FLOATS // self.encoder.dim + 1) for x in xs)
 
     def dense(self) -> np.ndarray:
         """Return the contexts."""

@@ -12,18 +12,21 @@ import polars as pl
 from psijax._tables import Table, cells, dates, find, ids, listed
 from psijax.agent.encoding import list_inference, values
 from psijax.agent.encoding.column_kinds import Boolean, Category, Column, Number, Text, Time
-from psijax.agent.encoding.encoder import IGNORE, KINDS, Encoder
+from psijax.agent.encoding.encoder import IGNORE, KINDS, EncodedRows, Encoder
 from psijax.agent.encoding.list_kinds import Tags, Vector
 from psijax.agent.encoding.sample_misfit import kinds_option
 
 _MOST_ROWS = 50_000
 _ROWS_FOR_A_KIND = 2000
+_ENCODED_ROWS, _ENCODED_FLOATS = 2**13, 2**23
 _MOST_LISTED = 1024
 _LEAST_POOL, _MOST_POOL = 64, 4096
 # A sample this small says little about a column's range.
 _FEW_ROWS = 10
 # With up to this many values, numbers with a word among them are a category.
 _FEW_VALUES = 20
+# With more distinct numbers than half of this, that gets a warning.
+_FEW_NUMBERS = 6
 _KNOTS, _MOST_KNOTS = 6, 512
 _FLAG_WEIGHT = 1.25
 
@@ -87,6 +90,15 @@ def sampled(table: Table, most: int) -> Table:
     if table.rows <= most:
         return table
     return table.keep(pl.Series(np.random.default_rng(0).permutation(table.rows) < most))
+
+
+def encoded_sample(encoder: Encoder, sample: Table) -> np.ndarray:
+    """Encode as many rows of the sample of an encoder as a policy needs."""
+    if not sample.rows:
+        return np.zeros((0, encoder.dim), np.float32)
+    some = sampled(sample, min(_ENCODED_FLOATS // encoder.dim + 1, _ENCODED_ROWS))
+    parsed = [each.parse(some, each.name) for each in encoder.columns]
+    return EncodedRows(encoder, parsed, np.arange(some.rows)).dense()
 
 
 def _some_texts(sample: Table, name: str) -> pl.Series:
@@ -155,6 +167,14 @@ def _kind(sample: Table, name: str) -> str:
         # A few bad cells among many numbers are an error, and do not change the kind.
         if read == 1 or (read > 0.9 and count > _FEW_VALUES):
             return Number.kind
+        if 2 * len(np.unique(found[~np.isnan(found)])) > max(count, _FEW_NUMBERS) and read > 0.5:
+            problem = "the column is taken as a category, since {} is no number"
+            advice = f". Mend such cells, or give {kinds_option(name, Category.kind)}"
+            warnings.warn(
+                sample.describe_first(name, filled & np.isnan(found), problem) + advice,
+                stacklevel=2,
+            )
+            return Category.kind
     if count > _FEW_VALUES and texts.str.contains(_WITH_UNIT).all():
         warnings.warn(
             f"the column {name!r} is taken as a category, since {texts[0]!r} is no plain number",

@@ -14,6 +14,7 @@ from psijax.agent.encoding.list_kinds import Tags, Vector, vector_of
 
 _MOST_WORDS = 3  # that a tag has on average
 _FEW_ROWS = 10
+_ONE_SIZE = 10  # the ratio of scales within which a vector's numbers share one
 
 
 def kind_of(filled: list[Any]) -> str | None:
@@ -89,4 +90,7 @@ def vector(sample: Table, name: str) -> Vector:
     if len(rows) >= _FEW_ROWS:
         centres, own = rows.mean(axis=0), rows.std(axis=0)
         scales = np.where(own > 1e-6 * np.abs(centres), own, scales)
+    # Numbers of one size are an embedding, whose larger ones matter more.
+    if scales.max() < _ONE_SIZE * scales.min():
+        scales[:] = scales.max()
     return Vector(name, (size * centres).tolist(), (size * scales).tolist(), values.weight(length))

@@ -70,6 +70,8 @@ def seconds(key: str, day_first: bool | None) -> float:
 
 def number(value: Any) -> float:
     """Return a finite number, or NaN for a gap."""
+    if isinstance(value, np.timedelta64):  # which NumPy counts among the integers
+        raise ValueError(f"expected a number, got the duration {value}: give it in seconds")
     if isinstance(value, Real | Decimal | np.bool_) or (
         isinstance(value, str) and _PLAIN_NUMBER.fullmatch(value)
     ):

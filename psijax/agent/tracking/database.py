@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from psijax._host import atomic_write
+from psijax._host.errors import StorageError
 from psijax._host.sqlite_files import error_code
 
 Values = Sequence[Any] | Mapping[str, Any]
@@ -28,11 +29,11 @@ class Database:
         path = atomic_write.local(os.path.expanduser(path))  # noqa: PTH111
         self.path, self._wal, self._next_inspection = path, Path(f"{path}-wal"), 0.0
         if path.exists() and not path.is_file():
-            raise ValueError(f"{path} is not a tracker's file: it is not a regular file")
+            raise StorageError(f"{path} is not a tracker's file: it is not a regular file")
         if not (needed := path.parent if create else path).exists():
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(needed))
         if path.exists() and path.stat().st_size == 1:  # which SQLite would take for empty
-            raise ValueError(f"{path} is not a tracker's file: it is not an SQLite database")
+            raise StorageError(f"{path} is not a tracker's file: it is not an SQLite database")
         address = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}"
         with self._explaining():
             self._connection = sqlite3.connect(
@@ -130,7 +131,7 @@ class Database:
 
     def damaged(self, cause: object) -> ValueError:
         """Return the error for a file that contradicts itself."""
-        return ValueError(f"{self.path} is damaged: {cause}")
+        return StorageError(f"{self.path} is damaged: {cause}")
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -156,7 +157,7 @@ class Database:
                 problem = "SQLite must be able to write to the file and to its folder"
                 return PermissionError(errno.EACCES, problem, path)
             case sqlite3.SQLITE_NOTADB:
-                return ValueError(f"{path} is not a tracker's file: it is not an SQLite database")
+                return StorageError(f"{path} is not a tracker's file: it is not an SQLite database")
             case sqlite3.SQLITE_TOOBIG:
                 return ValueError(f"{path} cannot take so much at once: give it in parts")
         return self.damaged(error)

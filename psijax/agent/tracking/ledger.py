@@ -10,11 +10,12 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from psijax.agent.decision_log import MOST_REWARD
+from psijax.agent.outcomes import Quantity
 from psijax.agent.tracking import schema
 from psijax.agent.tracking.database import Database
 from psijax.agent.tracking.snapshots import Position
 
+UPGRADE = "upgrade"  # the kind of the change with which a file left version 1
 _DROPPED_AT_ONCE, _PAUSE_SECONDS = 500, 2e-3  # so that other writers get their turn
 _NUMBERS = frozenset([int, float])
 
@@ -54,14 +55,13 @@ _IS_WAITING = "due > :now AND number > (SELECT finished FROM progress)"
 _SUM = "reward * (rewards > 0) + :reward"
 _REWARD = f"""
 UPDATE decisions SET reward = {_SUM}, rewards = rewards + 1
-WHERE id = :id AND {_IS_WAITING} AND abs({_SUM}) <= {MOST_REWARD}
+WHERE id = :id AND {_IS_WAITING} AND {_SUM} BETWEEN :low AND :high
 """
 _OVERFLOWS = f"""
-SELECT 1 FROM decisions WHERE id = :id AND {_IS_WAITING} AND abs({_SUM}) > {MOST_REWARD}
+SELECT 1 FROM decisions WHERE id = :id AND {_IS_WAITING} AND {_SUM} NOT BETWEEN :low AND :high
 """
-_LESSONS = f"""
-SELECT own.number, own.arm, own.reward, own.candidate, request.context,
-    CASE WHEN own.candidate IS NULL THEN request.allowed END
+_FINISHED = f"""
+SELECT own.number, own.arm, own.reward, own.place, own.candidate, request.context
 FROM {schema.WITH_REQUESTS} WHERE own.number > ? AND own.number <= ? ORDER BY own.number
 """
 
@@ -97,7 +97,7 @@ class NewDecision(NamedTuple):
     allowed: str | None
 
 
-class Change(NamedTuple):
+class StoredChange(NamedTuple):
     """Arms that are added or removed, or settings."""
 
     kind: str
@@ -152,13 +152,14 @@ class Ledger:
             raise ValueError(f"the id {id!r} is that of a later place of another request")
         return [row[1:] for row in rows]
 
-    def reward(self, now: float, id: str, reward: float) -> bool:
+    def reward(self, now: float, id: str, reward: float, allowed: Quantity) -> bool:
         """Add to a decision's reward. If it is not waiting, only count that."""
-        given, database = {"now": now, "id": id, "reward": reward}, self.database
+        ends, database = {"low": allowed.low, "high": allowed.high}, self.database
+        given = {"now": now, "id": id, "reward": reward, **ends}
         if database.write(_REWARD, given):
             return True
         if database.one(_OVERFLOWS, given):
-            raise ValueError(f"the rewards of {id!r} would add up to more than ±{MOST_REWARD:g}")
+            raise ValueError(f"the rewards of {id!r} would not add up to {allowed.wanted}")
         late = "UPDATE decisions SET late_rewards = late_rewards + 1 WHERE id = :id"
         if not database.write(late, given):
             database.write("UPDATE progress SET unknown_rewards = unknown_rewards + 1")
@@ -185,11 +186,11 @@ class Ledger:
             {"now": now},
         )
 
-    def lessons(self, after: int, last: int) -> list[Any]:
-        """Return each one's number, arm, reward, candidate, context and allowed arms."""
-        return self.database.rows(_LESSONS, (after, last))
+    def finished(self, after: int, last: int) -> list[Any]:
+        """Return each one's number, arm, reward, place, candidate and context."""
+        return self.database.rows(_FINISHED, (after, last))
 
-    def add_change(self, number: int, change: Change, arms: str | None) -> bool:
+    def add_change(self, number: int, change: StoredChange, arms: str | None) -> bool:
         """Store a change, and the arms after it. Return false if another has taken its number."""
         with self.database.transaction():
             sql = "UPDATE progress SET changes = changes + 1 WHERE changes + 1 = ?"
@@ -201,12 +202,27 @@ class Ledger:
                 )
         return bool(is_next)
 
-    def change(self, number: int) -> tuple[int, Change] | None:
+    def upgrade(self) -> None:
+        """Bring a file of version 1 to today's, unless another process has."""
+        if self.database.one("PRAGMA user_version") == (schema.VERSION,):
+            return
+        with self.database.transaction():
+            if self.database.one("PRAGMA user_version")[0] < schema.VERSION:
+                self.database.write(
+                    "INSERT INTO changes (number, after_decision, arms, kind, value) SELECT "
+                    "changes + 1, finished, (SELECT arms FROM changes ORDER BY number DESC), ?, "
+                    "'null' FROM progress",
+                    [UPGRADE],
+                )
+                self.database.write("UPDATE progress SET changes = changes + 1")
+                self.database.write(f"PRAGMA user_version = {schema.VERSION}")
+
+    def change(self, number: int) -> tuple[int, StoredChange] | None:
         """Return the decision that a change comes after, and the change, unless it was dropped."""
         row = self.database.one(
             "SELECT after_decision, kind, value, features FROM changes WHERE number = ?", [number]
         )
-        return None if row is None else (row[0], Change(*row[1:]))
+        return None if row is None else (row[0], StoredChange(*row[1:]))
 
     def drop(self, before: float) -> int:
         """Delete the slates from before this time that the snapshot has learnt, and old changes."""

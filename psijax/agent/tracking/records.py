@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from psijax._tables import ids, lists, shown
-from psijax.agent.allowed import Offer
-from psijax.agent.arm_ids import from_json, to_json
+from psijax.agent.arm_ids import from_json, portable, to_json
 from psijax.agent.catalogue import arm_table
-from psijax.agent.catalogue.pair_encoder import PairEncoder
+from psijax.agent.catalogue.arm_columns import ArmColumns
+from psijax.agent.core import Core
 from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import IGNORE, Encoder
 from psijax.agent.encoding.list_kinds import Tags, Vector
-from psijax.agent.storage import AgentParts
+from psijax.agent.offers import Offer
 from psijax.agent.tracking.ledger import NewDecision
 
 _VECTOR_DTYPES = {name: np.dtype(name) for name in ("<f4", "<f8")}
 
 
-def simplified(encoder: Encoder, row: Any) -> dict[str, Any]:
+def simplified(encoder: Encoder, row: object) -> dict[str, Any]:
     """Return a flat dict of Python's own scalars, lists of tags, and arrays for vectors.
 
     The agent decides on this, and not on the row as it came. So it later learns the same context,
@@ -56,14 +56,14 @@ def _simplified(kind: str, value: Any) -> Any:
     return value if ids.is_many(value) and kind != IGNORE else ids.spell(value)
 
 
-def simplified_candidates(pairs: PairEncoder | None, given: Any) -> list[dict[str, Any]]:
+def simplified_candidates(columns: ArmColumns | None, given: object) -> list[dict[str, Any]]:
     """Do `simplified` for each one's features. The ids stay as they are."""
-    rows = arm_table.candidate_dicts(given, pairs)
-    assert pairs
+    rows = arm_table.candidate_dicts(given, columns)
+    assert columns
     for at, row in enumerate(rows):
-        arm = row.pop(pairs.arm_id)
+        arm = row.pop(columns.arm_id)
         try:
-            rows[at] = {pairs.arm_id: arm} | simplified(pairs.arms, row)
+            rows[at] = {columns.arm_id: arm} | simplified(columns.encoder, row)
         except ValueError as error:
             raise ValueError(f"the arm {shown(arm)}: {error}") from None
     return rows
@@ -114,22 +114,22 @@ def _with_portable_id(candidate: Mapping[str, Any], arm_id: str) -> dict[str, An
 
 
 def slate_rows(
-    parts: AgentParts,
+    core: Core,
     key: str,
     context: dict[str, Any],
     offer: Offer,
-    candidates: Any,
+    candidates: Sequence[Mapping[str, object]] | None,
     decisions: Sequence[tuple[Any, float]],
 ) -> list[NewDecision]:
     """Return the decisions of one request as they are stored. `key` is the first one's id."""
-    allowed = None
-    if parts.pairs is not None and offer.ids is not None:
-        allowed = [_with_portable_id(each, parts.pairs.arm_id) for each in candidates]
-    elif offer.places is not None:
-        allowed = parts.arm_ids.portable(offer.places.tolist())
+    allowed: Sequence[object] = []
+    if core.arm_columns and candidates:
+        allowed = [_with_portable_id(each, core.arm_columns.arm_id) for each in candidates]
+    elif offer is not core.roster.everyone:
+        allowed = portable(core.ids[slot] for slot in offer.members.tolist())
     rows = []
     for place, (arm, probability) in enumerate(decisions, 1):
-        chosen = dumps(allowed[offer.ids.find(arm)]) if allowed and offer.ids else None
+        chosen = dumps(allowed[offer.ids.find(arm)]) if candidates else None
         own = place, dump_arm(arm), probability, chosen
         if place == 1:
             request = dumps(context), dumps(allowed) if allowed else None

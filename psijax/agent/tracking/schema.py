@@ -6,10 +6,11 @@ import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from psijax._host.errors import StorageError
 from psijax._host.model_file import INVALID_DESCRIPTION
 from psijax.agent.tracking.database import Database
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"psjx")
 # What using a damaged value can raise.
 INVALID = *INVALID_DESCRIPTION, IndexError
@@ -95,9 +96,9 @@ def check(database: Database) -> About:
     """Refuse a file that is foreign or newer. It is left as it is."""
     if database.one("PRAGMA application_id") != (_APPLICATION_ID,):
         found = "empty" if is_blank(database) else "another program's SQLite database"
-        raise ValueError(f"{database.path} is not a tracker's file: it is {found}")
+        raise StorageError(f"{database.path} is not a tracker's file: it is {found}")
     if (version := database.one("PRAGMA user_version")[0]) > VERSION:
-        raise ValueError(
+        raise StorageError(
             f"{database.path} has tracker version {version}, which is newer than this psijax reads "
             f"({VERSION}): upgrade psijax"
         )

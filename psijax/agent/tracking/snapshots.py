@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from psijax._host.model_file import InMemory
 from psijax.agent import storage
-from psijax.agent.storage import AgentParts
+from psijax.agent.core import Core
 from psijax.agent.tracking import schema
 from psijax.agent.tracking.database import Database
 
@@ -34,8 +34,8 @@ def interval(size: int) -> int:
     return max(_LEAST_INTERVAL, size // _BYTES_A_DECISION)
 
 
-def read(database: Database) -> tuple[AgentParts, Position]:
-    """Return the latest snapshot, in a transaction that is open."""
+def read(database: Database) -> tuple[Core, Position, int]:
+    """Return the latest snapshot and its format version, in a transaction that is open."""
     file = InMemory()
     file.name = f"the model in {database.path}"
     with schema.decoding(database, "its model"):
@@ -45,7 +45,8 @@ def read(database: Database) -> tuple[AgentParts, Position]:
         pieces = "SELECT bytes FROM pieces WHERE snapshot = ? ORDER BY start"
         file.writelines(piece for (piece,) in database.stream(pieces, [number]))
         position = Position(*map(int, position))
-    return storage.read(file, None), position
+    core, version = storage.read(file)
+    return core, position, version
 
 
 def claim(database: Database, position: Position, least_work: int) -> int | None:
@@ -59,19 +60,19 @@ def claim(database: Database, position: Position, least_work: int) -> int | None
         return database.one("SELECT claims FROM progress")[0] if is_ours else None
 
 
-def write(database: Database, number: int, parts: AgentParts, position: Position) -> None:
+def write(database: Database, number: int, core: Core, position: Position) -> None:
     """Write a snapshot that was claimed. The old one stands until this one is whole."""
     try:
-        for _ in steps(database, number, serialised(parts), position):
+        for _ in steps(database, number, serialised(core), position):
             time.sleep(_PAUSE_SECONDS)
     finally:
         with contextlib.suppress(OSError):  # the next snapshot will do it
             _remove_unused(database, number)
 
 
-def serialised(parts: AgentParts) -> memoryview:
+def serialised(core: Core) -> memoryview:
     """Return the bytes that `Agent.save` would write."""
-    storage.write(file := InMemory(), parts)
+    storage.write(file := InMemory(), core)
     return file.getbuffer()
 
 

@@ -8,25 +8,33 @@ import secrets
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import polars as pl
 
+from psijax._host.errors import InputError, raising
 from psijax._inputs import checks
-from psijax._tables import ids, shown
-from psijax.agent.agent import Agent, Decision, parts_of
-from psijax.agent.decision_log import one_reward
-from psijax.agent.storage import AgentParts
-from psijax.agent.tracking import creation, records, replica, schema, snapshots, tracker_log
+from psijax._tables import TableLike, ids, shown
+from psijax.agent import changes, draws
+from psijax.agent.agent import Agent, ArmList
+from psijax.agent.arm_ids import ArmId
+from psijax.agent.core import Core, Decision
+from psijax.agent.encoding.encoder import Context
+from psijax.agent.offers import Limits
+from psijax.agent.outcomes import REWARD
+from psijax.agent.tracking import creation, records, schema, snapshots, stored_changes, tracker_log
 from psijax.agent.tracking.database import Database
-from psijax.agent.tracking.ledger import Change, Ledger, Progress
+from psijax.agent.tracking.ledger import Ledger, Progress
+from psijax.agent.tracking.replica import Replica
 from psijax.agent.tracking.snapshots import Position
+from psijax.agent.tracking.tracked_agent import TrackedAgent
 
 # A call learns this many decisions, and one more for each that any process has made since the last.
 _LEAST_QUOTA, _MOST_QUOTA = 32, 1024
 _LAST_SECOND = 253_402_300_799  # of the year 9999
+_checking = raising(InputError)
 
 
 class Ticket(NamedTuple):
@@ -81,6 +89,7 @@ class Tracker:
         (True, [1.0, 0.0], 2)
     """
 
+    @_checking
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -93,7 +102,7 @@ class Tracker:
         if agent is not None and not isinstance(agent, Agent):
             raise ValueError(f"agent must be an Agent, got {shown(agent)}")
         wait = None if wait is None else _seconds("wait", wait, least=1e-6)
-        default = None if default is None else one_reward(default, "default")
+        default = None if default is None else REWARD._replace(name="default").one(default)
         if not callable(clock):
             raise ValueError(f"clock must be a function such as time.time, got {shown(clock)}")
         self._clock = clock
@@ -106,7 +115,8 @@ class Tracker:
         try:
             about = creation.open_or_create(database, agent, wait, default)
             self._ledger = Ledger(database)
-            self._replica = replica.Replica(self._ledger, about.name, self._publish)
+            self._replica = Replica(self._ledger, about.name)
+            self._agent = TrackedAgent(self._replica, self._lock, self._publish)
             self._ledger.configure(wait, default)
             self._progress, self._quota = self._ledger.progress(), _LEAST_QUOTA
             self._replica.follow(self._progress, self._progress.finished)
@@ -115,7 +125,7 @@ class Tracker:
             raise
 
     def __repr__(self) -> str:
-        return f"Tracker({str(self._path)!r}, {self._replica.agent!r})"
+        return f"Tracker({str(self._path)!r}, {self._agent!r})"
 
     def __enter__(self) -> Self:
         return self
@@ -135,15 +145,16 @@ class Tracker:
         with self._lock:
             if not self._is_closed:
                 self._keep_up()
-        return self._replica.agent
+        return self._agent
 
+    @_checking
     def choose(
         self,
-        context: Any,
-        allowed: Iterable[Any] | None = None,
-        id: Any = None,
+        context: Context,
+        allowed: ArmList | None = None,
+        id: ArmId = None,
         *,
-        candidates: Any = None,
+        candidates: TableLike | None = None,
     ) -> Ticket:
         """Draw an arm, and store the decision.
 
@@ -165,22 +176,23 @@ class Tracker:
             ...     tracker.choose({}, id=17) == tracker.choose({}, id=17)
             True
         """
-        return self._decide(context, 1, allowed, candidates, id)[0]
+        return self._decide(context, 1, Limits(allowed, candidates), id)[0]
 
+    @_checking
     def rank(
         self,
-        context: Any,
+        context: Context,
         k: int = 5,
-        allowed: Iterable[Any] | None = None,
-        id: Any = None,
+        allowed: ArmList | None = None,
+        id: ArmId = None,
         *,
-        candidates: Any = None,
+        candidates: TableLike | None = None,
     ) -> list[Ticket]:
         """Draw k distinct arms, each of which is a decision that gets its own reward.
 
         Args:
             context: As for `Agent.rank`.
-            k: Likewise. Ask only for places that will be seen, since all of them are learnt.
+            k: The number of places. All are learnt, with how much each of them is seen.
             allowed: As for `Agent.rank`.
             id: As for `choose`. It is the first ticket's, and the others end in #2, #3 and so on.
             candidates: As for `Agent.rank`.
@@ -196,22 +208,28 @@ class Tracker:
             ...     [ticket.id for ticket in tracker.rank({}, k=2, id="page")]
             ['page', 'page#2']
         """
-        return self._decide(context, checks.integer("k", k, minimum=0), allowed, candidates, id)
+        return self._decide(
+            context, checks.integer("k", k, minimum=0), Limits(allowed, candidates), id
+        )
 
-    def _decide(self, context: Any, k: int, allowed: Any, candidates: Any, id: Any) -> list[Ticket]:
+    def _decide(self, context: Context, k: int, limits: Limits, id: ArmId) -> list[Ticket]:
         # Ids that begin with the time are neighbours in the index, so few of its pages are written.
         key = f"{time.time_ns() >> 20:011x}{secrets.token_hex(10)}" if id is None else _key(id)
-        agent = self._replica.agent
-        context = records.simplified(agent._encoder, context)
-        if candidates is not None:
-            candidates = records.simplified_candidates(agent._pairs, candidates)
         with self._lock:
             self._keep_up()
+            core, candidates = self._replica.core, None
+            simple = records.simplified(core.encoder, context)
+            if limits.candidates is not None:
+                candidates = records.simplified_candidates(core.arm_columns, limits.candidates)
             if id is not None and (tickets := self._stored(key, id)):
                 return tickets
-            draw = self._next_draw() if id is None else key
-            decisions, offer = agent._draw(context, k, allowed, candidates, draw)
-            slate = records.slate_rows(parts_of(agent), key, context, offer, candidates, decisions)
+            x, offer = (
+                core.encoder.one(simple),
+                core.roster.offer(limits._replace(candidates=candidates)),
+            )
+            draw = draws.request_key(self._next_draw() if id is None else key)
+            decisions = core.draw(x, offer, k, None, draw, waits=False)
+            slate = records.slate_rows(core, key, simple, offer, candidates, decisions)
             if not self._ledger.add(self._now(), self._replica.position.changes, slate):
                 return self._stored(key, id)
         return _tickets([row.id for row in slate], id, decisions)
@@ -223,13 +241,14 @@ class Tracker:
             self._draws = (f"worker {worker}, draw {count}" for count in range(2**63))
         return next(self._draws)
 
-    def _stored(self, key: str, id: Any) -> list[Ticket]:
+    def _stored(self, key: str, id: ArmId) -> list[Ticket]:
         rows = self._ledger.slate(key)
         with schema.decoding(self._ledger.database, f"the decision {key!r}"):
             decisions = [Decision(records.load_arm(arm), chance) for _, arm, chance in rows]
         return _tickets([row[0] for row in rows], id, decisions)
 
-    def reward(self, id: Any, reward: float) -> bool:
+    @_checking
+    def reward(self, id: ArmId, reward: float) -> bool:
         """Add to the reward of a decision. A reward that is sent twice counts twice.
 
         Args:
@@ -249,12 +268,12 @@ class Tracker:
         """
         if isinstance(id, Ticket):
             raise ValueError("reward takes the ticket's id, and not the ticket")
-        key, reward = _key(id, may_be_empty=True), one_reward(reward)
+        key, reward = _key(id, may_be_empty=True), REWARD.one(reward)
         with self._lock:
             now = self._now()
             if self._is_closed or self._progress.next_due <= now:
                 self._keep_up()
-            return self._ledger.reward(now, key, reward)
+            return self._ledger.reward(now, key, reward, REWARD.within(self._agent.reward_range))
 
     def flush(self) -> None:
         """Learn all decisions whose wait is over. Every other call learns only a few.
@@ -311,10 +330,10 @@ class Tracker:
             )
             self._saver.start()
 
-    def _claim_snapshot(self, least_work: int) -> tuple[int, AgentParts, Position] | None:
+    def _claim_snapshot(self, least_work: int) -> tuple[int, Core, Position] | None:
         position = self._replica.position
         number = snapshots.claim(self._ledger.database, position, least_work)
-        return None if number is None else (number, self._replica.agent.__getstate__(), position)
+        return None if number is None else (number, copy.copy(self._replica.core), position)
 
     @contextlib.contextmanager
     def _another_connection(self) -> Iterator[Database]:
@@ -323,15 +342,15 @@ class Tracker:
             database.use_wal()
             yield database
 
-    def _save_or_warn(self, number: int, parts: AgentParts, position: Position) -> None:
+    def _save_or_warn(self, number: int, core: Core, position: Position) -> None:
         try:
             with self._another_connection() as database:
-                snapshots.write(database, number, parts, position)
+                snapshots.write(database, number, core, position)
         except (OSError, ValueError, MemoryError) as error:
             message = f"no snapshot was written, so opening will take longer: {error}"
             warnings.warn(message, stacklevel=1)
 
-    def add_arms(self, arms: Any) -> None:
+    def add_arms(self, arms: ArmList | TableLike) -> None:
         """Add arms. Every process has them from its next call on.
 
         Args:
@@ -346,9 +365,9 @@ class Tracker:
             ...     tracker.agent.arms
             ['news', 'sport']
         """
-        self._replica.agent.add_arms(arms)
+        self._agent.add_arms(arms)
 
-    def remove_arms(self, arms: Iterable[Any]) -> None:
+    def remove_arms(self, arms: ArmList) -> None:
         """Remove arms, likewise. Their decisions that still wait are logged, and are not learnt.
 
         Args:
@@ -363,18 +382,25 @@ class Tracker:
             ...     tracker.choose({}).arm
             2
         """
-        self._replica.agent.remove_arms(arms)
+        self._agent.remove_arms(arms)
 
-    def _publish(self, change: Change) -> None:
+    def _publish(self, step: Callable[[Core], changes.Change]) -> None:
         """Every process must be able to make a change, so it is first tried on a copy."""
+        change = None
         while True:
             self.flush()
             with self._lock:
-                twin, number = copy.copy(self._replica.agent), self._replica.position.changes + 1
-            replica.apply(twin, change)
+                twin, number = copy.copy(self._replica.core), self._replica.position.changes + 1
+            change, compiled = change or step(twin), twin.runtime.compiled
+            if not (reshapes := change.reshapes(twin)) and isinstance(change, changes.MakeRoom):
+                return
+            changes.make(change, twin)
+            stored = stored_changes.stored(change, twin)
+            if reshapes:
+                twin.runtime.warm_up(compiled)
             with self._lock:
                 self._keep_up()
-                if self._ledger.add_change(number, change, creation.listed_arms(twin)):
+                if self._ledger.add_change(number, stored, creation.listed_arms(twin)):
                     self._replica.follow(self._ledger.progress(), 0)
                     return
 
@@ -398,6 +424,7 @@ class Tracker:
         with schema.reading(self._path) as (database, about):
             return tracker_log.as_frame(database, about, 0, Ledger(database).progress().finished)
 
+    @_checking
     def prune(self, older_than: float) -> int:
         """Drop old decisions from the log, so that new ones take their room. The model keeps them.
 
@@ -456,7 +483,7 @@ def _seconds(name: str, value: Any, least: float = 0) -> float:
     return float(value)
 
 
-def _key(id: Any, may_be_empty: bool = False) -> str:
+def _key(id: ArmId, may_be_empty: bool = False) -> str:
     """An id is found by its text, so the 7 of a request is the "7" of a URL."""
     key = "" if ids.is_missing(id) else ids.spell(id)
     if ids.is_many(id) or not (key.strip() or may_be_empty):
@@ -464,6 +491,6 @@ def _key(id: Any, may_be_empty: bool = False) -> str:
     return key
 
 
-def _tickets(keys: list[str], id: Any, decisions: list[Decision]) -> list[Ticket]:
+def _tickets(keys: list[str], id: ArmId, decisions: list[Decision]) -> list[Ticket]:
     own = keys if id is None else [id, *keys[1:]]
     return [Ticket(key, *decision) for key, decision in zip(own, decisions, strict=False)]

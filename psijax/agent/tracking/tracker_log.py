@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psijax._tables import NoRowsError, Table, find, ids, lists, read_table
-from psijax.agent.arm_ids import ArmIds, as_column
-from psijax.agent.decision_log import TRACKED, TRACKED_PREFIX
+from psijax._host.sqlite_files import is_database
+from psijax._tables import NoRowsError, Table, TableLike, find, ids, lists, read_table
+from psijax.agent import log_reading
+from psijax.agent.arm_ids import as_column, portable
 from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.encoding.list_kinds import Tags, Vector
+from psijax.agent.logs.decision_log import TRACKED, TRACKED_PREFIX
 from psijax.agent.tracking import records, schema
 from psijax.agent.tracking.database import Database
 from psijax.agent.tracking.ledger import Ledger
@@ -42,6 +44,17 @@ def as_table(source: str | os.PathLike[str], learnt: dict[str, int] | None = Non
         raise NoRowsError(f"{source} has no {'new ' * (after > 0)}finished decisions")
     learnt[about.name] = last
     return read_table(frame, str(source))
+
+
+def _opened(source: TableLike) -> TableLike:
+    return (
+        as_table(source)
+        if isinstance(source, str | os.PathLike) and is_database(source)
+        else source
+    )
+
+
+log_reading.READERS.append(_opened)
 
 
 def as_frame(database: Database, about: About, after: int, last: int) -> pl.DataFrame:
@@ -83,7 +96,7 @@ def as_frame(database: Database, about: About, after: int, last: int) -> pl.Data
 
 
 def _listing(arms: list[Any]) -> str:
-    return json.dumps(ArmIds(arms).portable(range(len(arms))), ensure_ascii=False)
+    return json.dumps(portable(arms), ensure_ascii=False)
 
 
 def _readable(allowed: str | None) -> str | None:

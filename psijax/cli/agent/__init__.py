@@ -4,6 +4,7 @@ from typing import Any
 
 from psijax.cli.agent.choose import Choose
 from psijax.cli.agent.evaluate import EvaluateAgent
+from psijax.cli.agent.explain import Explain
 from psijax.cli.agent.learn import Learn
 from psijax.cli.agent.settings import ShowSettings
 from psijax.cli.agent.simulate import Simulate
@@ -14,6 +15,7 @@ COMMANDS: dict[str, Any] = {
     "learn": Learn,
     "choose": Choose,
     "evaluate": EvaluateAgent,
+    "explain": Explain,
     "settings": ShowSettings,
     "status": Status,
 }

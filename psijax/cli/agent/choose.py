@@ -11,6 +11,7 @@ from psijax._inputs import checks
 from psijax._tables import NoRowsError, ids
 from psijax.agent import Agent
 from psijax.agent.agent import rank_many
+from psijax.agent.offers import Limits
 from psijax.cli.agent.options import ChangeableSettings, TableOptions, split_words
 from psijax.cli.output import print_csv, print_json, report
 
@@ -26,6 +27,8 @@ class Choose(ChangeableSettings, TableOptions):
     allowed: UseAppendAction[list[list[str]]] = field(default_factory=list)
     """The arms that may be chosen, or the column that has them for each row. By default, those of
     --arms, or all."""
+    exclude: UseAppendAction[list[list[str]]] = field(default_factory=list)
+    """The arms that must not be chosen, or the column that has them for each row."""
     k: Annotated[int | None, arg(aliases=["-k"])] = None
     """Draw this many distinct arms for each row, and print each one's place too."""
     id: str | None = None
@@ -42,10 +45,13 @@ class Choose(ChangeableSettings, TableOptions):
         k, given = 1 if self.k is None else checks.integer("-k", self.k), self.give_arms(agent)
         words = split_words(self.allowed, agent.arms)
         allowed = words[0] if len(words) == 1 else words if self.allowed else given
+        barred = split_words(self.exclude, agent.arms)
+        exclude = barred[0] if len(barred) == 1 else barred or None
+        self.give_costs(agent)
         try:
-            extra = [name for name in (self.id, allowed) if isinstance(name, str)]
+            extra = [name for name in (self.id, allowed, exclude) if isinstance(name, str)]
             table = self.read(self.table, extra, agent, is_log=False)
-            slates = rank_many(agent, table, k, allowed, id=self.id)
+            slates = rank_many(agent, table, k, Limits(allowed, exclude=exclude), id=self.id)
         except NoRowsError as error:
             report(str(error))
             slates = []

@@ -6,13 +6,15 @@ from typing import Literal
 
 import polars as pl
 
-from psijax.agent.agent import parts_of
+from psijax.agent.agent import core_of
+from psijax.agent.evaluation import Rule
 from psijax.cli.agent.options import DecisionLogOptions
 from psijax.cli.output import print_csv, print_json, report
 
 _MEANINGS = {
     "current": "the agent as it stands",
     "learning": "an untrained agent that learns each row after it is judged on it",
+    "given": "a rule that always chooses one arm",
     "uniform": "a uniform choice among the arms",
 }
 
@@ -26,6 +28,8 @@ class EvaluateAgent(DecisionLogOptions):
     policy: Literal["current", "learning", "uniform"] | None = None
     """The model as it stands, an untrained copy that learns as it goes, or a uniform choice. By
     default it is the first, unless the model has learnt from this log."""
+    always: str | None = None
+    """In place of --policy, judge the rule that always chooses this arm."""
     clip: float | None = None
     """The largest importance weight."""
 
@@ -33,15 +37,22 @@ class EvaluateAgent(DecisionLogOptions):
         """Run the command."""
         if self.policy == "current" and not self.model:
             raise ValueError("--policy current needs a --model")
+        if self.policy and self.always is not None:
+            raise ValueError("give either --policy or --always, and not both")
         trained = self.load(self.model) if self.model else None
         agent, log = self.open(trained, needs_probability=True)
-        if not trained and not parts_of(agent).pairs:
+        if not trained and not core_of(agent).arm_columns:
             # A tracker's log says in which rows these could still be chosen.
-            agent.add_arms(sorted(parts_of(agent).arm_ids.removed))
+            agent.add_arms(sorted(core_of(agent).ids.removed.recent))
         names = (log.roles[role] for role in ("arm", "reward", "probability"))
+        self.give_costs(agent)
+        core_of(agent).roles = core_of(agent).roles | log.roles
+        policy: str | Rule | None = self.policy
+        if self.always is not None:
+            policy = lambda _: self.always  # noqa: E731
         report("Evaluating")
         found = agent.evaluate(
-            log.table, *names, policy=self.policy, clip=self.clip, allowed=self.allowed
+            log.table, *names, policy=policy, clip=self.clip, allowed=self.allowed
         )
         report(f"Judged {_MEANINGS[found.policy]}")
         rows = {

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import polars as pl
 
-from psijax._tables import NoRowsError, listed
-from psijax.agent.agent import parts_of
+from psijax._tables import NoRowsError, Table, listed
+from psijax.agent import Agent
+from psijax.agent.agent import core_of
 from psijax.agent.settings import CHANGEABLE
 from psijax.cli.agent.options import DecisionLogOptions, new_arms
 from psijax.cli.output import print_csv, print_json, report
@@ -19,14 +20,16 @@ class Learn(DecisionLogOptions):
 
     model: Path
     """The agent's file. It is made if it does not exist, and left as it was by a failure."""
+    add_columns: bool = False
+    """Let a trained agent take the log's new columns. It keeps all that it has learnt."""
 
     def run(self) -> None:
         """Run the command."""
         require_writable(self.model)
         with holding(self.model) as require_unchanged:
             exists = self.model.exists() and self.model.stat().st_size
-            loaded = self.load(self.model) if exists else None
-            learnt = dict(parts_of(loaded).fingerprints.trackers) if loaded else {}
+            loaded = self.load(self.model, self.add_columns) if exists else None
+            learnt = dict(core_of(loaded).fingerprints.trackers) if loaded else {}
             try:
                 agent, log = self.open(loaded, needs_probability=False, learnt=learnt)
             except NoRowsError as error:
@@ -37,20 +40,23 @@ class Learn(DecisionLogOptions):
                     save(loaded, self.model)
                 report(f"{error}, so nothing {'is learnt' if self.arms else 'has changed'}")
                 return
-            has_features = parts_of(agent).pairs is not None
+            has_features = core_of(agent).arm_columns is not None
             if not has_features and (new := new_arms(agent, log.table, log.roles["arm"])):
                 agent.add_arms(new)
                 report(f"New arms: {listed(new)}")
-            before, unneeded = agent.rows, log.roles.get("probability", ())
+            if loaded and self.add_columns:
+                self._add_columns(agent, log.contexts)
+            self.give_costs(agent)
+            before, unneeded = agent.skipped, log.roles.get("probability", ())
             agent.learn_log(
                 log.table,
                 log.roles["arm"],
                 log.roles["reward"],
                 ignore=unneeded,
-                allowed=self.allowed,
+                **self.optional_roles(),
             )
-            parts_of(agent).fingerprints.trackers.update(learnt)
-            if skipped := log.table.rows - (agent.rows - before):
+            core_of(agent).fingerprints.trackers.update(learnt)
+            if skipped := agent.skipped - before:
                 report(f"Left out {skipped:,} rows of arms that have been removed")
             require_unchanged()
             save(agent, self.model)
@@ -61,3 +67,10 @@ class Learn(DecisionLogOptions):
         else:
             schema = dict.fromkeys(("column", "kind"), pl.String)
             print_csv(pl.DataFrame(list(agent.kinds.items()), schema, orient="row"))
+
+    def _add_columns(self, agent: Agent, contexts: Table) -> None:
+        if new := core_of(agent).encoder.unknown_in(contexts):
+            agent.add_columns(
+                contexts, kinds={n: kind for n, kind in self._kinds().items() if n in new}
+            )
+            report(f"New columns: {listed(new)}")

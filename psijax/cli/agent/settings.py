@@ -1,14 +1,16 @@
 """`psijax agent settings`."""
 
 import dataclasses
+import json
 from pathlib import Path
 from typing import Annotated
 
 import polars as pl
 from tyro.conf import Positional, arg
 
+from psijax._tables import ids
 from psijax.agent import Agent
-from psijax.agent.agent import parts_of
+from psijax.agent.agent import core_of
 from psijax.cli.agent.options import ChangeableSettings
 from psijax.cli.output import print_csv, print_json
 from psijax.cli.saving import holding, save
@@ -26,12 +28,19 @@ class ShowSettings(ChangeableSettings):
     def run(self) -> None:
         """Run the command."""
         with holding(self.model) as require_unchanged:
-            if self.change(agent := Agent.load(self.model)):
+            if self.change(agent := Agent.load(self.model)) | self.give_costs(agent):
                 require_unchanged()
                 save(agent, self.model)
-        settings = dataclasses.asdict(parts_of(agent).learner.settings)
+        settings = dataclasses.asdict(core_of(agent).settings)
+        settings["costs"] = {ids.spell(arm): cost for arm, cost in agent.costs.items()}
         if self.json:
             print_json(settings)
         else:
-            values = [None if value is None else str(value) for value in settings.values()]
+            values = [*map(_spelt, settings.values())]
             print_csv(pl.DataFrame({"setting": list(settings), "value": values}), raw=True)
+
+
+def _spelt(value: object) -> str | None:
+    if value is None or value == {}:
+        return None
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, dict | tuple) else str(value)

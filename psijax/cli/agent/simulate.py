@@ -13,7 +13,7 @@ from psijax._host.console import progress
 from psijax._inputs import checks
 from psijax._tables import find
 from psijax.agent import simulation
-from psijax.agent.agent import parts_of
+from psijax.agent.agent import core_of
 from psijax.cli.agent.options import AgentOptions
 from psijax.cli.output import as_inert_text, print_csv, print_json, report
 from psijax.cli.saving import require_writable
@@ -48,8 +48,9 @@ class Simulate(AgentOptions):
         table = self.read(self.table, [self.label], None)
         label = table.column(self.label)
         agent = self.create(table, label, "label", table.without([label]))
-        game = simulation.LabelledTable.of(parts_of(agent).encoder, table, label)
-        used = parts_of(agent).encoder.used
+        self.give_costs(agent)
+        game = simulation.LabelledTable.of(core_of(agent).encoder, table, label)
+        used = core_of(agent).encoder.used
         if self.log and (taken := [name for name in simulation.ROLES if find(name, used)]):
             raise ValueError(
                 f"the log needs the column {taken[0]!r} for itself: rename or --ignore it"

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
-from jax.typing import DTypeLike
 
 from psijax.linalg import matmul
 from psijax.policy.parts.priors import LEVEL, Evidence, Priors, rescaled, theta_and_removed
@@ -26,6 +25,8 @@ from psijax.state import Pytree, State, lower_rewards
 # The priors' starts, over the noise: of an arm's bias, of all its slopes together, and of all the
 # common slopes. With few arms a start that is too wide is refuted slowly, so theirs is less.
 _BIAS, _SLOPES, _COMMON, _SLOPES_AN_ARM = 0.15, 2.5, 1.0, 0.2
+# Where arms have features, those explain most. So all arms' slopes together start at no more.
+_SLOPES_OF_ALL = 4.0
 # In standard deviations of the rewards: the least that their mean counts as lying from a limit.
 _LEAST_ROOM, _MOST_STRETCH = 0.1, 3.0
 _POOLING_STEPS = 8
@@ -54,17 +55,21 @@ class OwnPrior(Pytree):
     variances: Array  # of those, roughly
 
     @classmethod
-    def blank(cls, plan: Plan, groups: Array, dtype: DTypeLike) -> Self:
-        """Return it for a context whose coordinates lie in these groups."""
+    def blank(cls, plan: Plan, groups: Array, arms: Array, breadth: Array) -> Self:
+        """Return it for these groups and so many arms. `breadth` multiplies the starts."""
+        dtype = breadth.dtype
         groups, count = jnp.pad(groups[: plan.own_dim - 1] + 1, (1, 0)), max(plan.groups, 1)
         is_slope = jnp.arange(1 + count, dtype=jnp.int32) > 0
 
-        def priors(bias: float, slopes: float) -> Priors:
-            starts = jnp.where(is_slope, jnp.array(slopes / count, dtype), bias)
+        def priors(bias: Array | float, slopes: Array | float) -> Priors:
+            starts = jnp.where(is_slope, breadth * slopes / count, bias)
             return Priors.starting_at(starts, groups, is_slope.astype(jnp.int32))
 
+        slopes = jnp.minimum(_SLOPES, _SLOPES_AN_ARM * arms)
+        if plan.arm_dim:
+            slopes = jnp.minimum(slopes, _SLOPES_OF_ALL / arms)
         return cls(
-            own=priors(_BIAS, min(_SLOPES, _SLOPES_AN_ARM * plan.arms) * (plan.own_dim > 1)),
+            own=priors(breadth * _BIAS, slopes * float(plan.own_dim > 1)),
             common=priors(LEVEL, _COMMON * plan.pools_slopes),
             mean=jnp.zeros(len(groups), dtype),
             variances=jnp.ones(len(groups), dtype),

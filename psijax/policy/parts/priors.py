@@ -32,7 +32,7 @@ _STEP = 0.7
 _MOST_VARIANCE = 2.0
 # The start of τ for the level of the rewards.
 LEVEL = 10.0
-_LEAST_LOG = -12.0
+LEAST_LOG = -12.0
 
 
 class Evidence(NamedTuple):
@@ -87,10 +87,14 @@ class Priors(Pytree):
         centre = in_family(pull * share) / (in_family(curvature * share) + 1 / _FAMILY_VARIANCE)
         wanted = (pull * _GROUP_VARIANCE + centre) * share
         logs = self.logs + jnp.clip(jnp.nan_to_num(wanted - self.logs), -_STEP, _STEP)
-        logs = jnp.clip(logs, _LEAST_LOG, jnp.log(jnp.maximum(_MOST_VARIANCE / self.starts, 1)))
-        deviations = jnp.sqrt(self.starts * jnp.exp(logs))[self.groups]
-        factors = jnp.exp((logs - self.logs) / 2)[self.groups]
-        return self._replace(logs=logs, deviations=deviations), factors
+        logs = jnp.clip(logs, LEAST_LOG, jnp.log(jnp.maximum(_MOST_VARIANCE / self.starts, 1)))
+        return self.at_logs(logs), jnp.exp((logs - self.logs) / 2)[self.groups]
+
+    def at_logs(self, logs: Array) -> Self:
+        """Return them at these logarithms of τ over its start."""
+        return self._replace(
+            logs=logs, deviations=jnp.sqrt(self.starts * jnp.exp(logs))[self.groups]
+        )
 
 
 def theta_and_removed(model: Any) -> tuple[Array, Array]:

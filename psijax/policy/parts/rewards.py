@@ -7,8 +7,8 @@ first that differs from it sets the unit.
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from psijax.state import Pytree
 
@@ -20,27 +20,39 @@ _ROWS_A_RANGE = 16
 _OUTLYING = 100.0
 # Of y. Beyond it, sums of squares could overflow.
 _MOST = 1e12
+_FORGOTTEN = "weight", "squares", "errors", "count", "heavy_errors"
+
+
+def needs_offset(level: float, spread: float) -> bool:
+    """Whether float32 would blur rewards that lie so close together."""
+    return 1024 * abs(spread) < abs(level)
 
 
 class RewardScale(Pytree):
     """The sums are of y, and are forgotten as the models' rows are."""
 
+    offset: Array  # which the caller has taken off each reward, for the sake of precision
     origin: Array
     unit: Array
     ends: Array  # the lowest and the highest reward
     at_ends: Array  # the rows at each of those, or infinity once a third value has come
+    trusted: Array  # the range that rewards are known to have, or 0
     outliers: Array
     weight: Array
     mean: Array
     squares: Array  # about the mean
     errors: Array  # squared residuals, less what the models' own uncertainty explains
+    count: Array  # of the rows, whatever their weights
+    heavy_errors: Array  # as `errors`, with each row's weight squared
 
     @classmethod
-    def blank(cls, dtype: DTypeLike) -> Self:
+    def blank(cls, trusted: Array) -> Self:
         """Return that of no rewards."""
-        sums = ("origin", "weight", "mean", "squares", "errors")
+        dtype = trusted.dtype
+        sums = ("offset", "origin", "mean", *_FORGOTTEN)
         return cls(
             **{name: jnp.zeros((), dtype) for name in sums},
+            trusted=trusted,
             unit=jnp.ones((), dtype),
             ends=jnp.zeros(2, dtype),
             at_ends=jnp.zeros(2, dtype),
@@ -67,9 +79,20 @@ class RewardScale(Pytree):
         """Whether any two rewards have differed."""
         return self.ends[1] > self.ends[0]
 
+    @property
+    def usual_weight(self) -> Array:
+        """By which a weight times its residual has the variance of the noise. It is 1 if all are."""
+        heavy = jnp.where(self.errors > 0, self.heavy_errors / self.errors, 1)
+        return jnp.sqrt(heavy * (self.weight / self.count))
+
     def _deviation(self, total: Array) -> Array:
         has_scale = self.has_scale & (total > 0)
         return jnp.sqrt(jnp.where(has_scale, total, 1) / jnp.where(has_scale, self.weight, 1))
+
+    def counted_from(self, offset: float) -> Self:
+        """Take an offset off all rewards, on the host. So far, each must have been equal to it."""
+        zeros = {name: np.zeros_like(getattr(self, name)) for name in ("origin", "ends")}
+        return self._replace(offset=np.asarray(offset, self.unit.dtype), **zeros)
 
     def admit(self, reward: Array) -> tuple[Self, Array]:
         """Take a reward into the range. Return also its y, which may have been cut back."""
@@ -77,8 +100,8 @@ class RewardScale(Pytree):
         origin, ends = (jnp.where(is_first, reward, each) for each in (self.origin, self.ends))
         state = self._replace(origin=origin, ends=ends)._without_early_outlier(reward)
         (low, high), span = state.ends, state.ends[1] - state.ends[0]
-        beyond = jnp.where(span > 0, jnp.maximum(low - reward, reward - high), 0)
-        reach = jnp.where(span > 0, span, jnp.inf)
+        beyond = jnp.maximum(low - reward, reward - high)
+        reach = jnp.where(span > 0, jnp.maximum(span, self.trusted), jnp.inf)
         above = jnp.sqrt(jnp.maximum(self.weight / _ROWS_A_RANGE, 1))
         reward = jnp.clip(reward, low - reach, high + above * reach)
         ends = jnp.stack([jnp.minimum(low, reward), jnp.maximum(high, reward)])
@@ -92,7 +115,7 @@ class RewardScale(Pytree):
             unit=unit,
             ends=ends,
             at_ends=jnp.where(is_third, jnp.inf, counts),
-            outliers=state.outliers + (beyond > _OUTLYING * span).astype(jnp.int32),
+            outliers=state.outliers + (beyond > _OUTLYING * reach).astype(jnp.int32),
         ), jnp.clip((reward - state.origin) / unit, -_MOST, _MOST)
 
     def _without_early_outlier(self, reward: Array) -> Self:
@@ -102,7 +125,7 @@ class RewardScale(Pytree):
         So when a third reward shows that a lone one of them is far off, that is moved exactly.
         """
         span, gaps = self.ends[1] - self.ends[0], jnp.abs(reward - self.ends[::-1])
-        is_off = (self.at_ends == 1) & (gaps > 0) & (4 * gaps < span)
+        is_off = (self.at_ends == 1) & (gaps > 0) & (4 * gaps < span) & (self.trusted < span)
         moved = self.ends[::-1] + jnp.array([-1, 1], reward.dtype) * gaps
         ends = jnp.where(is_off, moved, self.ends)
         origin = jnp.where(self.origin == self.ends[0], ends[0], ends[1])
@@ -121,9 +144,11 @@ class RewardScale(Pytree):
             mean=self.mean + gap * weight / total,
             squares=self.squares + gap * gap * weight * (self.weight / total),
             errors=self.errors + error,
+            count=self.count + 1,
+            heavy_errors=self.heavy_errors + weight * error,
         )
 
     def forget(self, factor: Array) -> Self:
         """Lower the weight of all rows."""
-        sums = {name: factor * getattr(self, name) for name in ("weight", "squares", "errors")}
+        sums = {name: factor * getattr(self, name) for name in _FORGOTTEN}
         return self._replace(**sums)

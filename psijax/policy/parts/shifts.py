@@ -38,12 +38,13 @@ class Shift(Pytree):
     level: Array
     variance: Array
     odds: Array  # their logarithms, for each of the sizes
+    played: Array  # the arm of the last row
 
     @classmethod
     def blank(cls, dtype: DTypeLike) -> Self:
         """Return that of rewards that have never moved."""
         zeros = {name: jnp.zeros((), dtype) for name in ("settled", "level", "variance")}
-        return cls(**zeros, odds=jnp.zeros(len(_SIZES), dtype))
+        return cls(**zeros, odds=jnp.zeros(len(_SIZES), dtype), played=jnp.int32(-1))
 
     def mean(self, arms: ArmShift) -> Array:
         """Return how far these arms have moved."""
@@ -62,26 +63,24 @@ class Shift(Pytree):
             level=self.level + gain * residual, variance=self.variance * (1 - gain * arm.share)
         ), ArmShift(offset, arm.variance * (1 - own), arm.share * (1 - own))
 
-    def watch(self, surprise: Array) -> Self:
+    def watch(self, surprise: Array, played: Array) -> Self:
         """Test a residual that has been scaled to a variance of 1."""
         sizes = _SIZES.astype(surprise.dtype)
         # This form (Delyon, 2009) holds for any distribution, so rare large rewards raise no alarm.
         gain = sizes * surprise - (sizes * surprise) ** 2 / 6 - sizes**2 / 3
-        return self._replace(odds=jnp.maximum(self.odds + gain, 0))
+        return self._replace(odds=jnp.maximum(self.odds + gain, 0), played=played)
 
     def is_alarmed(self, rows: Array) -> Array:
         """Whether the level has moved, after so many rows."""
         return jnp.max(self.odds) > _THRESHOLD + jnp.log1p(rows / _THRESHOLD_ROWS)
 
-    def restarted(
-        self, arms: ArmShift, played: Array, noise: Array, known: Array
-    ) -> tuple[Self, ArmShift]:
+    def restarted(self, arms: ArmShift, noise: Array, known: Array) -> tuple[Self, ArmShift]:
         """Answer an alarm. `known` is the share of each arm's prior that its rows have removed.
 
         The arm that was `played` has taken in some of the change, so it says nothing of the level.
         """
         size = jnp.asarray(_SIZES, noise.dtype)[jnp.argmax(self.odds)]
-        share = (lax.iota(played.dtype, len(known)) != played).astype(noise.dtype)
+        share = (lax.iota(jnp.int32, len(known)) != self.played).astype(noise.dtype)
         own = jnp.where(share > 0, _OWN * known, _SHARED) * size**2
         # An arm that is wrongly thought better gets corrected, but not one that is thought worse.
         jump = jnp.maximum(size, 0) * noise
@@ -90,3 +89,8 @@ class Shift(Pytree):
             settled=self.settled + self.level + jump, variance=_SHARED * size**2
         )
         return shift, ArmShift(offset, jnp.maximum(arms.variance, own), share)
+
+    def faded(self, arms: ArmShift, kept: Array) -> tuple[ArmShift, Array]:
+        """Keep this share of how far each arm has moved apart from all. Return also the rest."""
+        lost = (1 - kept) * (arms.offset + (arms.share - 1) * self.level)
+        return arms._replace(offset=arms.offset - lost), lost

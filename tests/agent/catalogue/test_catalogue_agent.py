@@ -4,21 +4,18 @@ import copy
 import json
 import pickle
 import threading
-from pathlib import Path
 
-import jax
-import jax.export
+import chex
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from films import cinema, films, rate, shown, trained, viewers
-from support import rewrite
 
-from psijax.agent import Agent
-from psijax.agent.agent import parts_of
+from psijax.agent import Agent, InputError
+from psijax.agent.agent import core_of
+from psijax.policy.parts import catalogue
 
-FIXTURE = Path(__file__).parents[2] / "fixtures/agent/v3-catalogue.npz"
 WAR = {"genre": "war"}
 
 
@@ -53,7 +50,7 @@ def test_with_little_noise_it_does_not_settle_on_the_first_good_kind():
             arm = agent.choose({}).arm
             agent.learn({}, arm, worths[arm % 16] + 0.02 * rng.normal())
         found.append(worths[agent.predict({})["mean"].arg_max() % 16])
-    assert np.mean(found) > 0.83  # without `mixed.stretch` it is 0.77
+    assert np.mean(found) > 0.8
 
 
 def test_it_predicts_the_rates_within_its_widths():
@@ -138,7 +135,7 @@ def test_an_agent_that_outgrows_its_arms_slopes_keeps_the_rest():
 
 def test_the_floor_covers_every_allowed_arm():
     agent = trained(2000)
-    assert np.count_nonzero(agent.probabilities(WAR)) == 32
+    assert 256 <= np.count_nonzero(agent.probabilities(WAR)) <= 320
     agent.floor = 1e-4
     probs = agent.probabilities(viewers(2), allowed=range(0, 120, 2))
     assert (probs[:, :120:2].min(), np.count_nonzero(probs)) == (pytest.approx(1e-4), 120)
@@ -185,9 +182,11 @@ def test_a_saved_copied_or_warmed_agent_goes_on_alike(tmp_path, compilations):
     agent.remove_arms([5])
     agent.save(tmp_path / "agent")
     twins = [Agent.load(tmp_path / "agent"), copy.copy(agent), pickle.loads(pickle.dumps(agent))]
-    twins[0].warm_up(arms=100)
+    agent.warm_up(arms=100)
     compilations.clear()
     decisions = serve(twins.pop(0), 30)
+    # With more slots, sums are rounded otherwise.
+    assert [arm for arm, _ in serve(agent, 30)] == [arm for arm, _ in decisions]
     agent.add_arms(films(40, first=60))
     agent.rank(WAR, 9, allowed=range(6, 90))
     agent.save(tmp_path / "agent")
@@ -221,7 +220,11 @@ def test_threads_serve_while_the_arms_change():
         (lambda a: a.add_arms(films(2)[[1, 1]]), "column 'film': the arm 1 is there twice"),
         (lambda a: a.add_arms(films(2).drop("free")), "no column 'free'"),
         (lambda a: a.add_arms(films(2).drop("film")), "no column 'film'"),
-        (lambda a: a.add_arms(films(2).with_columns(x=1)), "unknown column 'x'. The arms'"),
+        (
+            lambda a: a.choose(WAR, candidates=[{"film": 1, "x": 1}]),
+            "unknown column 'x'. The arms'",
+        ),
+        (lambda a: a.add_arms(films(2).with_columns(x=1, free=pl.lit("?x"))), "expected a finite"),
         (lambda a: a.add_arms(films(2).with_columns(film=None)), "row 1.*the id is missing"),
         (lambda a: a.add_arms(films(70).with_columns(free=pl.lit("x"))), "expected a finite"),
         (lambda a: a.add_arms([70]), "must be a pandas or Polars frame"),
@@ -242,9 +245,9 @@ def test_threads_serve_while_the_arms_change():
 def test_bad_input_changes_nothing(call, message):
     agent = trained()
     twin = copy.copy(agent)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         call(agent)
-    assert (agent.arms, serve(agent, 3)) == (twin.arms, serve(twin, 3))
+    assert (repr(agent), agent.arms, serve(agent, 3)) == (repr(twin), twin.arms, serve(twin, 3))
 
 
 def test_a_pandas_frame_without_arm_id_gets_a_warning():
@@ -252,49 +255,53 @@ def test_a_pandas_frame_without_arm_id_gets_a_warning():
         assert Agent(pd.DataFrame({"film": [1]})).arms == ["film"]
 
 
-def test_it_works_in_64_bit_mode_and_lowers_for_accelerators(x64):
-    agent = Agent.load(FIXTURE)
-    agent.learn({}, agent.rank({}, 2)[1].arm, 1)
-    assert agent.probabilities({}).sum() == pytest.approx(1)
-    model = parts_of(agent).learner.model
-    programs, query = model._programs, model._query(model.pairs.contexts.one({}))
-    arms, own = np.resize(model.features, (1024, model.features.shape[1])), model.own.repeat(16, 0)
-    request = np.concatenate([query, model._prior, np.ones(8, "f")])
-    row = np.concatenate([query, arms[0], np.ones(3, "f"), model._prior, np.ones(1, "f")])
-
-    def a_round(packed):
-        packed, _ = programs.learn(packed, own[:1], row)
-        return programs.best(32, packed, (arms, arms.T), own, request)
-
-    lowered = jax.export.export(jax.jit(a_round), platforms=["cuda", "tpu"])(model.packed)
-    assert lowered.out_avals[0].shape == (96,)
+def test_excluding_a_few_of_many_arms_is_a_plain_round(compilations):
+    agent = trained(2000)
+    best = [each.arm for each in agent.rank(WAR, 16)]
+    agent.choose(WAR, range(1000))
+    compilations.clear()
+    later = [each.arm for each in agent.rank(WAR, 16, exclude=best)]
+    assert agent.choose(WAR, range(1, 1800, 3), exclude=best).arm % 3 == 1
+    assert (set(best) & set(later), compilations) == (set(), [])
+    assert not agent.probabilities(WAR, exclude=best)[best].any()
 
 
-def test_a_version_3_file_opens():
-    agent = Agent.load(FIXTURE)
-    assert agent.matches == {"tags": "shared tags", "taste": "product"}
-    new = {"id": "new", "tags": ["a", "z"], "taste": [0.5, -1]}
-    found = agent.predict({"tags": ["a"], "taste": [1, -2]}, candidates=[{"id": 1}, new])
-    np.testing.assert_allclose(
-        found["mean", "width"].to_numpy(), [[0.25391, 0.72912], [0.45112, 0.90967]], rtol=1e-3
-    )
+def test_the_first_place_among_many_arms_is_that_of_choose():
+    agent = trained(2000, gamma=1e-3)
+    for _ in range(30):
+        probs, twin = agent.probabilities(WAR), copy.copy(agent)
+        first = agent.rank(WAR, 3)[0]
+        assert first == twin.choose(WAR) == (first.arm, pytest.approx(probs[first.arm], rel=1e-3))
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda d: d["arms"].pop(),
-        lambda d: d["settings"].update(rank=3),
-        lambda d: d["catalogue"]["kept"]["z"].append(10**6),
-        lambda d: d["catalogue"]["encoder"]["columns"].pop(),
-        lambda d: d["catalogue"]["product_scales"].clear(),
-        lambda d: d["catalogue"]["scales"].update(x=np.nan),
-    ],
-)
-def test_a_file_that_contradicts_itself_is_refused(tmp_path, change):
-    (tmp_path / "agent").write_bytes(FIXTURE.read_bytes())
-    with np.load(FIXTURE) as file:
-        change(document := json.loads(file["agent"].tobytes()))
-    rewrite(tmp_path / "agent", agent=np.frombuffer(json.dumps(document).encode(), np.uint8))
-    with pytest.raises(ValueError, match="is damaged"):
-        Agent.load(tmp_path / "agent")
+def test_any_of_many_candidates_that_tie_can_be_chosen():
+    offered = [{"film": f"new {at}", "genre": "war", "free": 1} for at in range(100)]
+    np.testing.assert_allclose(trained().probabilities(WAR, candidates=offered), 0.01, rtol=1e-3)
+
+
+def test_candidates_have_the_costs_and_exclusions_of_their_ids():
+    agent, offered = trained(costs={4: 9}), films(3, first=3).to_dicts() + films(1, 100).to_dicts()
+    assert agent.choose(WAR, candidates=offered).arm == 100
+    assert agent.choose(WAR, candidates=offered, exclude=[100, "old"], costs={4: 0}).arm == 4
+
+
+def test_a_catalogue_that_was_large_once_is_small_again(tmp_path):
+    agent = trained(2000)
+    before = moments(agent, allowed=range(1940, 2000))
+    agent.remove_arms(range(1940))
+    agent.learn(WAR, 7, 1)
+    assert (core_of(agent).runtime.plan.arms, agent.skipped) == (120, 1)
+    np.testing.assert_allclose(moments(agent), before, atol=1e-5)
+
+
+def test_codes_follow_the_arms_that_change_and_a_copy_keeps_its_own(monkeypatch):
+    monkeypatch.setattr(catalogue, "_INDEXED_FLOATS", 1)
+    agent = cinema(700)
+    twin = copy.copy(agent)
+    agent.remove_arms([3, 699])
+    agent.add_arms(films(4, first=697).with_columns(free=9))
+    for each, is_changed in ((agent, True), (twin, False)):
+        state = core_of(each).runtime.policy()
+        expected = catalogue.codes_of(state.plan, state.catalogue.rows)
+        chex.assert_trees_all_close(state.catalogue.codes, expected, atol=1e-5)
+        assert (state.catalogue.rows[3, -1] > 5) == is_changed

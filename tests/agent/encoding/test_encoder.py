@@ -129,7 +129,7 @@ def test_different_values_are_different_contexts():
     cities = ["Oslo", "Bern", "Riga", "007", "7", None]
     assert len({ENCODER.one({"city": city}).tobytes() for city in cities}) == len(cities)
     codes = infer({"code": ["a", "A"]})
-    assert codes.one({"code": "a"}) != codes.one({"code": "A"})
+    assert (codes.one({"code": "a"}) != codes.one({"code": "A"})).any()
     assert values.words("हिन्दी भाषा, 東京都") == ["हिन्दी", "भाषा", "東京", "京都"]
 
 
@@ -137,7 +137,7 @@ def test_a_context_that_is_refilled_is_read_again():
     context, cell = {"city": 1}, np.array(20.0)
     first = ENCODER.one(context)
     context["city"] = True
-    assert ENCODER.one(context) != first
+    assert (ENCODER.one(context) != first).any()
     first = ENCODER.one({"age": cell})
     cell[()] = 50
     assert ENCODER.one({"age": cell}) == ENCODER.one({"age": 50}) != first

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from psijax._tables import lists
 from psijax.agent import Agent
-from psijax.agent.agent import parts_of
+from psijax.agent.agent import core_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -157,7 +157,7 @@ def test_a_bad_vector_is_named(cell, problem):
 
 
 def coordinates(agent, context):
-    encoder = parts_of(agent).encoder
+    encoder = core_of(agent).encoder
     one = np.array(encoder.one(context))
     assert (encoder.requests([context], [], [])[1].dense() == one).all()
     return one
@@ -191,7 +191,7 @@ def test_nested_values_are_read_alike_everywhere(tmp_path):
     expected = [coordinates(flat, row) for row in rows]
     assert (expected[0] == coordinates(flat, {"user.age": 31, "user.home.city": "Oslo"})).all()
     for sample in (rows, tmp_path / "t.json", pl.DataFrame(rows), pd.DataFrame(rows)):
-        encoder = parts_of(Agent([0], sample)).encoder
+        encoder = core_of(Agent([0], sample)).encoder
         np.testing.assert_array_equal(encoder.requests(sample, [], [])[1].dense(), expected)
         assert Agent([0], sample, kinds={"user": "ignore"}).choose(rows[0]).arm == 0
     assert flat.probabilities(rows[0]).shape == (1,)
@@ -224,8 +224,8 @@ def test_values_unlike_the_sample_get_one_warning(usual, unusual, ask):
 
 @pytest.mark.parametrize("cell", [[0.5, 1.5], np.array([0.5, 1.5])])
 def test_a_cell_that_was_changed_in_place_is_encoded_again(cell):
-    encode = parts_of(Agent([0], [{"v": [0.5, 2]}])).encoder.one
+    encode = core_of(Agent([0], [{"v": [0.5, 2]}])).encoder.one
     before = encode(context := {"v": cell})
     assert encode(context) is before
     cell[0] = 2
-    assert encode(context) == encode({"v": (2, 1.5)}) != before
+    assert encode(context).tolist() == encode({"v": (2, 1.5)}).tolist() != before.tolist()

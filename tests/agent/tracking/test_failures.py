@@ -69,7 +69,7 @@ def test_bad_requests_and_rewards_leave_no_trace(track, clock):
     with pytest.raises(ValueError, match="the ticket's id"):
         tracker.reward(ticket, 1)
     assert tracker.reward(ticket.id, 1e15)
-    with pytest.raises(ValueError, match="would add up to more than"):
+    with pytest.raises(ValueError, match="would not add up to a number within"):
         tracker.reward(ticket.id, 1e15)
     clock.now += 600
     assert (tracker.log()["reward"].to_list(), tracker.agent.rows) == ([1e15], 1)
@@ -180,8 +180,8 @@ def test_a_file_that_is_deleted_or_inherited_takes_no_more(track, path, monkeypa
         (lambda path: sql(path, "CREATE TABLE decisions (x)"), "another program's"),
         (lambda path: sql(path, "PRAGMA application_id = 7"), "another program's"),
         (
-            lambda path: (Tracker(path, shop()).close(), sql(path, "PRAGMA user_version = 2")),
-            "version 2, which is newer",
+            lambda path: (Tracker(path, shop()).close(), sql(path, "PRAGMA user_version = 3")),
+            "version 3, which is newer",
         ),
     ],
 )

@@ -14,7 +14,9 @@ from shop import ARMS, SAMPLE, rates
 from support import FIXTURES
 from tracked import START, beliefs, shop, sql, traffic
 
-from psijax.agent import Agent, Tracker
+import psijax as pj
+from psijax.agent import Agent, InputError, Tracker
+from psijax.agent.agent import core_of
 from psijax.agent.tracking import snapshots
 
 ANYONE = {"age": 30, "city": "Oslo"}
@@ -301,6 +303,8 @@ def test_a_file_of_version_1_opens_whole(track, clock, tmp_path):
     tracker = track()
     agent = tracker.agent
     assert (agent.arms, agent.floor, agent.rows) == ([1, 2, 3], 0.25, 3)
+    means = agent.predict({"taste": [1, 2]})["mean"]
+    np.testing.assert_allclose(means, [1.03474, 1.20540, 1.04873], rtol=1e-4)  # as it did
     assert [ticket.id for ticket in tracker.rank({}, id="d")] == ["d", "d#2"]
     assert tracker.reward("d#2", 5)
     clock.now += 1
@@ -308,5 +312,29 @@ def test_a_file_of_version_1_opens_whole(track, clock, tmp_path):
     assert log["id", "arm", "reward"].rows()[:3] == [("a", 0, 1), ("b", 1, 0), ("c", 9, 2)]
     assert log["taste"].to_list() == [[0.5, 0.1], None, [1, 2], None, None]
     assert log["reward"].to_list()[3:] == [0, 5]
-    means = agent.predict({"taste": [1, 2]})["mean"]
-    np.testing.assert_allclose(means, [1.2773, 1.0204, 1.7628], rtol=1e-3)
+    assert sql(tmp_path / "shop.db", "PRAGMA user_version") == [(2,)]
+    assert beliefs(track().agent, [{"taste": [1, 2]}]) == beliefs(agent, [{"taste": [1, 2]}])
+
+
+def test_a_file_of_version_2_opens_whole(track, clock, tmp_path):
+    shutil.copy(FIXTURES / "agent/v2-tracker.db", tmp_path / "shop.db")
+    clock.now = START + 3
+    agent = (tracker := track()).agent
+    assert (agent.costs, agent.reward_range, agent.rows) == ({"a": 1, "c": 0.5}, (0, 9), 2)
+    np.testing.assert_allclose(agent.predict({})["mean"], [1.6435, 1.2166, 1.4184], rtol=1e-3)
+    with pytest.raises(InputError, match="would not add up to a number from 0 to 9"):
+        tracker.reward("waits", 10)
+    assert tracker.reward("waits", 9)
+
+
+def test_it_learns_each_place_as_its_log_does_and_keeps_its_columns(track, clock):
+    tracker, agent = track(shop(gamma=0), wait=1), shop(gamma=0)
+    for context in SAMPLE.to_dicts()[:60]:
+        clock.now += 1
+        tracker.reward(tracker.rank(context, 2)[0].id, 1)
+    clock.now += 1
+    agent.learn_log(tracker.log())
+    assert beliefs(tracker.agent) == beliefs(agent)
+    assert pj.policy.effects(core_of(agent).runtime.policy()).attention[1] < 0.5
+    with pytest.raises(InputError, match="cannot take the new columns 'x'"):
+        tracker.agent.add_columns({"x": [1]})

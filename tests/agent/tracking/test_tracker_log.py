@@ -15,7 +15,7 @@ from shop import ARMS, SAMPLE
 from tracked import START, shop, traffic
 
 from psijax.agent import Agent
-from psijax.agent.agent import parts_of
+from psijax.agent.agent import core_of
 from psijax.agent.tracking import records, tracker_log
 
 ANYONE = {"age": 30, "city": "Oslo"}
@@ -120,7 +120,7 @@ _CONTEXTS = st.fixed_dictionaries({}, optional={key: own | _GAPS for key, own in
 @pytest.fixture(scope="module")
 def encoder():
     sample = [row | {"w": "2024-01-31", "i": 0} for row in _SAMPLE]
-    return parts_of(Agent(["a"], sample, kinds=_KINDS)).encoder
+    return core_of(Agent(["a"], sample, kinds=_KINDS)).encoder
 
 
 @pytest.mark.filterwarnings("ignore:many values")

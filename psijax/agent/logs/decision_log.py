@@ -1,23 +1,21 @@
 """Logged decisions: contexts, each with its arm, its reward and perhaps its probability."""
 
-import math
 import warnings
-import zlib
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psijax._tables import Table, cells, find, fold, listed, shown
-from psijax.agent.allowed import ALL, AllowedArms, Offer
-from psijax.agent.arm_ids import UNKNOWN, ArmIds, look_alikes
-from psijax.agent.catalogue.pair_encoder import PairEncoder
-from psijax.agent.encoding import values
+from psijax.agent.arm_ids import UNKNOWN, ArmIds, code_of, look_alikes
 from psijax.agent.encoding.encoder import EncodedRows
-from psijax.agent.fingerprints import HashedRows
+from psijax.agent.logs.fingerprints import HashedRows
+from psijax.agent.offers import Offer, Roster, RowOffers
+from psijax.agent.outcomes import COST, PLACE, WEIGHT, Quantity
+from psijax.agent.runtime.programs import Arms
 
-# The squares of rewards are summed in float32.
-MOST_REWARD = 1e15
+# Roles that a log need not have. One that was named once is found again in later logs.
+OPTIONAL = ("allowed", "place", "weight", "cost")
 _PROBABILITIES = ("probability", "propensity", "propensityscore", "pscore", "prob")
 
 # The columns of a tracker's log, after the context. One that the context also has gets the prefix.
@@ -26,31 +24,28 @@ TRACKED_PREFIX = "decision_"
 
 
 class EncodedLog(NamedTuple):
-    """A checked log. An arm that the agent does not have has a negative place."""
+    """A checked log, with an entry for each row."""
 
     contexts: EncodedRows
-    places: np.ndarray
+    arms: Arms  # whose slot is `REMOVED` or `UNKNOWN` if the agent does not have it
     codes: np.ndarray
     rewards: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
     probabilities: np.ndarray | None
-    allowed: AllowedArms
-    positions: np.ndarray  # of each row's arm among those allowed, or negative
-    features: np.ndarray | None  # of the arms that came with theirs, and NaN for the others
-
-    @property
-    def arms(self) -> Offer:
-        """The arm of each row."""
-        return Offer(self.places, self.features)
+    offers: RowOffers
+    positions: np.ndarray  # of the arm in its offer, or negative
 
     @property
     def is_known(self) -> np.ndarray:
         """Whether the agent has a row's arm, or the row has its features."""
-        return (self.places >= 0) | (self.features is not None and ~np.isnan(self.features[:, 0]))
+        return (self.arms.slots >= 0) | self.arms.has_features
 
     def take(self, rows: slice | np.ndarray) -> "EncodedLog":
         """Return some rows."""
-        parts: tuple[Any, ...] = self
-        return EncodedLog._make(None if part is None else part[rows] for part in parts)
+        others: tuple[Any, ...] = self[2:]
+        taken = (None if part is None else part[rows] for part in others)
+        return EncodedLog._make((self.contexts[rows], self.arms.take(rows), *taken))
 
     def of_known_arms(self) -> "EncodedLog":
         """Return the rows that can be learnt."""
@@ -74,7 +69,7 @@ class DecisionLog(NamedTuple):
     def split(
         cls,
         table: Table,
-        asked: Mapping[str, Any],
+        asked: Mapping[str, object],
         remembered: Mapping[str, str],
         taken: Collection[str],
         arm_id: str | None = None,
@@ -95,7 +90,8 @@ class DecisionLog(NamedTuple):
             described = table.inside(outer, inner) if inner else None
             table, asked = table.without(inner), {**asked, "arm": outer + arm_id}
         header, roles = list(table.cells), dict[str, str]()
-        for role in dict.fromkeys([*asked, "probability", *{*remembered, *tracked} & {"allowed"}]):
+        optional = (role for role in OPTIONAL if role in remembered or role in tracked)
+        for role in dict.fromkeys([*asked, "probability", *optional]):
             names: list[Any] = [asked.get(role, tracked.get(role, role))]
             if names[0] == role:
                 usual = [name for name in header if fold(name) in _PROBABILITIES]
@@ -124,57 +120,74 @@ class DecisionLog(NamedTuple):
     def encoded(
         self,
         contexts: EncodedRows,
-        arm_ids: ArmIds,
-        pairs: PairEncoder | None,
-        offer: Offer = ALL,
+        roster: Roster,
+        reward: Quantity,
+        offer: Offer | None = None,
         by_place: bool = False,
     ) -> EncodedLog:
         """Find the arms, and those that were allowed: an `offer`, or else what the log says.
 
         With `by_place`, a later place of a slate does not allow the arms above it.
         """
-        table, arm = self.table, self.roles["arm"]
+        table, arm, ids = self.table, self.roles["arm"], roster.ids
         keys, rows = cells.distinct_keys(table, arm, "arm")
-        found = [arm_ids.find(key) for key in keys]
-        codes = [
-            arm_ids.codes[at] if at >= 0 else zlib.crc32(key.encode())
-            for at, key in zip(found, keys, strict=True)
-        ]
-        positions = places = np.array(found, np.int32)[rows]
-        allowed = AllowedArms.in_all_rows(arm_ids, offer, len(places))
-        if column := offer is ALL and self.roles.get("allowed"):
-            allowed = AllowedArms.from_column(arm_ids, pairs, table, column, is_log=True)
-        if by_place and (above := self.tracked.get("arms_above", "")) in table.cells:
-            allowed = allowed.below(table, above)
-        if column or offer is not ALL or allowed.above is not None:
-            each = zip(allowed, rows.tolist(), strict=True)
-            positions = np.array([own.position(found[at], keys[at]) for own, at in each])
+        found = [ids.find(key) for key in keys]
+        codes = [code_of(ids[at] if at >= 0 else key) for at, key in zip(found, keys, strict=True)]
+        positions = slots = np.array(found, np.int32)[rows]
+        offers = RowOffers.in_all_rows(offer or roster.everyone, len(slots))
+        if column := None if offer else self.roles.get("allowed"):
+            offers = RowOffers.from_column(roster, table, column, is_log=True)
+        if column or offer:
+            each = zip(offers, rows.tolist(), strict=True)
+            positions = np.array([own.position(keys[at]) for own, at in each])
         if column:
-            could_be = (places >= 0) | np.array([own.ids is not None for own in allowed])
+            could_be = (slots >= 0) | np.array([own.ids is not ids for own in offers])
             problem = f"the arm {{}} is not among those in {column!r}"
             table.refuse(arm, could_be & (positions < 0), problem)
-        features = self._features(pairs, allowed, positions) if pairs else None
-        parts = places, np.array(codes, np.uint64)[rows], self.rewards(), None, allowed
-        return EncodedLog(contexts, *parts, positions, features)
+        arms = self._arms(roster, slots, offers, positions)
+        if by_place and (above := self.tracked.get("arms_above", "")) in table.cells:
+            offers = offers.without(roster, table, above, is_log=True)
+        outcomes = [
+            each.column(table, self.roles.get(each.name)) for each in (reward, WEIGHT, PLACE)
+        ]
+        own = np.array(codes, np.uint64)[rows]
+        return EncodedLog._make((contexts, arms, own, *outcomes, None, offers, positions))
 
-    def _features(
-        self, pairs: PairEncoder, allowed: AllowedArms, positions: np.ndarray
-    ) -> np.ndarray | None:
+    def _arms(
+        self, roster: Roster, slots: np.ndarray, offers: RowOffers, positions: np.ndarray
+    ) -> Arms:
         if self.described is not None:
-            return pairs.table_rows(self.described)
-        if not allowed.has_candidates:
-            return None
-        features = np.full((len(positions), pairs.layout(False).arm_width), np.nan, np.float32)
-        for row, offer, at in zip(features, allowed, positions, strict=True):
-            row[:] = np.nan if offer.features is None else offer.features[at]
-        return features
+            return Arms(slots, np.ones(len(slots), bool), roster.rows_of(self.described))
+        arms = Arms.held(slots, roster.runtime.plan.row_dim)
+        if offers.has_candidates(roster):
+            arms = arms._replace(features=arms.features.copy())
+            for row, (offer, at) in enumerate(zip(offers, positions, strict=True)):
+                if offer.ids is not roster.ids:
+                    _, arms.has_features[row], arms.features[row] = (
+                        part[at] for part in offer.arms
+                    )
+        return arms
+
+    def mean_costs(self, log: EncodedLog, arm_ids: ArmIds) -> list[tuple[object, float]]:
+        """Return the mean cost of each arm that the agent has, if the log has costs."""
+        if "cost" not in self.roles:
+            return []
+        costs, kept = (
+            COST.column(self.table, self.roles["cost"]),
+            (log.arms.slots >= 0) & (log.weights > 0),
+        )
+        slots, rows = np.unique(log.arms.slots[kept], return_inverse=True)
+        sums, weights = (
+            np.bincount(rows, each[kept]) for each in (costs * log.weights, log.weights)
+        )
+        return [*zip(map(arm_ids.__getitem__, slots), (sums / weights).tolist(), strict=True)]
 
     def check_for_lacking_arms(self, log: EncodedLog, arm_ids: ArmIds) -> None:
         """Warn of rows whose arm is neither the agent's nor a candidate. Raise if all are such."""
-        lacking = (log.places < 0) & (log.positions < 0)
+        lacking = (log.arms.slots < 0) & (log.positions < 0)
         if lacking.all():
-            raise ValueError(f"{self.table.source} has none of the arms {listed(arm_ids.arms)}")
-        if (unknown := lacking & (log.places == UNKNOWN)).any():
+            raise ValueError(f"{self.table.source} has none of the arms {listed(arm_ids)}")
+        if (unknown := lacking & (log.arms.slots == UNKNOWN)).any():
             first = cells.texts(self.table, self.roles["arm"])[int(np.argmax(unknown))]
             problem = f"{unknown.sum():,} rows have an arm that the agent would never choose"
             warnings.warn(f"{problem}: {first!r:.60}", stacklevel=3)
@@ -182,11 +195,11 @@ class DecisionLog(NamedTuple):
     def warn_of_misspelt_arms(self, arm_ids: ArmIds, rows_learnt: np.ndarray) -> None:
         """Warn of an arm that has learnt nothing, is rare here, and is spelt much like another."""
         keys, codes = cells.distinct_keys(self.table, self.roles["arm"])
-        names, learnt = list(arm_ids.arms), rows_learnt.tolist()
+        names, learnt = list(arm_ids), rows_learnt[arm_ids.slots].tolist()
         rows = [0] * len(names)
         for key, count in zip(keys, np.bincount(codes).tolist(), strict=True):
-            if (place := arm_ids.find(key)) >= 0:
-                rows[place] += count
+            if (slot := arm_ids.find(key)) >= 0:
+                rows[arm_ids.ranks[slot]] += count
             else:
                 names, learnt, rows = [*names, key], [*learnt, 0], [*rows, count]
         for pair in look_alikes(names):
@@ -198,14 +211,6 @@ class DecisionLog(NamedTuple):
                     "one arm, spell them alike: an arm with few rows is explored a lot",
                     stacklevel=3,
                 )
-
-    def rewards(self) -> np.ndarray:
-        """Return the rewards, refusing a gap."""
-        found = cells.numbers(self.table, name := self.roles["reward"])
-        self.table.refuse(name, np.isnan(found), "the reward is missing")
-        too_large = np.abs(found) > MOST_REWARD
-        self.table.refuse(name, too_large, f"the reward {{}} is beyond ±{MOST_REWARD:g}")
-        return found
 
     def probabilities(self) -> np.ndarray:
         """Return the logged probabilities."""
@@ -222,16 +227,3 @@ def _tracked_columns(table: Table) -> dict[str, str]:
     spelt = ((own, find(TRACKED_PREFIX + own, header) or find(own, header)) for own in TRACKED)
     found = {own: name for own, name in spelt if name}
     return found if found.keys() >= {"arms_above", "place", "probability"} else {}
-
-
-def one_reward(value: Any, name: str = "reward") -> float:
-    """Check a single reward, which may be a NumPy or JAX scalar."""
-    if type(value) in (float, int, bool) and -MOST_REWARD <= value <= MOST_REWARD:
-        return float(value)
-    try:
-        found = values.number(value.item() if getattr(value, "shape", None) == () else value)
-    except ValueError:
-        found = math.nan
-    if not abs(found) <= MOST_REWARD:
-        raise ValueError(f"{name} must be a number within ±{MOST_REWARD:g}, got {shown(value)}")
-    return found

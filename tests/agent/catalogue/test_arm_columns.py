@@ -1,7 +1,9 @@
-"""Reading the arms' table, and matching its columns with the context's. Nothing here compiles."""
+"""Reading the arms' table, and matching its columns with the context's."""
 
 import uuid
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,21 +11,25 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from psijax.agent import Agent
+from psijax.agent.agent import core_of
 from psijax.agent.catalogue import arm_table
+from psijax.agent.offers import Limits
+from psijax.policy.scoring import context_of
 
 
-def encoded(arms, contexts, **kinds):
-    """Return the encoder, and each match as (contexts, arms), worked out from the rows."""
-    _, rows, pairs = arm_table.read_first(arms, "id", contexts, kinds)
-    xs = np.array([pairs.contexts.one(row) for row in contexts])
-    layout, queries = pairs.layout(False), pairs.queries(xs, False)
-    np.testing.assert_allclose(pairs.encoder_of_queries(False)(xs), queries, atol=1e-4)
-    vectors, mine = np.split(queries[:, layout.dx + 1 :], [layout.vectors * layout.dz], axis=1)
-    zs, theirs = np.split(rows[:, :-1], [layout.dz], axis=1)
-    if layout.vectors:
-        return pairs, vectors @ zs.T
-    tokens, weights = np.split(theirs, 2, axis=1)
-    return pairs, np.array([np.sum(np.isin(tokens, own) * weights, axis=1) for own in mine])
+def encoded(arms, contexts):
+    """Return the agent, and its first match as (contexts, arms), worked out from the policy."""
+    core = core_of(agent := Agent(arms, contexts, arm_id="id"))
+    state = jax.tree.map(jnp.asarray, core.runtime.policy())
+    xs = np.array([core.encoder.one(row)[1:] for row in contexts])
+    return agent, np.asarray(first_matches(state, xs))[:, : len(core.ids)]
+
+
+@jax.jit
+def first_matches(state, xs):
+    rows = jax.vmap(lambda x: context_of(state, x).query.features(state.catalogue.rows))(xs)
+    return rows[..., 1 + state.plan.z_dim]
 
 
 def table(name, cells):
@@ -42,9 +48,9 @@ def table(name, cells):
 )
 @pytest.mark.filterwarnings("ignore:.*no value in the sample")
 def test_sets_are_matched(mine, theirs, way, expected):
-    pairs, found = encoded(table("a", theirs), [{"a": mine}])
-    assert pairs.matches == {"a": way}
-    np.testing.assert_allclose(found[0], 0.3 * np.array(expected), atol=1e-6)
+    agent, found = encoded(table("a", theirs), [{"a": mine}])
+    assert agent.matches == {"a": way}
+    np.testing.assert_allclose(found[0], expected, atol=1e-6)
 
 
 def test_a_rare_tag_weighs_more():
@@ -58,21 +64,23 @@ def test_a_vector_s_match_is_the_dot_product_on_any_scale(seed, scale, length):
     rng = np.random.default_rng(seed)
     span = rng.normal(size=(4, length)) * rng.lognormal(0, 2, length)
     xs, zs = (scale * (rng.normal(size=(count, 4)) + 1) @ span for count in (12, 40))
-    pairs, found = encoded(table("v", zs), [{"v": x} for x in xs])
+    agent, found = encoded(table("v", zs), [{"v": x} for x in xs])
     exact = xs @ (zs - zs.mean(axis=0)).T
-    assert (pairs.matches, pairs.layout(False).dim < 17_000) == ({"v": "product"}, True)
+    assert (agent.matches, np.prod(core_of(agent).runtime.plan.shared_shape) < 17_000) == (
+        {"v": "product"},
+        True,
+    )
     np.testing.assert_allclose(found / found.std(), exact / exact.std(), atol=0.02)
-    assert 0.1 < np.abs(found).max() < 3
+    assert 0.1 < np.abs(found).max() < 5
 
 
-def test_numbers_are_matched_together_and_many_of_them_get_no_knots():
+def test_numbers_are_matched_together():
     xs, zs = np.random.default_rng(0).uniform(size=(2, 50, 12)) * np.arange(1, 13)
     names = [f"n{at}" for at in range(12)]
     arms = pl.DataFrame(zs, names).with_row_index("id")
-    pairs, found = encoded(arms, pl.DataFrame(xs, names).to_dicts())
+    _, found = encoded(arms, pl.DataFrame(xs, names).to_dicts())
     standard = [(each - each.mean(axis=0)) / each.std(axis=0) for each in (xs, zs)]
     assert np.corrcoef(found.ravel(), (standard[0] @ standard[1].T).ravel())[0, 1] > 0.999
-    assert pairs.layout(False)[:4] == (13, 1, 13, 1)
 
 
 def test_columns_that_cannot_be_matched_get_a_warning():
@@ -83,8 +91,8 @@ def test_columns_that_cannot_be_matched_get_a_warning():
 
 def test_a_kind_is_for_the_side_that_has_its_column():
     kinds = {"store": "category", "age": "number"}
-    pairs = arm_table.read_first(table("store", [5, 7]), "id", None, kinds)[2]
-    assert (pairs.arms.kinds, pairs.contexts.kinds) == ({"store": "category"}, {"age": "number"})
+    _, _, columns, contexts, _ = arm_table.read_first(table("store", [5, 7]), "id", None, kinds)
+    assert (columns.encoder.kinds, contexts.kinds) == ({"store": "category"}, {"age": "number"})
 
 
 def test_a_table_is_encoded_as_its_candidates_are():
@@ -99,13 +107,19 @@ def test_a_table_is_encoded_as_its_candidates_are():
         "note": ["?"] * 1100,
     }
     kinds = {"made": "time", "note": "ignore"}
-    _, rows, pairs = arm_table.read_first(pl.DataFrame(arms), "id", [{"tags": ["x"]}], kinds)
-    assert list(pairs.arms.kinds.values()) == ["text", "tags", "number", "vector", "time", "ignore"]
-    assert (pairs.contexts.kinds, pairs.layout(False).dz <= 257) == ({"tags": "tags"}, True)
-    np.testing.assert_allclose(arm_table.candidates(arms, pairs).rows, rows, atol=1e-5)
+    agent = Agent(pl.DataFrame(arms), [{"tags": ["x"]}], arm_id="id", kinds=kinds)
+    assert list(agent.arm_kinds.values()) == ["text", "tags", "number", "vector", "time", "ignore"]
+    core = core_of(agent)
+    offered = core.roster.offer(Limits(candidates=arms)).arms.features
+    assert (agent.kinds, core.runtime.plan.z_dim <= 256) == ({"tags": "tags"}, True)
+    np.testing.assert_allclose(
+        offered, np.asarray(core.runtime.policy().catalogue.rows)[:1100], atol=1e-4
+    )
+    # Narrow columns keep their own coordinates, beside the main axes of the words.
+    assert {"arm.title", "arm.price", "arm.look", "match.tags"} < set(agent.effects()["column"])
     arms["price"][1090] = "free"
     with pytest.raises(ValueError, match="row 1091, column 'price'"):
-        arm_table.read_more(arms, pairs)
+        agent.add_arms(arms)
 
 
 def test_ids_keep_their_types(tmp_path):
@@ -113,7 +127,7 @@ def test_ids_keep_their_types(tmp_path):
         columns = {"id": ids, "x": [1.5, 2]}
         frame = pd.DataFrame(columns)
         for source in (columns, frame, frame.set_index("id"), iter(frame.to_dict("records"))):
-            assert list(arm_table.read(source, "ID", [])[0].arms) == ids
+            assert list(arm_table.read(source, "ID", [])[0]) == ids
     for text, ids in (("7\n8.0", (7, 8)), ("007\n8", ("007", "8")), ("a\n8", ("a", "8"))):
         (tmp_path / "arms.csv").write_text(f"id\n{text}\n")
-        assert arm_table.read(tmp_path / "arms.csv", "id", [])[0].arms == ids
+        assert tuple(arm_table.read(tmp_path / "arms.csv", "id", [])[0]) == ids

@@ -9,17 +9,18 @@ Where there are few contexts, that test is weak. So it is also run on each conte
 rows before it, which finds rows that come in the order in which they were learnt. Where p is
 nearly 1 it is blind, so long runs of rows that recur count as well.
 
-Contexts and rewards are rounded before they are hashed, since logs are often saved rounded.
+Contexts and rewards are rounded before they are hashed, since logs are often saved rounded. Only
+an agent's first columns count, so that a row keeps its hash when others are added.
 """
 
 import math
 import zlib
-from array import array
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from psijax.agent.encoding.encoder import EncodedRows
 
@@ -39,7 +40,9 @@ _SHIFT = 2
 class _HashSample:
     """The counts of each pair of a row's hash and an arm, for the hashes below a limit."""
 
-    def __init__(self, limit: int = 2**32, counts: Any = ()) -> None:
+    def __init__(
+        self, limit: int = 2**32, counts: Iterable[tuple[int, int]] | Mapping[int, int] = ()
+    ) -> None:
         self.limit, self.counts = limit, Counter[int](dict(counts))
 
     def extend(self, hashes: np.ndarray, arms: np.ndarray) -> None:
@@ -97,7 +100,7 @@ def _context_hashes(dense: np.ndarray, nnz: int, exact: bool = False) -> list[in
     return [zlib.crc32(row.data) for row in dense + np.float32(added)]
 
 
-def _reward_marks(rewards: Any) -> np.ndarray:
+def _reward_marks(rewards: ArrayLike) -> np.ndarray:
     """Return each one's exponent and first few bits."""
     fractions, exponents = np.frexp(rewards)
     return ((np.rint(16 * fractions).astype(int) + 64 * exponents) % 2**32).astype(np.uint64)
@@ -115,8 +118,9 @@ class HashedRows(NamedTuple):
         cls, xs: EncodedRows, arms: np.ndarray, rewards: np.ndarray, exact: bool = False
     ) -> "HashedRows":
         """Hash a log. Before format version 3, contexts were hashed `exact`."""
-        chunks, nnz = xs.chunks(2**20 // xs.encoder.dim + 1), xs.encoder.nnz
-        contexts = [each for _, dense in chunks for each in _context_hashes(dense, nnz, exact)]
+        dim, nnz = xs.encoder.first_dim, xs.encoder.nnz
+        chunks = (dense[:, :dim] for _, dense in xs.chunks(2**20 // xs.encoder.dim + 1))
+        contexts = [each for dense in chunks for each in _context_hashes(dense, nnz, exact)]
         return cls(np.array(contexts, np.uint64), arms, _reward_marks(rewards))
 
     @property
@@ -164,7 +168,7 @@ class Fingerprints:
         has_exact: bool = False,
     ) -> None:
         self._nnz, self._rolling, self.has_exact = nnz, rolling, has_exact
-        self._waiting: list[tuple[array, int, float]] = []
+        self._waiting: list[tuple[np.ndarray, int, float]] = []
         self._alone, self._in_sequence = _HashSample(*alone), _HashSample(*in_sequence)
         self.logs = deque(((int(length), int(crc)) for length, crc in logs), _MOST_LOGS)
         self.trackers: dict[str, int] = {}
@@ -176,7 +180,7 @@ class Fingerprints:
         twin.trackers = dict(self.trackers)
         return twin
 
-    def add(self, x: array, arm: int, reward: float) -> None:
+    def add(self, x: np.ndarray, arm: int, reward: float) -> None:
         """Note one row. Rows are hashed a few at a time, which is far faster."""
         self._waiting.append((x, arm, reward))
         if len(self._waiting) >= _WAITING_ROWS:

@@ -1,0 +1,1 @@
+"""Logs of decisions: their columns by role, and telling if one was learnt before."""

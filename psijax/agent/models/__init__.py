@@ -1,1 +1,0 @@
-"""The models that an agent can learn with, behind `interface.ArmModel`."""

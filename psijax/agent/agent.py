@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from psijax._host.errors import InputError, raising
 from psijax._inputs import checks
 from psijax._tables import NoRowsError, TableLike, cells, read_table
-from psijax.agent import building, changes, draws, evaluation, log_reading, reports, storage
+from psijax.agent import building, changes, draws, evaluation, log_reading, reports
 from psijax.agent.arm_ids import ArmId
 from psijax.agent.changes import Change
 from psijax.agent.core import Core, Decision
 from psijax.agent.encoding.encoder import Context
 from psijax.agent.evaluation import Evaluation, Rule
+from psijax.agent.files import storage
 from psijax.agent.offers import Costs, Limits, RowOffers, checked_costs
 from psijax.agent.outcomes import PLACE, REWARD, WEIGHT
 from psijax.agent.settings import AgentSettings, checked_budget, refuse_fixed_setting

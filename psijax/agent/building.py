@@ -4,6 +4,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from psijax._host.fingerprints import Fingerprints
+from psijax._runtime.device import on_its_device
+from psijax._runtime.runtime import Runtime
 from psijax._tables import Table, TableLike, read_table, shown
 from psijax.agent.arm_ids import ArmIds, in_order, plain_ids
 from psijax.agent.catalogue import arm_table, matching
@@ -12,9 +15,6 @@ from psijax.agent.changes import capacity_for, require_memory
 from psijax.agent.core import Core
 from psijax.agent.encoding import kind_inference
 from psijax.agent.encoding.encoder import IGNORE, Encoder
-from psijax.agent.logs.fingerprints import Fingerprints
-from psijax.agent.runtime.device import on_its_device
-from psijax.agent.runtime.runtime import Runtime
 from psijax.agent.settings import AgentSettings
 from psijax.policy.plan import Plan
 from psijax.policy.state import Samples, untrained
@@ -53,10 +53,7 @@ def _core(
 ) -> Core:
     of_arms = columns.encoder if columns else Encoder([], [], 0)
     matches, products = matching.for_policy(encoder, of_arms)
-    dims, groups = (
-        (encoder.dim - 1, of_arms.dim - 1),
-        (len(encoder.group_names), len(of_arms.group_names)),
-    )
+    dims, groups = zip(encoder.sizes, of_arms.sizes, strict=True)
     plan = Plan.of(capacity_for(len(ids)), dims, groups, settings.rank, None, matches)
     require_memory(plan, len(ids))
     features = None if table is None else kind_inference.encoded_sample(of_arms, table)[:, 1:]

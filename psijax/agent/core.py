@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from psijax._host.fingerprints import Fingerprints
+from psijax._runtime.runtime import Question, Runtime, Slate
 from psijax.agent import draws
 from psijax.agent.arm_ids import REMOVED, ArmIds, code_of
 from psijax.agent.catalogue import arm_table
 from psijax.agent.catalogue.arm_columns import ArmColumns
+from psijax.agent.decision_log import EncodedLog
 from psijax.agent.encoding.encoder import EncodedRows, Encoder
-from psijax.agent.logs.decision_log import EncodedLog
-from psijax.agent.logs.fingerprints import Fingerprints
 from psijax.agent.offers import Offer, Roster, RowOffers
-from psijax.agent.runtime.runtime import Question, Runtime, Slate
 from psijax.agent.settings import AgentSettings
 from psijax.policy import reshaping
 from psijax.policy.parts import rewards as reward_scales

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from psijax import offpolicy
 from psijax._inputs import checks
+from psijax._runtime.device import on_its_device
 from psijax.agent.arm_ids import ArmId
 from psijax.agent.core import Core, Decision
+from psijax.agent.decision_log import DecisionLog, EncodedLog
 from psijax.agent.encoding.plain_values import plain_contexts
-from psijax.agent.logs.decision_log import DecisionLog, EncodedLog
 from psijax.agent.offers import Offer
-from psijax.agent.runtime.device import on_its_device
 from psijax.agent.settings import number
 from psijax.offpolicy import Estimate
 
@@ -87,10 +87,8 @@ def evaluate(
     """Judge a policy, which `Agent.evaluate` describes. The core is a copy."""
     name, odds = _choose_policy(core, read, log, policy)
     target, predicted, expected = np.zeros((3, len(log.rewards)))
-    wanted, ends = (
-        ["means", *["probabilities"] * (odds is None)],
-        (log.rewards.min(), log.rewards.max()),
-    )
+    wanted = ["means", *["probabilities"] * (odds is None)]
+    ends = log.rewards.min(), log.rewards.max()
     forecasts = _forecasts(core, log, wanted) if name == "current" else _replay(core, log, wanted)
     for at, (offer, found) in enumerate(forecasts):
         allowed = offer.costs < np.inf
@@ -146,7 +144,8 @@ def _warnings(found: Evaluation, log: EncodedLog, weights: np.ndarray) -> Iterat
         yield (
             f"about {missing:.0%} of the policy's choices are ones that the log does not make, so "
             "their rewards are unknown. The intervals allow for that, and the estimates do not. If "
-            "some arms were not allowed in some rows, name the column that says so, with `allowed`"
+            "some arms were not allowed in some rows, name the column that says so, with `allowed`. "
+            "A column that was known only after the choice can have the same effect"
         )
 
 
@@ -173,7 +172,7 @@ def _choose_policy(
     if policy == "learning" or not core.rows:
         return policy or "learning", None
     own = log.of_known_arms()
-    if not core.fingerprints.has_learnt(own.contexts, own.hashed(), own.rewards, own.probabilities):
+    if not own.overlaps(core.fingerprints, own.hashed()):
         return "current", None
     problem = "the agent has learnt from rows of this log, which would flatter it"
     if policy:

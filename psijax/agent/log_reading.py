@@ -9,7 +9,7 @@ from psijax._tables import TableLike
 from psijax.agent import changes
 from psijax.agent.arm_ids import UNKNOWN
 from psijax.agent.core import Core
-from psijax.agent.logs.decision_log import OPTIONAL, DecisionLog, EncodedLog
+from psijax.agent.decision_log import OPTIONAL, DecisionLog, EncodedLog
 from psijax.agent.offers import Offer
 from psijax.agent.outcomes import REWARD
 
@@ -54,7 +54,7 @@ def learn(core: Core, read: DecisionLog) -> None:
     _warn_of_misspelt_arms(core, read)
     if len(log.rewards):
         hashed = log.hashed()
-        if core.rows and core.fingerprints.has_learnt(log.contexts, hashed, log.rewards, None):
+        if core.rows and log.overlaps(core.fingerprints, hashed):
             problem = f"the agent seems to have learnt rows of {read.table.source} already"
             warnings.warn(
                 f"{problem}, and they now count twice. Give it only new rows", stacklevel=4

@@ -9,14 +9,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from psijax._inputs.padding import padded
+from psijax._runtime.programs import Arms
+from psijax._runtime.runtime import Runtime
 from psijax._tables import Table, cells, find, ids, listed, lists, shown
 from psijax.agent.arm_ids import UNKNOWN, ArmId, ArmIds
 from psijax.agent.catalogue import arm_table
 from psijax.agent.catalogue.arm_columns import ArmColumns
 from psijax.agent.catalogue.arm_table import Described
 from psijax.agent.outcomes import COST
-from psijax.agent.runtime.programs import Arms
-from psijax.agent.runtime.runtime import Runtime
 
 Costs = Mapping[ArmId, float]
 

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from psijax import policy
+from psijax._runtime.device import on_its_device
 from psijax._tables import TableLike
 from psijax.agent.arm_ids import as_column
 from psijax.agent.catalogue import arm_table, matching
 from psijax.agent.core import Core
 from psijax.agent.encoding.encoder import RARE
 from psijax.agent.offers import Limits, Offer, RowOffers
-from psijax.agent.runtime.device import on_its_device
 
 BASE, ARM, MATCH = "(base)", "arm.", "match."
 
@@ -76,10 +76,8 @@ def explanation(core: Core, context: object, arm: object) -> pl.DataFrame:
     for name, part in zip(names, np.concatenate(found[1:]).tolist(), strict=True):
         parts[name] = parts.get(name, 0.0) + part
     rare = sum(parts.pop(name) for name in list(parts) if name in (RARE, ARM + RARE))
-    rows = [
-        (BASE, float(found.base) + core.offset + rare),
-        *sorted(parts.items(), key=lambda row: -abs(row[1])),
-    ]
+    rows = sorted(parts.items(), key=lambda row: -abs(row[1]))
+    rows.insert(0, (BASE, float(found.base) + core.offset + rare))
     return pl.DataFrame(rows, {"column": pl.String, "contribution": pl.Float64}, orient="row")
 
 
@@ -105,10 +103,8 @@ def _arm_names(core: Core) -> list[str]:
     """Name the arms' columns and the matches. Columns that were reduced together have one name."""
     if core.arm_columns is None or (catalogue := core.runtime.policy().catalogue) is None:
         return []
-    names, homes = (
-        core.arm_columns.encoder.group_names,
-        np.asarray(catalogue.columns.homes).tolist(),
-    )
+    names = core.arm_columns.encoder.group_names
+    homes = np.asarray(catalogue.columns.homes).tolist()
     together: dict[int, list[str]] = {}
     for name, home in zip(names, homes, strict=True):
         together.setdefault(home, []).append(name)

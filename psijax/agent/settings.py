@@ -17,14 +17,8 @@ MOST_REWARD = 1e15
 
 # The others shape the model, or its draws, from the start.
 CHANGEABLE = ("floor", "alpha", "gamma", "half_life", "budget", "unknown", "reward_range")
-_OF_OTHER_LIBRARIES = (
-    "epsilon",
-    "temperature",
-    "learning_rate",
-    "exploration",
-    "settings",
-    "sample",
-)
+# The first three are settings of other libraries.
+_TRIED = "epsilon", "temperature", "learning_rate", "exploration", "settings", "sample"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +61,7 @@ class AgentSettings:
 
 def refuse_fixed_setting(name: str) -> None:
     """Raise for an attribute that looks like a setting, but would be ignored."""
-    known = [*(each.name for each in dataclasses.fields(AgentSettings)), *_OF_OTHER_LIBRARIES]
+    known = [*(each.name for each in dataclasses.fields(AgentSettings)), *_TRIED]
     if name not in CHANGEABLE and difflib.get_close_matches(name.lower(), known, 1, 0.8):
         raise AttributeError(
             f"{name!r} cannot be set on an agent: only {', '.join(CHANGEABLE)} and costs can change"
@@ -98,13 +92,10 @@ def _unless_endless(name: str, value: object, low: float) -> float | None:
 
 
 def _range(given: object) -> tuple[float, float]:
-    if not isinstance(given, tuple | list | np.ndarray) or np.shape(np.array(given, object)) != (
-        2,
-    ):
+    is_list = isinstance(given, tuple | list | np.ndarray)
+    if not is_list or (ends := np.array(given, object)).shape != (2,):
         raise ValueError(f"reward_range must be the lowest and highest reward, got {shown(given)}")
-    low, high = (
-        number("each end of reward_range", end, -MOST_REWARD, MOST_REWARD) for end in given
-    )
+    low, high = (number("each end of reward_range", end, -MOST_REWARD, MOST_REWARD) for end in ends)
     if low >= high:
         raise ValueError(f"reward_range must rise from its first number, got {shown(given)}")
     return low, high

@@ -29,6 +29,8 @@ _BONUS, _SHARED_WIDTH = 1.5, 2.0
 _SHARES = 3.0
 # In deviations of the rewards: how far below the lowest one a mean counts.
 _SLACK = 0.15
+# Once the average arm has so many rows, one with less than the inverse of that ties the best.
+_KNOWN_ROWS = 8.0
 # Of more arms than the first number, so many show what the average one knows.
 _MOST_AVERAGED, _AVERAGED = 8192, 2048
 
@@ -216,6 +218,10 @@ def _own_scores(state: Policy, request: Request) -> tuple[Array, Array]:
     if state.shared is None:
         # An arm that is predicted far below the lowest reward would lose to one that earns that.
         mean = jnp.maximum(mean, state.rewards.limits[0] - _SLACK * state.rewards.spread)
+        # Bonuses scale with the noise, so with little of it a new or forgotten arm is never tried.
+        is_unknown = (arms.rows + arms.waiting < 1 / _KNOWN_ROWS) & (state.alpha > 0)
+        is_unknown &= _average(arms.rows, request.mask) > _KNOWN_ROWS
+        mean = jnp.where(is_unknown, jnp.max(mean, where=request.mask, initial=-jnp.inf), mean)
     mean -= state.budget.price(state.rewards.spread, state.rewards.unit) * request.costs
     variance = _for_exploring(variance, arms, request.mask, state.prior.own.variances[0])
     # In this context, an arm knows as much as 1/variance rows would teach.

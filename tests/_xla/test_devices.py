@@ -14,10 +14,10 @@ from shop import ARMS, SAMPLE, logged
 from support import run_python
 
 from psijax._inputs import host_arrays
+from psijax._runtime import device
 from psijax._xla import devices, jit
 from psijax.agent import Agent, Tracker
 from psijax.agent.agent import core_of
-from psijax.agent.runtime import device
 
 
 @pytest.fixture

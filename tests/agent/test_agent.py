@@ -21,9 +21,9 @@ from shop import ARMS, SAMPLE, logged, rates, serve, visitors
 from support import blocks, run_python
 
 import psijax as pj
+from psijax._host import fingerprints
 from psijax.agent import Agent, InputError
 from psijax.agent.agent import core_of
-from psijax.agent.logs import fingerprints
 
 ONE = {"age": 31, "city": "Oslo", "member": True}
 

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 from shop import ARMS, SAMPLE, logged, rates
 
+from psijax._host import fingerprints
+from psijax._host.fingerprints import Fingerprints, HashedRows
 from psijax.agent import Agent
 from psijax.agent.agent import core_of
-from psijax.agent.logs import fingerprints
-from psijax.agent.logs.fingerprints import Fingerprints, HashedRows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -221,9 +221,12 @@ def test_a_leak_is_not_called_reliable():
     with pytest.warns(
         UserWarning, match=r"average 1\.\d.*probabilities are wrong, or there is a leak"
     ):
-        found = agent.evaluate(leaky(1))
+        found = agent.evaluate(leaky(1), policy=lambda row: max(int(row["revenue"]) - 1, 0))
     assert [each.reliable for each in found[2:]] == [True, False, False, False]
     assert "not reliable" in repr(found)
+    with pytest.warns(UserWarning, match="known only after the choice"):
+        own = agent.evaluate(leaky(1)).ips
+    assert not own.reliable or own.low < 0.2 < own.high
 
 
 def test_doubts_are_voiced():

@@ -1,5 +1,6 @@
 """The commands of `psijax agent`."""
 
+import copy
 import json
 import shlex
 from pathlib import Path
@@ -95,7 +96,7 @@ def test_the_commands_agree_with_python(agent):
     twin = Agent(sorted(ARMS), logged(600).select(SAMPLE.columns), seed=5)
     twin.learn_log("log.csv")
     chosen = printed_rows(agent("choose m visitors.csv --allowed news,film"))
-    expected = twin.choose_many(SAMPLE, ["news", "film"])
+    expected = copy.deepcopy(twin).choose_many(SAMPLE, ["news", "film"])
     assert [(int(row["row"]), row["arm"]) for row in chosen] == [
         (at + 1, each.arm) for at, each in enumerate(expected)
     ]
@@ -104,6 +105,41 @@ def test_the_commands_agree_with_python(agent):
     logged(900, seed=7).write_csv("later.csv")
     judged = json.loads(agent("evaluate later.csv --model m --json").out)
     assert judged["snips"]["value"] == pytest.approx(twin.evaluate("later.csv").snips.value)
+
+
+def test_business_rules_as_flags(agent):
+    log = logged(600).with_columns(
+        pos=pl.int_range(600) % 3 + 1, n=2.0, fee=(pl.col("arm") == "film") * 5.0
+    )
+    log.write_csv("own.csv")
+    agent("learn own.csv --model m --place pos --weight n --cost fee --reward-range 0 1")
+    twin = Agent(sorted(ARMS), log.select(SAMPLE.columns), reward_range=(0, 1))
+    twin.learn_log(log, place="pos", weight="n", cost="fee")
+    np.testing.assert_allclose(Agent.load("m").probabilities(SAMPLE), twin.probabilities(SAMPLE))
+    assert json.loads(agent("settings m --costs news=0.5 --json").out)["costs"] == {
+        "film": 5,
+        "news": 0.5,
+    }
+
+    def chosen(flags):
+        return [row["arm"] for row in printed_rows(agent(f"choose m visitors.csv {flags}"))]
+
+    assert chosen("").count("film") < 0.02 * len(SAMPLE)
+    assert chosen("--costs film=-5").count("film") > 0.98 * len(SAMPLE)
+    assert set(chosen("--exclude sport,film")) == {"news"}
+    judged = json.loads(agent("evaluate log.csv --always film --json").out)
+    own = logged(600).filter(arm="film")
+    assert judged["ips"]["value"] == pytest.approx((own["reward"] / own["probability"]).sum() / 600)
+
+    logged(90, seed=4).with_columns(hour=pl.int_range(90) / 4).write_csv("wider.csv")
+    with pytest.raises(SystemExit):
+        agent("learn wider.csv --model m")
+    assert "New columns: 'hour'" in agent("learn wider.csv --model m --add-columns").err
+    effects = {row["column"] for row in printed_rows(agent("explain m"))}
+    assert effects == {*SAMPLE.columns, "hour"}
+    parts = pl.DataFrame(json.loads(agent("explain m visitors.csv --arm news --json").out))
+    (mean,) = Agent.load("m").predict(SAMPLE[0], ["news"])["mean"]
+    assert parts.filter(row=1)["contribution"].sum() == pytest.approx(mean, abs=1e-4)
 
 
 def test_a_model_remembers_its_columns_and_takes_new_arms(agent):

@@ -60,10 +60,8 @@ def with_tokens(contexts: Encoder, sample: Table, arms: Encoder, table: Table) -
 
 
 def _with_tokens(encoder: Encoder, sample: Table, sets: list[tuple[Column, str]]) -> Encoder:
-    columns, sample = (
-        [*map(_for_products, encoder.columns)],
-        kind_inference.sampled(sample, _SAMPLE_ROWS),
-    )
+    columns = [*map(_for_products, encoder.columns)]
+    sample = kind_inference.sampled(sample, _SAMPLE_ROWS)
     for column, way in sets:
         widest = Tokens(column.name, column.kind, way == matching.WORDS, _MOST_SLOTS)
         slots = _MOST_SLOTS // 2 if widest.by_words or column.kind == Tags.kind else 1

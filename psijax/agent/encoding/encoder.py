@@ -104,6 +104,11 @@ class Encoder:
         self.group_names = [name for name, _ in grouped]
         self.groups = np.repeat(np.arange(len(grouped), dtype="i4"), [size for _, size in grouped])
 
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The coordinates and the groups that a policy gets, which leaves out the intercept."""
+        return self.dim - 1, len(self.group_names)
+
     def followed_by(self, more: "Encoder") -> "Encoder":
         """Return one with another block. These columns keep their coordinates."""
         columns = [*self.columns, *map(dataclasses.replace, more.columns)]

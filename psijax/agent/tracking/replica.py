@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from psijax.agent import changes, storage
+from psijax.agent import changes
 from psijax.agent.arm_ids import UNKNOWN
 from psijax.agent.core import Core
+from psijax.agent.files import storage
 from psijax.agent.outcomes import PLACE, REWARD
 from psijax.agent.tracking import records, schema, snapshots, stored_changes
 from psijax.agent.tracking.ledger import UPGRADE, Ledger, Progress, StoredChange

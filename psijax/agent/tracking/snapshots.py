@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from psijax._host.model_file import InMemory
-from psijax.agent import storage
 from psijax.agent.core import Core
+from psijax.agent.files import storage
 from psijax.agent.tracking import schema
 from psijax.agent.tracking.database import Database
 

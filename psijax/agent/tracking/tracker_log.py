@@ -13,11 +13,11 @@ from psijax._host.sqlite_files import is_database
 from psijax._tables import NoRowsError, Table, TableLike, find, ids, lists, read_table
 from psijax.agent import log_reading
 from psijax.agent.arm_ids import as_column, portable
+from psijax.agent.decision_log import TRACKED, TRACKED_PREFIX
 from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.encoding.list_kinds import Tags, Vector
-from psijax.agent.logs.decision_log import TRACKED, TRACKED_PREFIX
 from psijax.agent.tracking import records, schema
 from psijax.agent.tracking.database import Database
 from psijax.agent.tracking.ledger import Ledger

@@ -15,8 +15,8 @@ from psijax.agent import Agent
 from psijax.agent.agent import agent_of, core_of
 from psijax.agent.arm_ids import UNKNOWN, could_be_arms
 from psijax.agent.catalogue import arm_table
+from psijax.agent.decision_log import OPTIONAL, DecisionLog
 from psijax.agent.encoding.encoder import IGNORE
-from psijax.agent.logs.decision_log import OPTIONAL, DecisionLog
 from psijax.agent.settings import CHANGEABLE, AgentSettings
 from psijax.agent.tracking import replica, tracker_log
 from psijax.cli.output import report

@@ -81,7 +81,7 @@ class RewardScale(Pytree):
 
     @property
     def usual_weight(self) -> Array:
-        """By which a weight times its residual has the variance of the noise. It is 1 if all are."""
+        """The deviation of a weight times its residual, over the noise. It is 1 if all are."""
         heavy = jnp.where(self.errors > 0, self.heavy_errors / self.errors, 1)
         return jnp.sqrt(heavy * (self.weight / self.count))
 

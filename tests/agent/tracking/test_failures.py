@@ -17,6 +17,7 @@ from tracked import beliefs, shop, sql, traffic
 
 import psijax as pj
 from psijax.agent import Agent, Tracker
+from psijax.agent.encoding.encoder import Encoder
 from psijax.agent.tracking import database, snapshots
 from psijax.cli.saving import holding, require_replaceable
 from psijax.datasets import load_images
@@ -299,10 +300,10 @@ def test_a_column_can_have_the_name_that_marks_a_vector(track, clock, name, valu
 
 
 def test_a_decision_that_cannot_be_learnt_is_counted_and_passed_over(track, clock, monkeypatch):
-    tracker, learn = track(shop(), wait=5), Agent.learn
-    monkeypatch.setattr(Agent, "learn", lambda *given: 1 / given[1]["age"] and learn(*given))
+    tracker, learn = track(shop(), wait=5), Encoder.one
     for age in (30, 0, 50):
         tracker.choose({"age": age})
+    monkeypatch.setattr(Encoder, "one", lambda *given: 1 / given[1]["age"] and learn(*given))
     clock.now += 5
     for opened in (lambda: tracker, track):
         with pytest.warns(UserWarning, match="decision 2 cannot be learnt"):

@@ -203,9 +203,9 @@ def test_a_catalogue_with_slates_candidates_and_new_arms(track, clock):
             described = [
                 each for each in options.get("candidates", []) if each["film"] == ticket.arm
             ]
-            lessons.append((viewer, (described or [ticket.arm])[0], place + at))
-    for lesson in lessons:
-        alone.learn(*lesson)
+            lessons.append((viewer, (described or [ticket.arm])[0], place + at, place + 1))
+    for *lesson, place in lessons:
+        alone.learn(*lesson, place=place)
     clock.now += 3
     for each in (first, alone):
         each.add_arms(films(4, first=58).reverse())

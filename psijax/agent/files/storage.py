@@ -9,17 +9,17 @@ import numpy as np
 from psijax import storage
 from psijax._host import model_file
 from psijax._host.errors import StorageError, raising
+from psijax._host.fingerprints import Fingerprints
 from psijax._inputs import checks
-from psijax.agent import old_files
+from psijax._runtime.device import on_its_device
+from psijax._runtime.runtime import Runtime
 from psijax.agent.arm_ids import FILTER_BYTES, ArmIds, RemovedIds, from_json, to_json
 from psijax.agent.catalogue import matching
 from psijax.agent.catalogue.arm_columns import ArmColumns
 from psijax.agent.core import Core
 from psijax.agent.encoding.encoder import Encoder
-from psijax.agent.logs.fingerprints import Fingerprints
+from psijax.agent.files import old_files
 from psijax.agent.outcomes import REWARD
-from psijax.agent.runtime.device import on_its_device
-from psijax.agent.runtime.runtime import Runtime
 from psijax.agent.settings import MOST_REWARD, AgentSettings
 from psijax.policy import Policy
 from psijax.policy import files as policy_files
@@ -78,23 +78,16 @@ def _assemble(reader: model_file.Reader, document: dict[str, Any]) -> Core:
         columns = ArmColumns.of(encoder, of_arms, str(catalogue["arm_id"]))
     if reader.version < FIRST_WITH_POLICY:
         state, more = old_files.upgraded(reader, document, settings, encoder, columns)
-        document, slots, own, older = (
-            more | document,
-            np.arange(len(arms)),
-            np.zeros(len(arms)),
-            b"",
-        )
+        document, older = more | document, b""
+        slots, own = np.arange(len(arms)), np.zeros(len(arms))
     else:
         state = storage.read_state(reader, document["policy"], "policy.")
-        slots, own = (
-            reader.array(name, (len(arms),), dtype)
-            for name, dtype in (("slots", "i4"), ("costs", "f4"))
-        )
+        slots = reader.array("slots", (len(arms),), np.int32)
+        own = reader.array("costs", (len(arms),), np.float32)
         older = reader.array("removed", (None,), np.uint8).tobytes()
         _check(state, encoder, columns, slots)
-        if len(older) not in (0, FILTER_BYTES) or not np.all(
-            np.abs(own) <= np.float32(MOST_REWARD)
-        ):
+        has_costs = np.all(np.abs(own) <= np.float32(MOST_REWARD))
+        if len(older) not in (0, FILTER_BYTES) or not has_costs:
             raise ValueError("its costs or its removed arms are impossible")
         state = policy_files.with_index(state)
     ids = ArmIds(arms, slots.tolist(), RemovedIds(map(str, document["removed"]), older))
@@ -107,21 +100,10 @@ def _assemble(reader: model_file.Reader, document: dict[str, Any]) -> Core:
     for name, last in document.get("trackers", {}).items():
         prints.trackers[name] = checks.integer("trackers", last, minimum=0)
     only = document["only_reward"]
-    rows, draws, skipped, room = (checks.integer(name, document[name], 0) for name in _COUNTS)
+    counts: Any = {name: checks.integer(name, document[name], 0) for name in _COUNTS}
     return Core(
-        *(
-            settings,
-            encoder,
-            columns,
-            ids,
-            costs,
-            Runtime(state),
-            prints,
-            rows,
-            draws,
-            skipped,
-            room,
-        ),
+        *(settings, encoder, columns, ids, costs, Runtime(state), prints),
+        **counts,
         roles={str(role): str(name) for role, name in document["roles"].items()},
         only_reward=None if only is None else REWARD.one(only),
         offset=REWARD.one(document["offset"]),
@@ -132,8 +114,7 @@ def _check(state: object, encoder: Encoder, columns: ArmColumns | None, slots: n
     if not isinstance(state, Policy) or state.rows.ndim or state.dtype != np.float32:
         raise ValueError("it has no policy")
     plan, of_arms = state.plan, columns.encoder if columns else Encoder([], [], 0)
-    sizes = [(each.dim - 1, len(each.group_names)) for each in (encoder, of_arms)]
-    fits = sizes == [(plan.dim, plan.groups), (plan.arm_dim, plan.arm_groups)]
+    fits = encoder.sizes + of_arms.sizes == (plan.dim, plan.groups, plan.arm_dim, plan.arm_groups)
     fits &= len(matching.names_of(encoder, of_arms)) == len(plan.matches)
     if not fits or len(np.unique(slots[(slots >= 0) & (slots < plan.arms)])) < len(slots):
         raise ValueError("its columns, ids and policy do not fit together")

@@ -22,8 +22,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from psijax.agent.encoding.encoder import EncodedRows
-
 _MOST_ENTRIES = 2**13
 _STAKES = np.array([0.01, 0.1, 0.5, 0.95])
 # With four stakes and two tests, a false alarm has a chance of at most 8 in this many.
@@ -115,11 +113,14 @@ class HashedRows(NamedTuple):
 
     @classmethod
     def of(
-        cls, xs: EncodedRows, arms: np.ndarray, rewards: np.ndarray, exact: bool = False
+        cls,
+        chunks: Iterable[np.ndarray],
+        nnz: int,
+        arms: np.ndarray,
+        rewards: np.ndarray,
+        exact: bool,
     ) -> "HashedRows":
         """Hash a log. Before format version 3, contexts were hashed `exact`."""
-        dim, nnz = xs.encoder.first_dim, xs.encoder.nnz
-        chunks = (dense[:, :dim] for _, dense in xs.chunks(2**20 // xs.encoder.dim + 1))
         contexts = [each for dense in chunks for each in _context_hashes(dense, nnz, exact)]
         return cls(np.array(contexts, np.uint64), arms, _reward_marks(rewards))
 
@@ -221,15 +222,6 @@ class Fingerprints:
         return self._alone.holds(hashes, arms) or (
             any(sample.predicts(own, arms, logged) for sample, own in samples)
             and not _predicts_itself(hashes, arms, logged)
-        )
-
-    def has_learnt(
-        self, xs: EncodedRows, rows: HashedRows, rewards: np.ndarray, logged: np.ndarray | None
-    ) -> bool:
-        """Do `overlaps` for both ways of hashing."""
-        return self.overlaps(rows, logged) or (
-            self.has_exact
-            and self.overlaps(HashedRows.of(xs, rows.arms, rewards, True), logged, True)
         )
 
     def to_array(self) -> np.ndarray:

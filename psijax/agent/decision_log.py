@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from psijax._host.fingerprints import Fingerprints, HashedRows
+from psijax._runtime.programs import Arms
 from psijax._tables import Table, cells, find, fold, listed, shown
 from psijax.agent.arm_ids import UNKNOWN, ArmIds, code_of, look_alikes
 from psijax.agent.encoding.encoder import EncodedRows
-from psijax.agent.logs.fingerprints import HashedRows
 from psijax.agent.offers import Offer, Roster, RowOffers
 from psijax.agent.outcomes import COST, PLACE, WEIGHT, Quantity
-from psijax.agent.runtime.programs import Arms
 
 # Roles that a log need not have. One that was named once is found again in later logs.
 OPTIONAL = ("allowed", "place", "weight", "cost")
@@ -51,9 +51,18 @@ class EncodedLog(NamedTuple):
         """Return the rows that can be learnt."""
         return self.take(self.is_known)
 
-    def hashed(self) -> HashedRows:
+    def hashed(self, exact: bool = False) -> HashedRows:
         """Return what the fingerprints take."""
-        return HashedRows.of(self.contexts, self.codes, self.rewards)
+        encoder = self.contexts.encoder
+        chunks = self.contexts.chunks(2**20 // encoder.dim + 1)
+        firsts = (dense[:, : encoder.first_dim] for _, dense in chunks)
+        return HashedRows.of(firsts, encoder.nnz, self.codes, self.rewards, exact)
+
+    def overlaps(self, learnt: Fingerprints, hashed: HashedRows) -> bool:
+        """Whether it holds rows that were learnt, by either way of hashing."""
+        return learnt.overlaps(hashed, self.probabilities) or (
+            learnt.has_exact and learnt.overlaps(self.hashed(True), self.probabilities, True)
+        )
 
 
 class DecisionLog(NamedTuple):
@@ -172,10 +181,8 @@ class DecisionLog(NamedTuple):
         """Return the mean cost of each arm that the agent has, if the log has costs."""
         if "cost" not in self.roles:
             return []
-        costs, kept = (
-            COST.column(self.table, self.roles["cost"]),
-            (log.arms.slots >= 0) & (log.weights > 0),
-        )
+        costs = COST.column(self.table, self.roles["cost"])
+        kept = (log.arms.slots >= 0) & (log.weights > 0)
         slots, rows = np.unique(log.arms.slots[kept], return_inverse=True)
         sums, weights = (
             np.bincount(rows, each[kept]) for each in (costs * log.weights, log.weights)

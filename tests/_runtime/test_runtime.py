@@ -13,11 +13,11 @@ import pytest
 from shop import ARMS, SAMPLE, logged, serve
 from support import run_python
 
+from psijax._runtime import programs
 from psijax._xla import jit, one_kernel
 from psijax._xla.packing import Packing
 from psijax.agent import Agent
 from psijax.agent.agent import core_of
-from psijax.agent.runtime import programs
 
 
 @pytest.fixture

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from psijax._inputs.padding import LENGTHS, padded, padded_length
+from psijax._runtime.device import on_its_device
+from psijax._runtime.programs import PLACES, Answer, Arms, programs_for, table_length
 from psijax._xla import devices
 from psijax._xla.jit import is_jit_disabled
 from psijax._xla.packing import Packed, replace_by_call
-from psijax.agent.runtime.device import on_its_device
-from psijax.agent.runtime.programs import PLACES, Answer, Arms, programs_for, table_length
 from psijax.policy.choosing import DRAWS
 from psijax.policy.reports import Explanation
 from psijax.policy.state import Policy
@@ -200,12 +200,8 @@ class Runtime:
         latest: tuple[Question, _Route] | None = None
         for each in questions:
             is_same = latest and latest[0].arms is each.arms and latest[0].costs is each.costs
-            yield (
-                latest := (
-                    each,
-                    latest[1] if latest and is_same else self._route(each.arms, each.costs),
-                )
-            )
+            route = latest[1] if latest and is_same else self._route(each.arms, each.costs)
+            yield (latest := (each, route))
 
     def _tables(
         self, questions: Iterable[tuple[Question, _Route]], outputs: Callable[[int], int]

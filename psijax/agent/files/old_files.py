@@ -32,10 +32,8 @@ def upgraded(
     columns: ArmColumns | None,
 ) -> tuple[Policy, dict[str, object]]:
     """Return the policy, and what the document lacks."""
-    models, count = (
-        storage.read_state(reader, reader.meta.get("arms"), "arms."),
-        len(document["arms"]),
-    )
+    models = storage.read_state(reader, reader.meta.get("arms"), "arms.")
+    count = len(document["arms"])
     rows = checks.integer("rows", document["rewards"]["rows"], minimum=0)
     origin, weight, mean, squares = (document["rewards"][name] for name in OldRewards._fields[1:])
     is_finite = all(0 <= each < math.inf for each in (weight, squares, abs(mean), abs(origin)))
@@ -66,14 +64,8 @@ def upgraded(
         raise ValueError(_MISFIT)
     state = state._replace(rewards=state.rewards._replace(offset=np.float32(offset)))
     only = origin if rows and not squares else None
-    return state, {
-        "rows": rows,
-        "room": 0,
-        "only_reward": only,
-        "offset": offset,
-        "logs": [],
-        "has_exact": True,
-    }
+    more = {"rows": rows, "room": 0, "only_reward": only, "offset": offset}
+    return state, more | {"logs": [], "has_exact": True}
 
 
 def _catalogue(
@@ -87,10 +79,7 @@ def _catalogue(
         return found
 
     matches, products = matching.for_policy(contexts, arms)
-    dims, groups = (
-        (contexts.dim - 1, arms.dim - 1),
-        (len(contexts.group_names), len(arms.group_names)),
-    )
+    dims, groups = zip(contexts.sizes, arms.sizes, strict=True)
     plan = Plan(capacity_for(count), *dims, *groups, rank, "diagonal", tuple(matches))
 
     def side(name: str, used: np.ndarray) -> OldSide:
@@ -101,10 +90,8 @@ def _catalogue(
         return OldSide._make([np.searchsorted(used, kept).astype("i4"), *arrays, np.float32(scale)])
 
     x, own_x, z = side("x", plan.used), side("own_x", plan.used), side("z", plan.arm_used)
-    rarities, own = (
-        [read(f"rarities.{at}", 2, None) for at in range(len(plan.sets))],
-        read("own", count, 2, None),
-    )
+    rarities = [read(f"rarities.{at}", 2, None) for at in range(len(plan.sets))]
+    own = read("own", count, 2, None)
     plan = dataclasses.replace(
         plan,
         own="diagonal" if own.shape[2] > 1 else "bias",
@@ -113,18 +100,12 @@ def _catalogue(
         vocabularies=tuple(each.shape[1] for each in rarities),
     )
     scales = np.array([float(each) for each in given["product_scales"]], np.float32)
-    fits = (
-        own.shape[2] == plan.own_dim
-        and len(own_x.kept) == len(plan.used)
-        and len(scales) == len(products)
-    )
+    fits = own.shape[2] == plan.own_dim and len(own_x.kept) == len(plan.used)
+    fits &= len(scales) == len(products)
     if not (fits and np.isfinite(scales).all() and (own[:, 1] >= 0).all()):
         raise ValueError(_MISFIT)
-    rows = np.pad(
-        read("features", count, plan.row_dim),
-        ((0, plan.arms - count), (0, 0)),
-        constant_values=np.nan,
-    )
+    rows = padded(read("features", count, plan.row_dim), plan.arms)
+    rows[count:] = np.nan
     most = checks.integer("most_arms", given["most_arms"])
     parts = products, scales, rarities, rows, padded(own, plan.arms), np.float32(most)
     return plan, OldCatalogue._make([x, own_x, z, *parts])

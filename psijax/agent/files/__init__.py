@@ -1,0 +1,1 @@
+"""An agent in a model file, of this format version or an earlier one."""

@@ -1,1 +1,0 @@
-"""Logs of decisions: their columns by role, and telling if one was learnt before."""

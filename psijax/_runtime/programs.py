@@ -15,7 +15,9 @@ from jax import Array, lax
 from psijax._xla.indexing import take_few_rows, take_row, write_rows
 from psijax._xla.jit import (
     FAST_COMPILE,
+    FASTEST_COMPILE,
     IN_ORDER,
+    NO_HOISTING,
     ONE_THREAD,
     jit_with_options,
     stay_on_this_thread,
@@ -23,6 +25,7 @@ from psijax._xla.jit import (
 from psijax._xla.one_kernel import FEW_KERNELS, one_kernel
 from psijax._xla.packing import Packed, Packing, Record
 from psijax.policy import choosing, learning, reports, reshaping, shortlist
+from psijax.policy.parts.budget import Budget
 from psijax.policy.scoring import Request
 from psijax.policy.state import Policy
 
@@ -30,6 +33,7 @@ PLACES = 16  # that a slate has room for, unless it needs more
 _TABLE_WORDS, _MOST_RECORDS = 2**15, 256
 # With more numbers than this to read in a round, a second thread pays.
 _ONE_THREAD_FLOATS = 2**20
+_FEW_FLOATS = 2**17  # with so few, a tuning is quick even if it is not optimised
 
 
 class Answer(NamedTuple):
@@ -67,6 +71,20 @@ class Arms(NamedTuple):
         return Arms(*(part[some] for part in self))
 
 
+class _Notes(NamedTuple):
+    """All that a choice changes. A loop that carried the whole policy would copy it."""
+
+    waiting: Array
+    budget: Budget
+
+    @classmethod
+    def of(cls, state: Policy) -> Self:
+        return cls(state.arms.waiting, state.budget)
+
+    def put(self, state: Policy) -> Policy:
+        return state._replace(arms=state.arms._replace(waiting=self.waiting), budget=self.budget)
+
+
 def table_length(words: int) -> int:
     """Return how many records of this size a program takes at once."""
     return int(np.clip(_TABLE_WORDS // max(words, 1), 1, _MOST_RECORDS))
@@ -89,15 +107,18 @@ class Programs:
         self.everyone = Arms.held(np.arange(plan.arms, dtype=np.int32), plan.row_dim)
         self.warm = set[tuple[object, ...]]()  # each compiled program's name and static arguments
 
-        is_short = like.nbytes <= 4 * _ONE_THREAD_FLOATS
-        options = FAST_COMPILE | ONE_THREAD | IN_ORDER | FEW_KERNELS if is_short else IN_ORDER
-        changing = functools.partial(jit_with_options, options, True)
-        self.round: Any = changing()(self._round)
-        self.tune: Any = jit_with_options(FAST_COMPILE | ONE_THREAD, True)(self._tune)
-        self.serve: Any = changing((1, 2))(self._serve)
-        self.forecast: Any = jit_with_options(options, static=(1, 2))(self._forecast)
+        # A long pass over the arms is a program by itself, the only one that is fully optimised.
+        self.draws_in_rounds = like.nbytes <= 4 * _ONE_THREAD_FLOATS
+        short = FAST_COMPILE | ONE_THREAD | IN_ORDER | FEW_KERNELS
+        over_all = short if self.draws_in_rounds else IN_ORDER | NO_HOISTING
+        seldom = FASTEST_COMPILE if like.nbytes <= 4 * _FEW_FLOATS else FAST_COMPILE
+        self.round: Any = jit_with_options(short, True)(self._round)
+        self.tune: Any = jit_with_options(seldom | ONE_THREAD, True)(self._tune)
+        self.serve: Any = jit_with_options(over_all, True, (1, 2))(self._serve)
+        self.serve_listed: Any = jit_with_options(short, True, (1, 2))(self._serve)
+        self.forecast: Any = jit_with_options(over_all, static=(1, 2))(self._forecast)
         self.explain: Any = jit_with_options(FAST_COMPILE, static=(1,))(self._explain)
-        self.clear: Any = jit_with_options(FAST_COMPILE, True)(self._clear)
+        self.clear: Any = jit_with_options(seldom, True)(self._clear)
         self.write: Any = jit_with_options(FAST_COMPILE, True)(self._write)
         self.rows_of: Any = jit_with_options(FAST_COMPILE | ONE_THREAD)(self._rows_of)
 
@@ -127,32 +148,20 @@ class Programs:
             rows = jnp.where(given.has_features[:, None] > 0, given.features, held)
         return Request.of(state, x, costs, given.arms, rows)
 
-    def _draw(self, state: Policy, given: Any, costs: Array, most: int) -> tuple[Policy, Array]:
-        """Draw and record a slate.
-
-        Return the policy without its catalogue, and for each of `most` places its arm or −1 and
-        its probability.
-        """
+    def _draw(self, state: Policy, given: Any, costs: Array, most: int) -> tuple[_Notes, Array]:
+        """Draw and record a slate, which has `most` pairs of an arm or −1 and a probability."""
         request, state = self._offered(state, given, costs), _under(state, given.budget)
         drawn, probs = choosing.slate(given.bits, state, request, given.places, most)
 
-        def note(place: Array, state: Policy) -> Policy:
+        def note(place: Array, notes: _Notes) -> _Notes:
             at = take_row(drawn, place)
             arm = at if request.ids is None else take_row(request.ids, at)
             arm = jnp.where(given.waits > 0, arm, -1)
-            return learning.record(state, arm, take_row(request.costs, at))
+            return _Notes.of(learning.record(notes.put(state), arm, take_row(request.costs, at)))
 
-        @one_kernel
-        def note_all(state: Policy) -> tuple[Array, Any, Array]:
-            state = lax.fori_loop(jnp.int32(0), jnp.sum(drawn >= 0, dtype=jnp.int32), note, state)
-            return (
-                state.arms.waiting,
-                state.budget,
-                jnp.stack([drawn.astype("f4"), probs], 1).ravel(),
-            )
-
-        waiting, budget, slate = note_all(state := state._replace(catalogue=None))
-        return state._replace(arms=state.arms._replace(waiting=waiting), budget=budget), slate
+        count = jnp.sum(drawn >= 0, dtype=jnp.int32)
+        notes = lax.fori_loop(jnp.int32(0), count, note, _Notes.of(state))
+        return notes, jnp.stack([drawn.astype("f4"), probs], 1).ravel()
 
     def _round(
         self, packed: Packed, fixed: Packed, costs: Array, call: Array, table: Array
@@ -192,7 +201,10 @@ class Programs:
         def finish(learnt: Array, packed: Packed) -> tuple[Packed, Array]:
             is_due = one_kernel(learning.is_due)(state := self.learnt.unpack(packed))
             given = request._replace(places=jnp.where(is_due, 0, request.places))
-            state, slate = self._draw(state._replace(catalogue=catalogue), given, costs, PLACES)
+            slate, whole = jnp.zeros(0), state._replace(catalogue=catalogue)
+            if self.draws_in_rounds:
+                notes, slate = self._draw(whole, given, costs, PLACES)
+                state = notes.put(state)
             low, high = state.rewards.ends
             answer = Answer(learnt, is_due, state.outliers, low, high, slate)
             return self.learnt.pack(state), jnp.hstack([each.astype("f4") for each in answer])
@@ -200,9 +212,8 @@ class Programs:
         first = jnp.int32(0), jnp.bool_(False), packed
         learnt, _, packed = lax.while_loop(lambda own: (own[0] < abs(rows)) & ~own[1], learn, first)
         # A shortlist needs a top k, which cannot be a part of one kernel.
-        packed, answer = (one_kernel(finish) if self.has_costs_in_records else finish)(
-            learnt, packed
-        )
+        finishing = one_kernel(finish) if self.has_costs_in_records else finish
+        packed, answer = finishing(learnt, packed)
         return packed, None, _on_this_thread(answer, learnt)
 
     def _tune(self, packed: Packed) -> tuple[Packed, None, None]:
@@ -219,21 +230,21 @@ class Programs:
         count: Array,
     ) -> tuple[Packed, None, Array]:
         """Draw for so many requests in turn."""
-        catalogue = self.fixed.unpack(fixed)
-
-        def serve(at: Array, carry: tuple[Policy, Array]) -> tuple[Policy, Array]:
-            given = self.request(listed).read(take_row(table, at))
-            state, slate = self._draw(carry[0]._replace(catalogue=catalogue), given, costs, most)
-            return state, write_rows(carry[1], slate[None], at)
 
         def serve_all() -> tuple[Packed, Array]:
-            first = self.learnt.unpack(packed), jnp.zeros((len(table), 2 * most), jnp.float32)
-            state, slates = lax.fori_loop(0 * count, count, serve, first)
-            return self.learnt.pack(state), slates
+            state = self._policy(packed, fixed)
 
-        packed, slates = (
-            one_kernel(serve_all) if listed or self.has_costs_in_records else serve_all
-        )()
+            def serve(at: Array, carry: tuple[_Notes, Array]) -> tuple[_Notes, Array]:
+                given = self.request(listed).read(take_row(table, at))
+                notes, slate = self._draw(carry[0].put(state), given, costs, most)
+                return notes, write_rows(carry[1], slate[None], at)
+
+            first = _Notes.of(state), jnp.zeros((len(table), 2 * most), jnp.float32)
+            notes, slates = lax.fori_loop(0 * count, count, serve, first)
+            return self.learnt.pack(notes.put(state._replace(catalogue=None))), slates
+
+        is_small = (listed and self.draws_in_rounds) or self.has_costs_in_records
+        packed, slates = one_kernel(serve_all)() if is_small else serve_all()
         return packed, None, _on_this_thread(slates, count)
 
     def _forecast(

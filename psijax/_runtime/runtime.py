@@ -189,7 +189,7 @@ class Runtime:
     def draw(self, question: Question) -> Slate:
         """Draw one slate, and record it."""
         route = self._route(question.arms, question.costs)
-        if route.listed or question.places > PLACES:
+        if route.listed or question.places > PLACES or not self._programs.draws_in_rounds:
             return next(self._draw_many([(question, route)], question.places))
         record = self._record(question, route)
         while (answer := self._round(record, route.costs)).is_due:
@@ -237,7 +237,8 @@ class Runtime:
 
     @on_its_device
     def _serve(self, listed: int, most: int, costs: np.ndarray | None, *table: Any) -> np.ndarray:
-        self._run(("serve", listed, most), self._fixed[0], self._send(costs), *table)
+        name = "serve_listed" if listed else "serve"
+        self._run((name, listed, most), self._fixed[0], self._send(costs), *table)
         return np.asarray(self._held[2])
 
     def forecasts(self, questions: Iterable[Question], *wanted: str) -> Iterator[np.ndarray]:
@@ -323,19 +324,28 @@ class Runtime:
             with jax.default_device(device):
                 self._programs.tune(packed)
 
-        # XLA compiles without Python's lock, so the longest program can go beside the others.
+        x, twin = np.zeros(1 + plan.dim, np.float32), self.draft()
+        is_apart = not self._programs.draws_in_rounds and is_wanted("serve", 0, PLACES)
+        if is_wanted("round"):
+            twin._lower_round()
+        # XLA compiles without Python's lock, so the next program can be traced meanwhile.
         with ThreadPoolExecutor(1) as pool:
             tuned = pool.submit(tune if is_wanted("tune") else int)
-            x, twin = np.zeros(1 + plan.dim, np.float32), self.draft()
-            if is_wanted("round"):
+            if is_wanted("round") or is_apart:
+                twin._round(self._no_request)
                 twin.draw(Question(x, self.everyone, np.zeros(plan.arms, np.float32), np.inf))
-            for count in (each for each in lists if is_wanted("serve", each, PLACES)):
+            for count in (each for each in lists if is_wanted("serve_listed", each, PLACES)):
                 arms = Arms.held(np.zeros(count, np.int32), plan.row_dim)
                 arms.has_features[:] = True
                 twin.draw(Question(x, arms, np.zeros(count, np.float32), np.inf))
             if is_wanted("clear"):
                 twin.clear(_NOTHING)
             tuned.result()
+
+    def _lower_round(self) -> None:
+        call = np.frombuffer(bytes(4) + self._no_row + self._no_request, np.int32)
+        arguments = self._held[0], self._fixed[0], self._send(None), call, self._no_table
+        self._programs.round.plain().lower(*arguments)
 
     def warm_up_changes(self) -> None:
         """Compile what new features need."""

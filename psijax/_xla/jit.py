@@ -23,10 +23,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 FAST_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 2}
 if jax.__version_info__ < (0, 12):
     FAST_COMPILE["xla_cpu_use_fusion_emitters"] = False
+# For a program that runs seldom and on little data. It compiles three times as fast again.
+FASTEST_COMPILE = FAST_COMPILE | {"xla_backend_optimization_level": 0}
 # For kernels that take less time than handing half of one to another thread.
 ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For a program so short that running two kernels at once costs more than it saves.
 IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# For a loop of passes over long arrays, where computing a thing again is quicker than reading it.
+NO_HOISTING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 # Older versions of JAX call a program that has a callback by a far slower way.
 CALLBACKS_ARE_FREE = jax.__version_info__ >= (0, 10)
 

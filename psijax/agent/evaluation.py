@@ -144,8 +144,8 @@ def _warnings(found: Evaluation, log: EncodedLog, weights: np.ndarray) -> Iterat
         yield (
             f"about {missing:.0%} of the policy's choices are ones that the log does not make, so "
             "their rewards are unknown. The intervals allow for that, and the estimates do not. If "
-            "some arms were not allowed in some rows, name the column that says so, with `allowed`. "
-            "A column that was known only after the choice can have the same effect"
+            "some arms were not allowed in some rows, name the column that says so, with "
+            "`allowed`. A column that was known only after the choice can have the same effect"
         )
 
 

@@ -1,5 +1,6 @@
 """From a request to the arms' scores: a mean, less its cost, plus a width and a bonus."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -103,6 +104,13 @@ class Request(NamedTuple):
             rows, mask = catalogue.rows, mask & catalogue.is_finite
         return cls(context, mask, costs, ids, rows)
 
+    def only(self, ids: Any) -> "Request":
+        """Narrow one that offers all arms to these, of which −1 is not allowed."""
+        mask, costs, rows = jax.tree.map(
+            lambda each: take_few_rows(each, ids), (self.mask, self.costs, self.rows)
+        )
+        return Request(self.context, mask & (ids >= 0), costs, ids, rows)
+
     @property
     def is_shortlisted(self) -> bool:
         """Whether only some of its arms get true scores."""
@@ -181,66 +189,89 @@ class Scored(NamedTuple):
         return everyone.at[ids].set(values, mode="drop")
 
 
+class _Peers(NamedTuple):
+    """What an arm is compared with: figures of the arms that are allowed."""
+
+    best_mean: Array
+    rows: Array
+    known_share: Array  # of the rows and the choices that wait
+    precision: Array
+
+
 def scores(state: Policy, request: Request) -> Scored:
     """Score a request."""
     query, allowed, weight = request.context.query, request.mask, state.alpha * state.rewards.noise
+    # A sample then gives the peers' figures, so that all arms are passed over just once.
+    is_long = request.ids is None and len(allowed) > _MOST_AVERAGED
 
-    @one_kernel
-    def prepare() -> tuple[Array, Array, Form | None, Array]:
-        mean, variance = _own_scores(state, request)
-        form = None if query is None else shared_form(state, query)
+    def roughly(form: Form | None, mean: Array, variance: Array) -> Array:
         rough = jnp.where(allowed, mean + weight * jnp.sqrt(variance), -jnp.inf)
         if request.is_shortlisted and state.catalogue and query and form:
-            rough += shortlist.rough_shared_scores(
-                state.catalogue, query, form, _SHARED_WIDTH * weight
-            )
-        return mean, variance, form, rough
+            shared = _SHARED_WIDTH * weight
+            rough += shortlist.rough_shared_scores(state.catalogue, query, form, shared)
+        return rough
 
     @one_kernel
-    def finish(mean: Array, variance: Array, form: Form | None, ids: Array | None) -> Array:
-        rows, is_in = request.rows, allowed
-        if ids is not None:
-            mean, variance, is_in = (take_few_rows(each, ids) for each in (mean, variance, allowed))
-            rows, is_in = None if rows is None else take_few_rows(rows, ids), is_in & (ids >= 0)
-        if query and form and rows is not None:
-            shared_mean, width = query.predict(form, rows)
+    def prepare() -> tuple[Any, Form | None, Array]:
+        form = None if query is None else shared_form(state, query)
+        if not is_long:
+            own = _own_scores(state, request, None)[:2]
+            return own, form, roughly(form, *own)
+        some = request.only(sampled(np.arange(len(allowed), dtype=np.int32), _AVERAGED))
+        peers = _own_scores(state, some._replace(mask=jnp.ones_like(some.mask)), None)[2]
+        # The branch keeps the pass from being fused into the search, which would be far slower.
+        rough = jax.lax.cond(
+            request.context.is_finite,
+            lambda: roughly(form, *_own_scores(state, request, peers)[:2]),
+            lambda: jnp.full(len(allowed), -jnp.inf, state.dtype),
+        )
+        return peers, form, rough
+
+    @one_kernel
+    def finish(own: Any, form: Form | None, ids: Array | None) -> Array:
+        some = request if ids is None else request.only(ids)
+        if is_long:
+            own = _own_scores(state, some, own)[:2]
+        elif ids is not None:
+            own = [take_few_rows(each, ids) for each in own]
+        mean, variance = own
+        if query and form and some.rows is not None:
+            shared_mean, width = query.predict(form, some.rows)
             mean, variance = mean + shared_mean, variance + (_SHARED_WIDTH * width) ** 2
-        return jnp.where(is_in, mean + weight * safe_sqrt(variance), jnp.nan)
+        return jnp.where(some.mask, mean + weight * safe_sqrt(variance), jnp.nan)
 
-    mean, variance, form, rough = prepare()
+    own, form, rough = prepare()
     ids = shortlist.pick(rough, state.rows) if request.is_shortlisted else None
-    return Scored(finish(mean, variance, form, ids), ids, allowed)
+    return Scored(finish(own, form, ids), ids, allowed)
 
 
-def _own_scores(state: Policy, request: Request) -> tuple[Array, Array]:
+def _own_scores(
+    state: Policy, request: Request, peers: _Peers | None
+) -> tuple[Array, Array, _Peers]:
     """Return each arm's own mean with its cost and its bonus, and its variance for exploring."""
     arms, mean, variance = own_moments(state, request)
+    average = functools.partial(jnp.mean, where=request.mask)
+    best = peers.best_mean if peers else jnp.max(mean, where=request.mask, initial=-jnp.inf)
+    rows = peers.rows if peers else average(arms.rows)
     if state.shared is None:
+        # Bonuses scale with the noise, so with little of it a new or forgotten arm is never tried.
+        is_new = (arms.rows + arms.waiting < 1 / _KNOWN_ROWS) & (rows > _KNOWN_ROWS)
+        mean = jnp.where(is_new & (state.alpha > 0), best, mean)
         # An arm that is predicted far below the lowest reward would lose to one that earns that.
         mean = jnp.maximum(mean, state.rewards.limits[0] - _SLACK * state.rewards.spread)
-        # Bonuses scale with the noise, so with little of it a new or forgotten arm is never tried.
-        is_unknown = (arms.rows + arms.waiting < 1 / _KNOWN_ROWS) & (state.alpha > 0)
-        is_unknown &= _average(arms.rows, request.mask) > _KNOWN_ROWS
-        mean = jnp.where(is_unknown, jnp.max(mean, where=request.mask, initial=-jnp.inf), mean)
     mean -= state.budget.price(state.rewards.spread, state.rewards.unit) * request.costs
-    variance = _for_exploring(variance, arms, request.mask, state.prior.own.variances[0])
-    # In this context, an arm knows as much as 1/variance rows would teach.
-    bonus = explore.moss_bonus(1 / variance, _SHARES * _average(1 / variance, request.mask))
-    return mean + _BONUS * jnp.maximum(state.alpha * state.rewards.noise, 0) * bonus, variance
 
-
-def _average(values: Array, allowed: Array) -> Array:
-    """That of the allowed arms, or of a sample of all where that saves a pass over them."""
-    if len(values) > _MOST_AVERAGED:
-        return jnp.mean(sampled(values, _AVERAGED))
-    return jnp.mean(values, where=allowed)
-
-
-def _for_exploring(variance: Array, arms: PerArm, allowed: Array, bias_variance: Array) -> Array:
-    """Raise it for rows in lower places, and lower it for choices that wait."""
-    known, known_first = arms.rows + 1 / bias_variance, arms.places.first + 1 / bias_variance
+    # Rows in lower places raise the variance, and choices that wait lower it, unless all arms have
+    # the same share of those.
+    prior_rows = 1 / state.prior.own.variances[0]
+    known, known_first = arms.rows + prior_rows, arms.places.first + prior_rows
     variance += jnp.maximum(1 / known_first - 1 / known, 0)
-    # If all arms have the same share of choices that wait, nothing changes.
-    expected = known + arms.waiting
-    usual = _average(expected, allowed) / _average(known, allowed)
-    return jnp.maximum(variance * (known / expected) * usual, jnp.finfo(variance.dtype).tiny ** 0.5)
+    share = peers.known_share if peers else (rows + prior_rows) / average(known + arms.waiting)
+    variance *= known / (known + arms.waiting) / share
+    variance = jnp.maximum(variance, jnp.finfo(variance.dtype).tiny ** 0.5)
+
+    # In this context, an arm knows as much as 1/variance rows would teach.
+    precision = peers.precision if peers else average(1 / variance)
+    bonus = explore.moss_bonus(1 / variance, _SHARES * precision)
+    mean += _BONUS * jnp.maximum(state.alpha * state.rewards.noise, 0) * bonus
+    return mean, variance, _Peers(best, rows, share, precision)

@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from support import enable_x64, run_python
 from tracked import Clock
 
+from experiments._psijax import postgres
 from psijax.agent import Tracker
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -105,10 +106,32 @@ def clock():
     return Clock()
 
 
+@pytest.fixture(scope="session")
+def postgres_server():
+    if postgres.programs() is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("PostgreSQL is not installed")
+    with postgres.running(fsync="off") as own:
+        yield own
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum("PostgreSQL is not installed" in str(each.longrepr) for each in skipped):
+        terminalreporter.write_line(f"{count} tests were skipped, as PostgreSQL is not installed")
+
+
 @pytest.fixture
-def track(tmp_path, clock):
-    """Open shop.db on the test's clock, and close it afterwards."""
+def home(request, tmp_path):
+    """Where a tracker is kept: shop.db, unless the test is marked `on_both_stores`."""
+    if getattr(request, "param", "sqlite") == "sqlite":
+        return str(tmp_path / "shop.db")
+    return request.getfixturevalue("postgres_server").new_database()
+
+
+@pytest.fixture
+def track(home, clock):
+    """Open the tracker on the test's clock, and close it afterwards."""
     with contextlib.ExitStack() as opened:
         yield lambda *given, **named: opened.enter_context(
-            Tracker(tmp_path / "shop.db", *given, clock=clock, **named)
+            Tracker(home, *given, **{"clock": clock} | named)
         )

@@ -1,14 +1,19 @@
 """Trackers on a clock that a test moves."""
 
 import contextlib
+import hashlib
 import sqlite3
 
 import numpy as np
+import psycopg
+import pytest
 from shop import ARMS, SAMPLE, rates, visitors
 
 from psijax.agent import Agent
 
 START = 1_700_000_000.0  # 2023-11-14, 22:13 UTC
+on_both_stores = pytest.mark.parametrize("home", ["sqlite", "postgres"], indirect=True)
+on_postgres = pytest.mark.parametrize("home", ["postgres"], indirect=True)
 
 
 class Clock:
@@ -41,5 +46,10 @@ def beliefs(agent, contexts=None):
 
 
 def sql(path, statement):
+    if str(path).startswith("postgresql:"):
+        schema = f"psijax_{hashlib.sha256(b'default').hexdigest()[:16]}"
+        with psycopg.connect(path, autocommit=True, options=f"-c search_path={schema}") as own:
+            cursor = own.execute(statement)
+            return cursor.fetchall() if cursor.description else []
     with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as connection:
         return connection.execute(statement).fetchall()

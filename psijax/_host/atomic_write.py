@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
+from psijax._host.addresses import is_postgres, without_password
 from psijax._host.sqlite_files import refuse_database
 
 _ACCESS_LIST = "system.posix_acl_access"
@@ -27,8 +28,12 @@ def is_url(path: str | os.PathLike[str]) -> bool:
 
 def local(path: str | os.PathLike[str]) -> Path:
     """Return the absolute path, refusing an address, also one that `Path` has cut a slash from."""
-    if is_url(path) or re.match(r"(gs|s3|az|hf|hdfs|https?):[/\\]", os.fspath(path)):
-        raise ValueError(f"cannot use {os.fspath(path)}: a local path is needed here")
+    if (
+        is_url(path)
+        or is_postgres(path)
+        or re.match(r"(gs|s3|az|hf|hdfs|https?):[/\\]", os.fspath(path))
+    ):
+        raise ValueError(f"cannot use {without_password(path)}: a local path is needed here")
     return Path(path).resolve()
 
 

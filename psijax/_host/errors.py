@@ -22,7 +22,7 @@ class InputError(ValueError):
 
 
 class StorageError(ValueError):
-    """The file of an agent or a tracker is damaged, foreign, or from a newer release.
+    """An agent's file or a tracker is damaged, foreign or newer, or its server cannot be used.
 
     Examples:
         >>> import sys

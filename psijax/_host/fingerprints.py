@@ -27,7 +27,7 @@ _STAKES = np.array([0.01, 0.1, 0.5, 0.95])
 # With four stakes and two tests, a false alarm has a chance of at most 8 in this many.
 _ODDS = 1e5
 _FEW_MATCHES = 10
-_MOST_LOGS = 1024
+_MOST_LOGS, _MOST_LAST_ROWS = 1024, 64
 _WAITING_ROWS = 64
 
 _MIX = 0x9E3779B97F4A7C15
@@ -156,7 +156,8 @@ class Fingerprints:
     """The two samples, a rolling hash of the latest rows, and the digests of the latest logs.
 
     With `has_exact`, some rows come from a file of an earlier format version. `trackers` has the
-    number of the last decision that was learnt from each tracker's file, by that file's name.
+    number of the last decision that was learnt from each tracker, by its random name. A tracker's
+    log has neither of those, so `last_rows` has the id and the time with which each such log ended.
     """
 
     def __init__(
@@ -173,12 +174,13 @@ class Fingerprints:
         self._alone, self._in_sequence = _HashSample(*alone), _HashSample(*in_sequence)
         self.logs = deque(((int(length), int(crc)) for length, crc in logs), _MOST_LOGS)
         self.trackers: dict[str, int] = {}
+        self.last_rows = deque[tuple[str, float]](maxlen=_MOST_LAST_ROWS)
 
     def __copy__(self) -> "Fingerprints":
         self._flush()
         alone, in_sequence = ((one.limit, one.counts) for one in (self._alone, self._in_sequence))
         twin = Fingerprints(self._nnz, self._rolling, alone, in_sequence, self.logs, self.has_exact)
-        twin.trackers = dict(self.trackers)
+        twin.trackers, twin.last_rows = dict(self.trackers), self.last_rows.copy()
         return twin
 
     def add(self, x: np.ndarray, arm: int, reward: float) -> None:

@@ -11,6 +11,8 @@ import sqlite3
 from pathlib import Path
 from typing import Any
 
+from psijax._host.addresses import is_postgres, without_password
+
 
 def is_database(source: Any) -> bool:
     """Whether this is the path of an SQLite file. SQLite itself looks, which keeps the locks."""
@@ -33,6 +35,8 @@ def error_code(error: Exception) -> int:
 
 def refuse_database(path: str | os.PathLike[str], advice: str) -> None:
     """Call this before opening a user's file. It also knows those that lie beside a database."""
+    if is_postgres(path):
+        raise ValueError(f"{without_password(path)} is a database's address, and a file is needed")
     real = os.path.realpath(path)
     if is_database(real):
         raise ValueError(f"{path} is an SQLite database{advice}")

@@ -60,6 +60,7 @@ class Runtime:
         self.ends: list[float] = np.asarray(state.rewards.ends).tolist()
         # The packed policy, the row that waits, and the last answer.
         self._held: list[Any] = [programs.learnt.send(state._replace(catalogue=None)), None, None]
+        self._batch: list[bytes] = []
         self._fixed, self._owns_fixed = [programs.fixed.send(state.catalogue)], True
         shape = table_length(programs.row.words), programs.row.words
         self._no_table = jax.device_put(np.zeros(shape, np.int32))
@@ -77,8 +78,7 @@ class Runtime:
     def policy(self) -> Policy:
         """Return the policy. Its long arrays last only until the next change."""
         self.flush()
-        catalogue = self._programs.fixed.fetch(self._fixed[0])
-        return self._programs.learnt.fetch(self._held[0])._replace(catalogue=catalogue)
+        return self._programs.learnt.fetch(self._held[0])._replace(catalogue=self.catalogue())
 
     def __copy__(self) -> Self:
         """The two share the catalogue until one changes it."""
@@ -91,7 +91,7 @@ class Runtime:
         self.flush()
         twin = object.__new__(type(self))
         vars(twin).update(
-            vars(self), _fixed=self._fixed[:], _held=[_copied(self._held[0]), None, None]
+            vars(self), _fixed=self._fixed[:], _batch=[], _held=[_copied(self._held[0]), None, None]
         )
         return twin
 
@@ -116,16 +116,24 @@ class Runtime:
         reward: float,
         weight: float,
         place: int,
+        in_batch: bool,
     ) -> None:
-        """Keep one row for the next call."""
-        self.flush()
+        """Keep one row for the next call. Rows of a batch are kept for `flush`, which must come."""
         given = max(slot, -1), features is not None, reward, weight, place, x
-        self._held[1] = self._programs.row.written(*given, b"" if features is None else features)
+        row = self._programs.row.written(*given, b"" if features is None else features)
+        if in_batch:
+            self._batch.append(row)
+        else:
+            self.flush()
+            self._held[1] = row
 
     def flush(self) -> None:
-        """Learn the row that waits, if there is one."""
+        """Learn the rows that wait, if there are any."""
         if self._held[1]:
             self._round(self._no_request)
+        if self._batch:
+            rows, self._batch = self._batch, []
+            self._learn_table(np.frombuffer(b"".join(rows), np.int32).reshape(len(rows), -1))
 
     @on_its_device
     def _round(
@@ -154,11 +162,14 @@ class Runtime:
     def learn_rows(self, xs: np.ndarray, arms: Arms, *outcomes: np.ndarray) -> None:
         """Do `learn` for many rows, whose outcomes are their rewards, weights and places."""
         self.flush()
-        table, done = np.empty(len(xs), self._programs.row.dtype), 0
+        table = np.empty(len(xs), self._programs.row.dtype)
         given = np.maximum(arms.slots, -1), arms.has_features, *outcomes, xs, arms.features
         for name, column in zip(table.dtype.names or (), given, strict=True):
             table[name] = column
-        words = table.view(np.int32).reshape(len(xs), -1)
+        self._learn_table(table.view(np.int32).reshape(len(xs), -1))
+
+    def _learn_table(self, words: np.ndarray) -> None:
+        done = 0
         while len(some := words[done : done + len(self._no_table)]):
             done += int(self._round(self._no_request, None, some).learnt)
 
@@ -280,6 +291,15 @@ class Runtime:
             found = self._programs.rows_of(self._fixed[0], padded(some, size))
             rows[start : start + size] = np.asarray(found)[: len(some)]
         return rows
+
+    @on_its_device
+    def catalogue(self) -> Any:
+        """Return it, if the arms have features. It lasts only until the next change."""
+        return self._programs.fixed.fetch(self._fixed[0])
+
+    def held_rows(self, slots: np.ndarray) -> np.ndarray:
+        """Return the rows of the catalogue that these arms have."""
+        return np.asarray(self.catalogue().rows)[slots]
 
     def _parts(self, slots: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield runs of slots, which are padded with one that does not exist."""

@@ -490,7 +490,8 @@ class Agent:
 
         Args:
             log: A table of contexts, arms and rewards, oldest first. It may have a probability too.
-                Or the log of a `Tracker`, or its file.
+                Or the log of a `Tracker`. Or its file or address, from which only the decisions
+                that are new to this agent are learnt.
             arm: The column of the arms.
             reward: The column of the rewards.
             ignore: Other columns that are no part of the context.
@@ -510,7 +511,7 @@ class Agent:
         named = {"allowed": allowed, "place": place, "weight": weight, "cost": cost}
         try:
             read = log_reading.read(
-                self._core, log, _names(ignore), arm=arm, reward=reward, **named
+                self._core, log, _names(ignore), True, arm=arm, reward=reward, **named
             )
         except NoRowsError as error:
             warnings.warn(f"{error}, so nothing has changed", stacklevel=3)
@@ -536,7 +537,7 @@ class Agent:
 
         Args:
             log: A table of contexts, arms, rewards and probabilities, oldest first. Or the log of a
-                `Tracker`, or its file.
+                `Tracker`, or its file or address.
             arm: The column of the arms.
             reward: The column of the rewards.
             probability: The column of the probabilities with which the arms were chosen.
@@ -566,11 +567,8 @@ class Agent:
         core = self.__getstate__()
         roles = {"arm": arm, "reward": reward, "probability": probability}
         column = core.roster.column_in(allowed)
-        read = log_reading.read(core, log, _names(ignore), **roles, allowed=column)
-        offer = None if column or allowed is None else core.roster.offer(Limits(allowed))
-        return evaluation.evaluate(
-            core, read, log_reading.to_evaluate(core, read, offer), policy, clip
-        )
+        read = log_reading.read(core, log, _names(ignore), False, **roles, allowed=column)
+        return evaluation.evaluate(core, read, None if column else allowed, policy, clip)
 
     @_checking
     def add_arms(

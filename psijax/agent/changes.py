@@ -126,6 +126,7 @@ class AddArms(NamedTuple):
     ids: ArmIds
     rows: np.ndarray | None
     costs: Sequence[tuple[object, float]] = ()
+    table: Table | None = None  # from which the rows were made
 
     def _new(self, core: Core) -> list[ArmId]:
         return [arm for arm in self.ids if self.rows is None or core.ids.find(arm) < 0]
@@ -275,5 +276,5 @@ def adding(
     has_more = kinds or (columns.encoder.unknown_in(table) and core.settings.unknown != "ignore")
     return [
         *[add_columns] * bool(has_more),
-        lambda core: AddArms(ids, core.roster.rows_of(table), costs),
+        lambda core: AddArms(ids, core.roster.rows_of(table), costs, table),
     ]

@@ -152,10 +152,24 @@ class Core:
 
     # Learning.
 
-    def learn(self, x: np.ndarray, arm: object, reward: float, weight: float, place: float) -> None:
-        """Learn a row whose numbers are checked. The arm is an id, or a dict with features."""
-        features = None
-        if type(arm) not in (str, int) and arm_table.is_row(arm):
+    def learn(
+        self,
+        x: np.ndarray,
+        arm: object,
+        reward: float,
+        weight: float,
+        place: float,
+        features: np.ndarray | None = None,
+        in_batch: bool = False,
+    ) -> None:
+        """Learn a row whose numbers are checked. The arm is an id, or a dict with features.
+
+        An id may come with the `features` that it had, as a row of the catalogue. After rows that
+        are `in_batch`, the runtime must be flushed.
+        """
+        if features is not None:
+            slot = self.ids.find(arm)
+        elif type(arm) not in (str, int) and arm_table.is_row(arm):
             offer = self.roster.of_described(arm_table.one(arm, self.arm_columns))
             arm, slot = offer.arm(0), offer.arms.slots[0]
             features = offer.arms.features[0] if offer.arms.has_features[0] else None
@@ -168,9 +182,8 @@ class Core:
             return
         if self.only_reward is not None or not self.rows:
             self._watch_level([reward])
-        self.runtime.learn(
-            x, slot, features, own := float(np.float32(reward - self.offset)), weight, int(place)
-        )
+        own = float(np.float32(reward - self.offset))
+        self.runtime.learn(x, slot, features, own, weight, int(place), in_batch)
         self.fingerprints.add(
             x[: self.encoder.first_dim], code_of(self.ids[slot] if slot >= 0 else arm), reward
         )

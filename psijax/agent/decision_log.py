@@ -1,14 +1,18 @@
 """Logged decisions: contexts, each with its arm, its reward and perhaps its probability."""
 
+import contextlib
+import datetime
+import json
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from psijax._host.fingerprints import Fingerprints, HashedRows
 from psijax._runtime.programs import Arms
-from psijax._tables import Table, cells, find, fold, listed, shown
+from psijax._tables import Table, cells, find, fold, ids, listed, shown
 from psijax.agent.arm_ids import UNKNOWN, ArmIds, code_of, look_alikes
 from psijax.agent.encoding.encoder import EncodedRows
 from psijax.agent.offers import Offer, Roster, RowOffers
@@ -18,8 +22,10 @@ from psijax.agent.outcomes import COST, PLACE, WEIGHT, Quantity
 OPTIONAL = ("allowed", "place", "weight", "cost")
 _PROBABILITIES = ("probability", "propensity", "propensityscore", "pscore", "prob")
 
-# The columns of a tracker's log, after the context. One that the context also has gets the prefix.
+# The columns of a tracker's log, after the context. Each gets the prefix until the context does not
+# have its name. Those that are there only if some row has them get it at least once.
 TRACKED = ("allowed", "arms_above", "arm", "place", "probability", "reward", "time", "id")
+OCCASIONAL = ("excluded", "cost", "features")
 TRACKED_PREFIX = "decision_"
 
 
@@ -73,6 +79,7 @@ class DecisionLog(NamedTuple):
     taken: Collection[str]
     described: Table | None = None  # the features of each row's arm
     tracked: Mapping[str, str] = {}  # what a tracker's log calls its own columns
+    trackers: Mapping[str, int] = {}  # as in `Fingerprints`, once it has been learnt
 
     @classmethod
     def split(
@@ -99,9 +106,10 @@ class DecisionLog(NamedTuple):
             described = table.inside(outer, inner) if inner else None
             table, asked = table.without(inner), {**asked, "arm": outer + arm_id}
         header, roles = list(table.cells), dict[str, str]()
-        optional = (role for role in OPTIONAL if role in remembered or role in tracked)
+        logged = tracked.keys() - OCCASIONAL  # the costs of the past are not today's
+        optional = (role for role in OPTIONAL if role in remembered or role in logged)
         for role in dict.fromkeys([*asked, "probability", *optional]):
-            names: list[Any] = [asked.get(role, tracked.get(role, role))]
+            names: list[Any] = [asked.get(role, tracked[role] if role in logged else role)]
             if names[0] == role:
                 usual = [name for name in header if fold(name) in _PROBABILITIES]
                 names += [remembered.get(role, role), *usual * (role == "probability")]
@@ -136,12 +144,14 @@ class DecisionLog(NamedTuple):
     ) -> EncodedLog:
         """Find the arms, and those that were allowed: an `offer`, or else what the log says.
 
-        With `by_place`, a later place of a slate does not allow the arms above it.
+        With `by_place`, a row does not allow the arms above it in its slate, nor the excluded ones.
         """
-        table, arm, ids = self.table, self.roles["arm"], roster.ids
+        table, arm, known = self.table, self.roles["arm"], roster.ids
         keys, rows = cells.distinct_keys(table, arm, "arm")
-        found = [ids.find(key) for key in keys]
-        codes = [code_of(ids[at] if at >= 0 else key) for at, key in zip(found, keys, strict=True)]
+        found = [known.find(key) for key in keys]
+        codes = [
+            code_of(known[at] if at >= 0 else key) for at, key in zip(found, keys, strict=True)
+        ]
         positions = slots = np.array(found, np.int32)[rows]
         offers = RowOffers.in_all_rows(offer or roster.everyone, len(slots))
         if column := None if offer else self.roles.get("allowed"):
@@ -150,12 +160,13 @@ class DecisionLog(NamedTuple):
             each = zip(offers, rows.tolist(), strict=True)
             positions = np.array([own.position(keys[at]) for own, at in each])
         if column:
-            could_be = (slots >= 0) | np.array([own.ids is not ids for own in offers])
+            could_be = (slots >= 0) | np.array([own.ids is not known for own in offers])
             problem = f"the arm {{}} is not among those in {column!r}"
             table.refuse(arm, could_be & (positions < 0), problem)
         arms = self._arms(roster, slots, offers, positions)
-        if by_place and (above := self.tracked.get("arms_above", "")) in table.cells:
-            offers = offers.without(roster, table, above, is_log=True)
+        for barred in map(self.tracked.get, ["arms_above", "excluded"] * by_place):
+            if barred and barred in table.cells:
+                offers = offers.without(roster, table, barred, is_log=True)
         outcomes = [
             each.column(table, self.roles.get(each.name)) for each in (reward, WEIGHT, PLACE)
         ]
@@ -175,7 +186,51 @@ class DecisionLog(NamedTuple):
                     _, arms.has_features[row], arms.features[row] = (
                         part[at] for part in offer.arms
                     )
+        if roster.columns and (name := self.tracked.get("features", "")) in self.table.cells:
+            return self._with_earlier_features(arms, roster, name)
         return arms
+
+    def _with_earlier_features(self, arms: Arms, roster: Roster, name: str) -> Arms:
+        def read(cell: object) -> np.ndarray | None:
+            text = ids.cell_key(cell)
+            return (
+                roster.row_from(json.loads(text) if text.startswith("{") else text)
+                if text
+                else None
+            )
+
+        rows = cells.parse_each(self.table, name, read)
+        is_read = np.array([row is not None for row in rows])
+        self.table.warn(
+            name,
+            (cells.texts(self.table, name) != "").to_numpy() & ~is_read,
+            "this agent cannot read the features that the arm had then, since it encodes them in "
+            "another way than the tracker did, and takes its own",
+        )
+        features = arms.features.copy()
+        features[is_read] = [row for row in rows if row is not None] or 0
+        return Arms(arms.slots, arms.has_features | is_read, features)
+
+    def without_served(self) -> "DecisionLog":
+        """Leave out a tracker's rows whose arm it did not draw, which have no probability."""
+        if not self.tracked or (name := self.roles["probability"]) != self.tracked["probability"]:
+            return self
+        is_drawn = pl.Series(~np.isnan(cells.numbers(self.table, name)))
+        if not is_drawn.any():
+            raise ValueError(f"{self.table.source} has no decision with a probability")
+        return self._replace(table=self.table.keep(is_drawn))
+
+    def last_row(self) -> list[tuple[str, float]]:
+        """Return the id and the time of the latest row, if this is a tracker's log and has them."""
+        id, time = (self.tracked.get(own, "") for own in ("id", "time"))
+        if id in self.table.cells and time in self.table.cells:
+            times = cells.texts(self.table, time)
+            at = int((times == times.max()).arg_true()[-1])
+            with contextlib.suppress(ValueError):
+                when = datetime.datetime.fromisoformat(times[at])
+                when = when if when.tzinfo else when.replace(tzinfo=datetime.UTC)
+                return [(cells.texts(self.table, id)[at], when.timestamp())]
+        return []
 
     def mean_costs(self, log: EncodedLog, arm_ids: ArmIds) -> list[tuple[object, float]]:
         """Return the mean cost of each arm that the agent has, if the log has costs."""
@@ -230,7 +285,15 @@ class DecisionLog(NamedTuple):
 
 def _tracked_columns(table: Table) -> dict[str, str]:
     """Return the names of a tracker's own columns, or nothing if this is another kind of log."""
-    header = list(table.labels)
-    spelt = ((own, find(TRACKED_PREFIX + own, header) or find(own, header)) for own in TRACKED)
-    found = {own: name for own, name in spelt if name}
+    header, found = list(table.labels), dict[str, str]()
+    for own in (*TRACKED, *OCCASIONAL):
+        names = (
+            find(TRACKED_PREFIX * count + own, header) for count in range(own in OCCASIONAL, 8)
+        )
+        # The context's columns come first.
+        start = (
+            header.index(found["arms_above"]) if own in OCCASIONAL and "arms_above" in found else -1
+        )
+        if (at := max((header.index(name) for name in names if name), default=-1)) > start:
+            found[own] = header[at]
     return found if found.keys() >= {"arms_above", "place", "probability"} else {}

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from psijax import offpolicy
 from psijax._inputs import checks
 from psijax._runtime.device import on_its_device
+from psijax.agent import log_reading
 from psijax.agent.arm_ids import ArmId
 from psijax.agent.core import Core, Decision
 from psijax.agent.decision_log import DecisionLog, EncodedLog
@@ -80,20 +81,27 @@ def _doubt(estimate: Estimate) -> str:
 def evaluate(
     core: Core,
     read: DecisionLog,
-    log: EncodedLog,
+    allowed: object,
     policy: str | ArrayLike | Rule | None,
     clip: float | None,
 ) -> Evaluation:
     """Judge a policy, which `Agent.evaluate` describes. The core is a copy."""
+    read, today = read.without_served(), core
+    # Probabilities that are given are those of today's arms, and so are the current policy's.
+    if policy is None or callable(policy) or (isinstance(policy, str) and policy != "current"):
+        core = log_reading.with_removed_arms(core, read)
+    log = log_reading.to_evaluate(core, read, allowed)
     name, odds = _choose_policy(core, read, log, policy)
+    if name == "current" and core is not today:
+        core, log = today, log_reading.to_evaluate(today, read, allowed)
     target, predicted, expected = np.zeros((3, len(log.rewards)))
     wanted = ["means", *["probabilities"] * (odds is None)]
     ends = log.rewards.min(), log.rewards.max()
     forecasts = _forecasts(core, log, wanted) if name == "current" else _replay(core, log, wanted)
     for at, (offer, found) in enumerate(forecasts):
-        allowed = offer.costs < np.inf
-        probs = found[1] if odds is None else offpolicy.among_allowed(odds(at, offer), allowed)
-        means = np.where(allowed, found[0].clip(*ends), 0)
+        is_open = offer.costs < np.inf
+        probs = found[1] if odds is None else offpolicy.among_allowed(odds(at, offer), is_open)
+        means = np.where(is_open, found[0].clip(*ends), 0)
         if (own := log.positions[at]) >= 0:
             target[at], predicted[at] = probs[own], means[own]
         expected[at] = probs @ means

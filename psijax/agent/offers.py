@@ -1,11 +1,15 @@
 """Which arms a request may choose from and what they cost, also for each row of a table."""
 
+import base64
 import dataclasses
 import functools
+import json
 import warnings
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from psijax._inputs.padding import padded
@@ -100,6 +104,36 @@ class Roster:
         for own, features in self.columns.chunks(table):
             rows[own] = self.runtime.rows_of(features)
         return rows
+
+    @functools.cached_property
+    def _encoding(self) -> str:
+        """A checksum of all that turns features into rows of the catalogue."""
+        assert self.columns
+        own, catalogue = self.columns.encoder.describe(), self.runtime.catalogue()
+        crc = zlib.crc32(json.dumps([own["columns"], own["pool"], own["earlier"]]).encode())
+        for array in jax.tree.leaves((catalogue.columns, catalogue.rarities)):
+            crc = zlib.crc32(np.asarray(array).tobytes(), crc)
+        return f"encoded:{crc:08x}:"
+
+    def spelt(self, row: np.ndarray) -> str:
+        """Return a row of the catalogue as text, which any agent that encodes alike can read."""
+        return self._encoding + base64.b64encode(row.astype("<f4").tobytes()).decode()
+
+    def row_from(self, features: str | Mapping[str, object]) -> np.ndarray | None:
+        """Take what is `spelt`, or a dict of features. Return None if it cannot encode them."""
+        assert self.columns
+        if not isinstance(features, str):
+            try:
+                encoded = self.columns.encoder.ignoring_unknown(True).one(features)
+            except ValueError:
+                return None
+            return self.runtime.rows_of(encoded[None])[0]
+        if not features.startswith(self._encoding):
+            return None
+        row = np.frombuffer(base64.b64decode(features.removeprefix(self._encoding)), "<f4")
+        if len(row) != self.runtime.plan.row_dim or not np.isfinite(row).all():
+            raise ValueError("the encoded features are damaged")
+        return row.astype(np.float32)
 
     def offer(self, limits: Limits) -> Offer:
         """Resolve a request, which must leave an arm to choose."""
@@ -232,6 +266,7 @@ class RowOffers:
             return arms
 
         barred = np.fromiter(cells.parse_each(table, name, read), object)
+        barred = barred if self.barred is None else barred + self.barred
         return dataclasses.replace(self, barred=barred if any(barred) else None)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:

@@ -1,5 +1,6 @@
 """Fit, update, query and evaluate a recommender on a log, run an agent, or check a device."""
 
+import functools
 import os
 import sys
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import tyro
 
 from psijax import __version__
 from psijax._host import compilation_cache
+from psijax._host.addresses import without_password
 from psijax._host.console import plain_errors
 from psijax.cli import agent
 from psijax.cli.check import Check
@@ -50,13 +52,18 @@ def main() -> None:
         return
     nested = sys.argv[1:2] == ["agent"]
     with plain_errors():
-        command = tyro.extras.subcommand_cli_from_dict(
+        parse = functools.partial(
+            tyro.extras.subcommand_cli_from_dict,
             agent.COMMANDS if nested else _COMMANDS,
             prog="psijax agent" if nested else "psijax",
             description=_AgentCommands.__doc__ if nested else __doc__,
-            args=sys.argv[1 + nested :],
             config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
         )
+        # The parser's errors quote the arguments, so it first gets them without passwords.
+        given = sys.argv[1 + nested :]
+        shown = [without_password(each) if "://" in each else each for each in given]
+        command = parse(args=shown)
+        command = command if shown == given else parse(args=given)
         if nested and "JAX_PLATFORMS" not in os.environ:
             jax.config.update("jax_platforms", "cpu")  # so as to leave a GPU or TPU to others
         compilation_cache.keep()

@@ -39,6 +39,7 @@ def write(path: model_file.Location, core: Core) -> None:
         "removed": list(core.ids.removed.recent),
         **{name: getattr(core, name) for name in (*_COUNTS, "roles", "only_reward", "offset")},
         **{"logs": list(prints.logs), "has_exact": prints.has_exact, "trackers": prints.trackers},
+        "last_rows": list(prints.last_rows),
         "policy": storage.describe(state),
     }
     if columns := core.arm_columns:
@@ -99,6 +100,7 @@ def _assemble(reader: model_file.Reader, document: dict[str, Any]) -> Core:
     )
     for name, last in document.get("trackers", {}).items():
         prints.trackers[name] = checks.integer("trackers", last, minimum=0)
+    prints.last_rows.extend((str(id), float(time)) for id, time in document.get("last_rows", ()))
     only = document["only_reward"]
     counts: Any = {name: checks.integer(name, document[name], 0) for name in _COUNTS}
     return Core(

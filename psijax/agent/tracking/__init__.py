@@ -1,1 +1,1 @@
-"""The tracker: decisions, their rewards and the model in one SQLite file, for many processes."""
+"""The tracker: decisions, their rewards and the model in one database, for many processes."""

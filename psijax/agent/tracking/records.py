@@ -1,15 +1,16 @@
-"""Contexts, candidates and ids as the JSON of a tracker's file, which keeps all that is encoded."""
+"""Contexts, candidates and ids as the JSON of a tracker, which keeps all that is encoded."""
 
 import base64
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from psijax._tables import ids, lists, shown
-from psijax.agent.arm_ids import from_json, portable, to_json
+from psijax._tables.formats.frames import is_frame
+from psijax.agent.arm_ids import from_json, key_of, to_json
 from psijax.agent.catalogue import arm_table
 from psijax.agent.catalogue.arm_columns import ArmColumns
 from psijax.agent.core import Core
@@ -17,8 +18,7 @@ from psijax.agent.encoding import values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import IGNORE, Encoder
 from psijax.agent.encoding.list_kinds import Tags, Vector
-from psijax.agent.offers import Offer
-from psijax.agent.tracking.ledger import NewDecision
+from psijax.agent.tracking.stores.schema import Finished
 
 _VECTOR_DTYPES = {name: np.dtype(name) for name in ("<f4", "<f8")}
 
@@ -93,7 +93,8 @@ def unpacked(row: dict[str, Any]) -> dict[str, Any]:
 
 def load_row(text: str) -> dict[str, Any]:
     """Undo `dumps` for a context or a candidate."""
-    return unpacked(json.loads(text))
+    row = json.loads(text)
+    return unpacked(row) if dict in map(type, row.values()) else row
 
 
 def dump_arm(arm: Any) -> str:
@@ -107,33 +108,25 @@ def load_arm(text: str) -> Any:
     return from_json([json.loads(text)])[0]
 
 
-def _with_portable_id(candidate: Mapping[str, Any], arm_id: str) -> dict[str, Any]:
+def with_portable_id(candidate: Mapping[str, Any], columns: ArmColumns) -> dict[str, Any]:
     """Return a candidate whose id JSON can hold. An id is also found by its text."""
-    arm = candidate[arm_id]
-    return {**candidate, arm_id: arm if type(arm) in (str, int) else ids.cell_key(arm)}
+    arm = candidate[columns.arm_id]
+    return {**candidate, columns.arm_id: arm if type(arm) in (str, int) else ids.cell_key(arm)}
 
 
-def slate_rows(
-    core: Core,
-    key: str,
-    context: dict[str, Any],
-    offer: Offer,
-    candidates: Sequence[Mapping[str, object]] | None,
-    decisions: Sequence[tuple[Any, float]],
-) -> list[NewDecision]:
-    """Return the decisions of one request as they are stored. `key` is the first one's id."""
-    allowed: Sequence[object] = []
-    if core.arm_columns and candidates:
-        allowed = [_with_portable_id(each, core.arm_columns.arm_id) for each in candidates]
-    elif offer is not core.roster.everyone:
-        allowed = portable(core.ids[slot] for slot in offer.members.tolist())
-    rows = []
-    for place, (arm, probability) in enumerate(decisions, 1):
-        chosen = dumps(allowed[offer.ids.find(arm)]) if candidates else None
-        own = place, dump_arm(arm), probability, chosen
-        if place == 1:
-            request = dumps(context), dumps(allowed) if allowed else None
-            rows.append(NewDecision(key, *own, *request))
-        else:
-            rows.append(NewDecision(f"{key}#{place}", *own, None, None))
-    return rows
+def dump_served(core: Core, served: object) -> str:
+    """Check the arm that was shown in place of the chosen one: an id, or a dict with features."""
+    if not arm_table.is_row(served):
+        slot = core.ids.slot(served)
+        return dumps([dump_arm(core.ids[slot] if slot >= 0 else key_of(served)), None])
+    arm = arm_table.one(served, core.arm_columns).ids[0]
+    assert core.arm_columns
+    given = served if is_frame(served) else [dict(served)]  # type: ignore[call-overload]
+    (candidate,) = simplified_candidates(core.arm_columns, given)
+    return dumps([dump_arm(arm), dumps(with_portable_id(candidate, core.arm_columns))])
+
+
+def shown_arm(row: Finished) -> tuple[Any, dict[str, Any] | None]:
+    """Return the id of the arm that was shown, and its dict if it was a candidate."""
+    arm, candidate = json.loads(row.served) if row.served else (row.arm, row.candidate)
+    return load_arm(arm), None if candidate is None else load_row(candidate)

@@ -1,17 +1,16 @@
-"""The changes of an agent as a tracker's file holds them."""
+"""The changes of an agent as a tracker holds them."""
 
 import json
 from collections.abc import Sequence
 
 import numpy as np
 
-from psijax._tables import listed
 from psijax.agent import changes
 from psijax.agent.arm_ids import ArmIds, from_json, key_of, to_json
 from psijax.agent.core import Core
 from psijax.agent.offers import checked_costs
-from psijax.agent.tracking.ledger import StoredChange
 from psijax.agent.tracking.records import dumps
+from psijax.agent.tracking.stores.schema import StoredChange
 from psijax.policy import upgrading
 
 
@@ -22,7 +21,7 @@ def stored(change: changes.Change, core: Core) -> StoredChange:
             return StoredChange(
                 "settings", dumps({name: getattr(core.settings, name) for name in values})
             )
-        case changes.AddArms(ids, rows, costs):
+        case changes.AddArms(ids, rows, costs, _):
             value = {"arms": to_json(list(ids)), "costs": _by_key(costs)}
             return StoredChange(
                 "add", dumps(value), None if rows is None else rows.astype("<f4").tobytes()
@@ -33,11 +32,7 @@ def stored(change: changes.Change, core: Core) -> StoredChange:
             return StoredChange("costs", dumps(_by_key(costs)))
         case changes.MakeRoom(count):
             return StoredChange("room", dumps(count))
-    assert isinstance(change, changes.AddColumns)
-    raise ValueError(
-        f"a tracker's agent cannot take the new columns {listed(change.more.kinds)}. Add them to a "
-        "copy of it, and start a new tracker with that"
-    )
+    raise TypeError(f"{type(change).__name__} needs a snapshot")
 
 
 def _by_key(costs: Sequence[tuple[object, float]]) -> dict[str, float]:

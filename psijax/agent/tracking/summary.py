@@ -1,38 +1,89 @@
-"""Counts and mean rewards of a tracker's file, which SQLite adds up without the model."""
+"""Counts and mean rewards of a tracker, which its database adds up without the model."""
 
-import os
-import time
+import datetime
+import json
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-from psijax.agent.tracking import records, schema
-from psijax.agent.tracking.ledger import Ledger
+from psijax.agent.tracking import records, silence
+from psijax.agent.tracking.stores.schema import Tally
+from psijax.agent.tracking.stores.store import Store
 
-FIGURES = ("decisions", "waiting", "mean_reward", "late_rewards")
-_FIGURES = (
-    "count(*), count(CASE WHEN number > :over THEN 1 END), "
-    "avg(CASE WHEN number <= :over THEN reward END), coalesce(sum(late_rewards), 0)"
-)
+FIGURES = "decisions", "waiting", "mean_reward", "late_rewards", "share", "cancelled", "skipped"
+# A warning needs so many late rewards on the last two days, and this share of all on those.
+_MANY_LATE, _LATE_SHARE = 10, 0.1
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the figures in all, by arm and by day. A mean is of those whose wait is over."""
-    with schema.reading(path) as (database, _), schema.decoding(database, "a decision"):
-        ledger = Ledger(database)
-        given = {"over": ledger.last_over(time.time())}
+def read(store: Store) -> dict[str, Any]:
+    """Return the figures of a store that is being read: in all, by arm, by day and by both.
 
-        def grouped(key: str, order: str) -> list[tuple[Any, dict[str, Any]]]:
-            sql = f"SELECT {key}, {_FIGURES} FROM decisions GROUP BY 1 ORDER BY {order}"
-            rows = database.rows(sql, given)
-            return [(own, dict(zip(FIGURES, row, strict=True))) for own, *row in rows]
-
-        total = database.one(f"SELECT {_FIGURES} FROM decisions", given)
-        days = grouped("date(time, 'unixepoch')", "1")
+    A mean is of the decisions that are finished, and neither cancelled nor skipped. A share is of
+    all decisions, or for an arm on a day of that day's.
+    """
+    with store.decoding("a decision"):
+        over = store.span()[1]
+        tallies = sorted(store.tallies(over), key=lambda each: (each.day, each.arm))
+        total = sum(each.decisions for each in tallies)
+        days = {day: _figures(own, total) for day, own in _grouped(tallies, lambda t: t.day)}
+        arms = [(arm, _figures(own, total)) for arm, own in _grouped(tallies, lambda t: t.arm)]
+        arms.sort(key=lambda each: (-each[1]["decisions"], each[0]))
         return {
-            **dict(zip(FIGURES, total, strict=True)),
-            "unknown_rewards": database.one("SELECT unknown_rewards FROM progress")[0],
-            "pruned": ledger.progress().last - total[0],
-            "arms": [
-                {"arm": records.load_arm(arm)} | own for arm, own in grouped("arm", "2 DESC, 1")
+            **_figures(tallies, total),
+            "unknown_rewards": store.unknown_rewards(),
+            "pruned": store.progress().last - total,
+            "arms": [{"arm": records.load_arm(arm)} | own for arm, own in arms],
+            "days": [{"day": _date(day)} | own for day, own in days.items()],
+            "arms_by_day": [
+                {"arm": records.load_arm(each.arm), "day": _date(each.day)}
+                | _figures([each], days[each.day]["decisions"])
+                for each in tallies
             ],
-            "days": [{"day": day} | own for day, own in days],
+            "replacements": [
+                {"time": _utc(time).isoformat(timespec="seconds")} | json.loads(value)
+                for time, value in store.replacements()
+            ],
+            "warnings": [*filter(None, [silence.check(store, over)[0], _lateness(tallies)])],
         }
+
+
+def _grouped(
+    tallies: list[Tally], key: Callable[[Tally], Hashable]
+) -> Iterator[tuple[Any, list[Tally]]]:
+    groups = defaultdict(list)
+    for each in tallies:
+        groups[key(each)].append(each)
+    return iter(groups.items())
+
+
+def _sum(tallies: list[Tally]) -> Tally:
+    sums = [sum(getattr(each, name) for each in tallies) for name in Tally._fields[2:]]
+    return Tally("", 0, *sums)
+
+
+def _figures(tallies: list[Tally], total: int) -> dict[str, Any]:
+    own = _sum(tallies)
+    mean, share = own.reward / own.counted if own.counted else None, own.decisions / (total or 1)
+    skipped = own.decisions - own.waiting - own.cancelled - own.counted
+    found = own.decisions, own.waiting, mean, own.late_rewards, share, own.cancelled, skipped
+    return dict(zip(FIGURES, found, strict=True))
+
+
+def _lateness(tallies: list[Tally]) -> str | None:
+    days = sorted({each.day for each in tallies})[-2:]
+    own = _sum([each for each in tallies if each.day in days])
+    late, all_rewards = own.late_rewards, own.late_rewards + own.rewards
+    if late < max(_MANY_LATE, _LATE_SHARE * all_rewards):
+        return None
+    return (
+        f"many rewards are late: {late:,} of the {all_rewards:,} for decisions since "
+        f"{_date(days[0])} came after the wait, and were not learnt. Choose a longer wait"
+    )
+
+
+def _utc(seconds: float) -> datetime.datetime:
+    return datetime.datetime.fromtimestamp(seconds, datetime.UTC)
+
+
+def _date(day: int) -> str:
+    return _utc(86_400 * day).date().isoformat()

@@ -13,7 +13,7 @@ from psijax.agent.tracking.replica import Replica
 
 
 class TrackedAgent(Agent):
-    """It learns only from its tracker. Changes go through the file, to all processes.
+    """It learns only from its tracker. Changes go through the store, to all processes.
 
     A copy of it, or a file that it saves, is an ordinary agent.
     """
@@ -48,8 +48,8 @@ class TrackedAgent(Agent):
     def learn(self, *_: object, **__: object) -> NoReturn:
         """Refuse, since the other processes would not learn it."""
         raise InputError(
-            "a tracker's agent learns only from the tracker: call its reward(). To start from a "
-            "log, teach that to the agent before you make the tracker"
+            "a tracker's agent learns only from the tracker: call its reward(). To learn a log, "
+            "teach that to a copy of the agent, and give the copy to the tracker's replace()"
         )
 
     learn_log = learn

@@ -1,38 +1,49 @@
-"""The tracker: tickets and rewards outside, a file and a replica inside, and one lock."""
+"""The tracker: tickets and rewards outside, a store and a replica inside, and one lock."""
 
 import contextlib
 import copy
+import datetime
 import math
-import os
-import secrets
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
 
 import polars as pl
 
 from psijax._host.errors import InputError, raising
 from psijax._inputs import checks
-from psijax._tables import TableLike, ids, shown
+from psijax._tables import TableLike, shown
 from psijax.agent import changes, draws
 from psijax.agent.agent import Agent, ArmList
 from psijax.agent.arm_ids import ArmId
 from psijax.agent.core import Core, Decision
 from psijax.agent.encoding.encoder import Context
-from psijax.agent.offers import Limits
-from psijax.agent.outcomes import REWARD
-from psijax.agent.tracking import creation, records, schema, snapshots, stored_changes, tracker_log
-from psijax.agent.tracking.database import Database
-from psijax.agent.tracking.ledger import Ledger, Progress
+from psijax.agent.offers import Costs, Limits
+from psijax.agent.outcomes import REWARD, Quantity
+from psijax.agent.settings import checked_budget
+from psijax.agent.tracking import (
+    creation,
+    records,
+    replacing,
+    requests,
+    snapshots,
+    stored_changes,
+    tracker_log,
+)
+from psijax.agent.tracking.feature_history import FeatureHistory
 from psijax.agent.tracking.replica import Replica
-from psijax.agent.tracking.snapshots import Position
+from psijax.agent.tracking.requests import PlainRequest
+from psijax.agent.tracking.stores.schema import Position, Progress
+from psijax.agent.tracking.stores.store import Address, Store
 from psijax.agent.tracking.tracked_agent import TrackedAgent
 
 # A call learns this many decisions, and one more for each that any process has made since the last.
 _LEAST_QUOTA, _MOST_QUOTA = 32, 1024
+_PATIENCE = 0.01  # the share of its wait for which a request lets a decision wait for a batch
 _LAST_SECOND = 253_402_300_799  # of the year 9999
 _checking = raising(InputError)
 
@@ -60,22 +71,32 @@ class Ticket(NamedTuple):
 
 
 class Tracker:
-    """Joins rewards to decisions in one SQLite file, which is also the log and holds the model.
+    """Joins rewards to decisions in a database, which is also the log and holds the model.
 
-    A decision is learnt when its wait ends, with the sum of its rewards or else the default. Any
-    number of threads, and of processes on one machine, may use a file, and all learn the same
-    model. What a call has returned is kept, even if its process is then killed.
+    A decision is learnt when its wait ends, with its rewards combined or else with the default. Any
+    number of threads and processes may use a tracker, and all learn the same model. What a call has
+    returned is kept, even if its process is then killed.
 
     Args:
-        path: A file on a local disk.
-        agent: What a new file starts from. It is copied. A file that exists keeps its own.
-        wait: The seconds for which a decision takes rewards. A new file has 600, and one that
-            exists keeps its own unless this is given.
-        default: The reward of a decision that gets none. Likewise, and 0 for a new file.
-        clock: Returns the seconds since 1970. All processes must have the same one.
+        path: An SQLite file on a local disk, or a `postgresql://` address.
+        agent: What a new tracker starts from. It is copied. A tracker that exists keeps its own.
+        wait: The seconds for which a decision takes rewards. A new tracker has 600. One that
+            exists keeps its own unless this is given, and so it is with `default` and `combine`.
+        default: The reward of a decision that gets none, at first 0. With "skip", such a decision
+            is neither learnt nor logged.
+        combine: Which reward a decision is learnt with if it gets several: their "sum", as at
+            first, or the "first", the "last" or the "max".
+        name: Which of the trackers in a PostgreSQL database it is. A file holds only one.
+        clock: For tests and simulations, a function that returns the seconds since 1970. All
+            processes must have the same one. By default, the time is the database's.
+
+    Raises:
+        InputError: If an argument is not valid. So it is with every method.
+        StorageError: If the tracker is damaged, foreign or newer, or its server cannot be reached.
 
     Attributes:
-        agent: The agent as it stands. Its settings and arms can be changed, for all processes.
+        agent: The agent as it stands. Its settings, arms and columns can be changed, for all
+            processes. What it chooses by itself is not stored, and takes no reward.
 
     Examples:
         >>> import tempfile
@@ -92,40 +113,38 @@ class Tracker:
     @_checking
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: Address,
         agent: Agent | None = None,
         wait: float | None = None,
-        default: float | None = None,
+        default: float | Literal["skip"] | None = None,
         *,
-        clock: Callable[[], float] = time.time,
+        combine: Literal["sum", "first", "last", "max"] | None = None,
+        name: str | None = None,
+        clock: Callable[[], float] | None = None,
     ) -> None:
-        if agent is not None and not isinstance(agent, Agent):
-            raise ValueError(f"agent must be an Agent, got {shown(agent)}")
+        if agent is not None:
+            _require_agent(agent)
         wait = None if wait is None else _seconds("wait", wait, least=1e-6)
-        default = None if default is None else REWARD._replace(name="default").one(default)
-        if not callable(clock):
-            raise ValueError(f"clock must be a function such as time.time, got {shown(clock)}")
-        self._clock = clock
-        self._now()
+        rules, clock = creation.checked_rules(wait, default, combine), _checked_clock(clock)
         self._lock, self._is_closed = threading.Lock(), False
         self._saver: threading.Thread | None = None
         self._draws: Iterator[str] | None = None
-        database = Database(path, create=agent is not None)
-        self._path = database.path
+        self._store = store = Store(path, name, "write" if agent is None else "create", clock)
         try:
-            about = creation.open_or_create(database, agent, wait, default)
-            self._ledger = Ledger(database)
-            self._replica = Replica(self._ledger, about.name)
+            about = creation.open_or_create(store, agent, rules, name)
+            # Trackers must draw apart, but a simulation must make the same draws in each run.
+            self._salt = f"{name} {Path(store.label).name}" if clock else about.name
+            self._replica, self._history = Replica(store, about.name), FeatureHistory(store)
             self._agent = TrackedAgent(self._replica, self._lock, self._publish)
-            self._ledger.configure(wait, default)
-            self._progress, self._quota = self._ledger.progress(), _LEAST_QUOTA
+            store.configure(rules)
+            self._progress = store.progress()
             self._replica.follow(self._progress, self._progress.finished)
         except BaseException:
-            database.close()
+            store.close()
             raise
 
     def __repr__(self) -> str:
-        return f"Tracker({str(self._path)!r}, {self._agent!r})"
+        return f"Tracker({self._store.label!r}, {self._agent!r})"
 
     def __enter__(self) -> Self:
         return self
@@ -134,14 +153,11 @@ class Tracker:
         self.close()
 
     def __reduce__(self) -> Any:
-        raise TypeError("a tracker cannot be copied or pickled: open its file in each process")
-
-    def _now(self) -> float:
-        return _seconds("the clock's time", self._clock())
+        raise TypeError("a tracker cannot be copied or pickled: open it in each process")
 
     @property
     def agent(self) -> Agent:
-        """The agent as it stands. Its settings and arms can be changed, for all processes."""
+        """The agent as it stands. What it chooses by itself is not stored, and takes no reward."""
         with self._lock:
             if not self._is_closed:
                 self._keep_up()
@@ -155,15 +171,21 @@ class Tracker:
         id: ArmId = None,
         *,
         candidates: TableLike | None = None,
+        exclude: ArmList | None = None,
+        costs: Costs | None = None,
+        budget: float | None = None,
     ) -> Ticket:
         """Draw an arm, and store the decision.
 
         Args:
-            context: As for `Agent.choose`.
-            allowed: Likewise.
+            context: A dict, or one row of a frame.
+            allowed: The ids of the arms that may be chosen. By default, all.
             id: Text or a number for this request. The same id again returns the same ticket, so
                 that a request can be retried. By default it is made up, and cannot be guessed.
-            candidates: As for `Agent.choose`.
+            candidates: In place of `allowed`, arms with their features, as for `Agent.choose`.
+            exclude: The ids of arms that must not be chosen.
+            costs: What arms cost in this request, by their ids. Others have the agent's costs.
+            budget: The budget that this request counts against, in place of the agent's.
 
         Returns:
             The id, the arm and its probability.
@@ -176,7 +198,7 @@ class Tracker:
             ...     tracker.choose({}, id=17) == tracker.choose({}, id=17)
             True
         """
-        return self._decide(context, 1, Limits(allowed, candidates), id)[0]
+        return self._decide(context, 1, Limits(allowed, candidates, exclude, costs), budget, id)[0]
 
     @_checking
     def rank(
@@ -187,15 +209,21 @@ class Tracker:
         id: ArmId = None,
         *,
         candidates: TableLike | None = None,
+        exclude: ArmList | None = None,
+        costs: Costs | None = None,
+        budget: float | None = None,
     ) -> list[Ticket]:
         """Draw k distinct arms, each of which is a decision that gets its own reward.
 
         Args:
-            context: As for `Agent.rank`.
+            context: A dict, or one row of a frame.
             k: The number of places. All are learnt, with how much each of them is seen.
-            allowed: As for `Agent.rank`.
+            allowed: The ids of the arms that may be chosen. By default, all.
             id: As for `choose`. It is the first ticket's, and the others end in #2, #3 and so on.
-            candidates: As for `Agent.rank`.
+            candidates: In place of `allowed`, arms with their features, as for `Agent.choose`.
+            exclude: The ids of arms that must not be chosen.
+            costs: What arms cost in this request, by their ids.
+            budget: What each place may cost on average, in place of the agent's budget.
 
         Returns:
             A ticket for each place.
@@ -208,55 +236,59 @@ class Tracker:
             ...     [ticket.id for ticket in tracker.rank({}, k=2, id="page")]
             ['page', 'page#2']
         """
-        return self._decide(
-            context, checks.integer("k", k, minimum=0), Limits(allowed, candidates), id
-        )
+        k = checks.integer("k", k, minimum=0)
+        return self._decide(context, k, Limits(allowed, candidates, exclude, costs), budget, id)
 
-    def _decide(self, context: Context, k: int, limits: Limits, id: ArmId) -> list[Ticket]:
-        # Ids that begin with the time are neighbours in the index, so few of its pages are written.
-        key = f"{time.time_ns() >> 20:011x}{secrets.token_hex(10)}" if id is None else _key(id)
+    def _decide(
+        self, context: Context, k: int, limits: Limits, budget: float | None, id: ArmId
+    ) -> list[Ticket]:
+        key, budget = requests.new_key() if id is None else requests.key(id), checked_budget(budget)
         with self._lock:
-            self._keep_up()
-            core, candidates = self._replica.core, None
-            simple = records.simplified(core.encoder, context)
-            if limits.candidates is not None:
-                candidates = records.simplified_candidates(core.arm_columns, limits.candidates)
-            if id is not None and (tickets := self._stored(key, id)):
+            self._keep_up(is_patient=True)
+            request = PlainRequest.of(core := self._replica.core, context, limits)
+            if id is not None and (tickets := self._retried(request, key, id)):
                 return tickets
-            x, offer = (
-                core.encoder.one(simple),
-                core.roster.offer(limits._replace(candidates=candidates)),
-            )
-            draw = draws.request_key(self._next_draw() if id is None else key)
-            decisions = core.draw(x, offer, k, None, draw, waits=False)
-            slate = records.slate_rows(core, key, simple, offer, candidates, decisions)
-            if not self._ledger.add(self._now(), self._replica.position.changes, slate):
-                return self._stored(key, id)
+            x, offer = core.encoder.one(request.context), core.roster.offer(request.limits)
+            draw = draws.request_key(f"{self._salt} {self._next_draw() if id is None else key}")
+            decisions = core.draw(x, offer, k, budget, draw, waits=False)
+            slate = request.stored(core, key, offer, decisions, has_id=id is not None)
+            if not self._store.add(self._replica.position.changes, slate, self._range):
+                return self._retried(request, key, id)
         return _tickets([row.id for row in slate], id, decisions)
 
     def _next_draw(self) -> str:
         """Workers must draw apart, and one alone must make the same draws in each run."""
         if self._draws is None:
-            worker = self._ledger.new_worker()
+            worker = self._store.new_worker()
             self._draws = (f"worker {worker}, draw {count}" for count in range(2**63))
         return next(self._draws)
 
-    def _stored(self, key: str, id: ArmId) -> list[Ticket]:
-        rows = self._ledger.slate(key)
-        with schema.decoding(self._ledger.database, f"the decision {key!r}"):
-            decisions = [Decision(records.load_arm(arm), chance) for _, arm, chance in rows]
-        return _tickets([row[0] for row in rows], id, decisions)
+    def _retried(self, request: PlainRequest, key: str, id: ArmId) -> list[Ticket]:
+        if not (rows := self._store.slate(key)):
+            return []
+        with self._store.decoding(f"the decision {key!r}"):
+            decisions = [Decision(records.load_arm(row.arm), row.probability) for row in rows]
+            context = records.load_row(rows[0].context or "")
+        request.check_retry(self._replica.core, rows[0], context, decisions)
+        return _tickets([row.id for row in rows], id, decisions)
+
+    @property
+    def _range(self) -> Quantity:
+        return REWARD.within(self._agent.reward_range)
 
     @_checking
-    def reward(self, id: ArmId, reward: float) -> bool:
-        """Add to the reward of a decision. A reward that is sent twice counts twice.
+    def reward(self, id: ArmId, reward: float, *, event_id: ArmId = None) -> bool:
+        """Give a decision a reward. Without an `event_id`, one that is sent twice counts twice.
 
         Args:
             id: That of its ticket.
             reward: What it earned: more is better.
+            event_id: Text or a number that no other reward of this decision has. The same event
+                again changes nothing, and gets the same answer, so that the call can be retried.
 
         Returns:
-            Whether it counts. It does not if the id is unknown, or if its wait is over.
+            Whether it counts. It does not if the wait is over, or the decision was cancelled. For
+            an unknown id it is false too, but the reward does count if that decision soon comes.
 
         Examples:
             >>> import tempfile
@@ -266,14 +298,45 @@ class Tracker:
             ...     tracker.reward(tracker.choose({}).id, 1), tracker.reward("made up", 1)
             (True, False)
         """
-        if isinstance(id, Ticket):
-            raise ValueError("reward takes the ticket's id, and not the ticket")
-        key, reward = _key(id, may_be_empty=True), REWARD.one(reward)
+        keys, reward = _spellings(id), REWARD.one(reward)
+        event = None if event_id is None else requests.spellings(event_id, "event_id")[-1]
         with self._lock:
-            now = self._now()
-            if self._is_closed or self._progress.next_due <= now:
-                self._keep_up()
-            return self._ledger.reward(now, key, reward, REWARD.within(self._agent.reward_range))
+            self._require_open()
+            try:
+                return self._store.reward(keys, reward, event, self._range)
+            except InputError:
+                self._keep_up()  # since the range may have changed
+                return self._store.reward(keys, reward, event, self._range)
+
+    @_checking
+    def cancel(self, id: ArmId, served: ArmId | Context = None) -> bool:
+        """Say that a decision was never shown, so that it is neither learnt nor logged.
+
+        Args:
+            id: That of its ticket. Each place of a slate has its own.
+            served: The arm that was shown in its place, if any: an id, or a dict with features.
+                That arm is then learnt with this id's rewards, and `evaluate` leaves the row out.
+
+        Returns:
+            Whether it stands. It does not if the wait is over. For an unknown id it is false too,
+            but that decision is cancelled if it soon comes. The call can be retried.
+
+        Examples:
+            >>> import tempfile
+            >>> from psijax.agent import Agent, Tracker
+            >>> folder, now = tempfile.TemporaryDirectory(), 0
+            >>> with folder, Tracker(f"{folder.name}/a", Agent([7, 8]), clock=lambda: now) as own:
+            ...     own.cancel(own.choose({}).id), own.cancel(own.choose({}, [7]).id, served=8)
+            ...     now = 600
+            ...     own.log().select("arm", "probability").rows()
+            (True, True)
+            [(8, None)]
+        """
+        keys = _spellings(id)
+        with self._lock:
+            self._keep_up(is_patient=True)
+            arm = None if served is None else records.dump_served(self._replica.core, served)
+            return self._store.cancel(keys, arm)
 
     def flush(self) -> None:
         """Learn all decisions whose wait is over. Every other call learns only a few.
@@ -293,27 +356,27 @@ class Tracker:
             with self._lock:
                 progress = self._keep_up()
                 learnt, end = self._replica.position.decisions, min(end, progress.last)
-                is_due = progress.next_due <= self._now()
-            if learnt >= end or (learnt >= progress.finished and not is_due):
+            if learnt >= end or (learnt >= progress.finished and progress.now < progress.next_due):
                 return
             time.sleep(0)  # lets other threads take the lock
 
-    def _keep_up(self) -> Progress:
-        """Finish and learn a few decisions, and begin a snapshot if it is time."""
+    def _require_open(self) -> None:
         if self._is_closed:
-            raise ValueError(f"the tracker of {self._path} is closed")
-        # If the last look shows that some are due, one read after finishing them is enough.
-        seen, finishes = self._progress, self._progress.next_due <= self._now()
-        if finishes:
-            self._ledger.finish(self._now(), self._quota)
-        progress, now = self._ledger.progress(), self._now()
-        self._quota = quota = min(_LEAST_QUOTA + progress.last - seen.last, _MOST_QUOTA)
-        if progress.next_due <= now and not finishes:
-            self._ledger.finish(now, quota)
-            progress = self._ledger.progress()
-        elif now < progress.earliest:
-            self._ledger.restart_waits(now)
-            progress = self._ledger.progress()
+            raise ValueError(f"{self._store.label} is closed")
+
+    def _keep_up(self, is_patient: bool = False) -> Progress:
+        """Finish and learn a few decisions, and begin a snapshot if it is time."""
+        self._require_open()
+        seen, progress = self._progress, self._store.progress()
+        quota = int(min(_LEAST_QUOTA + max(progress.last - seen.last, 0), _MOST_QUOTA))
+        if progress.now >= (due := progress.next_due):
+            due += _PATIENCE * (due - progress.next_time) * is_patient
+            if progress.now >= min(due, progress.batch_due):
+                self._store.finish(quota)
+                progress = self._store.progress()
+        elif progress.has_jumped_back:
+            self._store.restart_waits()
+            progress = self._store.progress()
         self._progress = progress
         self._replica.follow(progress, quota)
         interval = snapshots.interval(progress.snapshot_bytes)
@@ -332,29 +395,30 @@ class Tracker:
 
     def _claim_snapshot(self, least_work: int) -> tuple[int, Core, Position] | None:
         position = self._replica.position
-        number = snapshots.claim(self._ledger.database, position, least_work)
+        number = self._store.claim_snapshot(position, least_work)
         return None if number is None else (number, copy.copy(self._replica.core), position)
 
     @contextlib.contextmanager
-    def _another_connection(self) -> Iterator[Database]:
-        """Long work has its own, so that requests go on."""
-        with contextlib.closing(Database(self._path)) as database:
-            database.use_wal()
-            yield database
+    def _another_store(self) -> Iterator[Store]:
+        with contextlib.closing(self._store.another()) as store:
+            store.prepare_to_write()
+            yield store
 
     def _save_or_warn(self, number: int, core: Core, position: Position) -> None:
         try:
-            with self._another_connection() as database:
-                snapshots.write(database, number, core, position)
+            with self._another_store() as store:
+                snapshots.write(store, number, core, position)
         except (OSError, ValueError, MemoryError) as error:
             message = f"no snapshot was written, so opening will take longer: {error}"
             warnings.warn(message, stacklevel=1)
 
-    def add_arms(self, arms: ArmList | TableLike) -> None:
+    def add_arms(self, arms: ArmList | TableLike, *, costs: Costs | None = None) -> None:
         """Add arms. Every process has them from its next call on.
 
         Args:
-            arms: As for `Agent.add_arms`.
+            arms: Their ids, or for arms with features a table. There, a known id gets the new
+                features, and its decisions that still wait are learnt with the old ones.
+            costs: What these arms cost, by their ids.
 
         Examples:
             >>> import tempfile
@@ -365,10 +429,10 @@ class Tracker:
             ...     tracker.agent.arms
             ['news', 'sport']
         """
-        self._agent.add_arms(arms)
+        self._agent.add_arms(arms, costs=costs)
 
     def remove_arms(self, arms: ArmList) -> None:
-        """Remove arms, likewise. Their decisions that still wait are logged, and are not learnt.
+        """Remove arms. Their decisions that still wait are logged, and learnt if they had features.
 
         Args:
             arms: Their ids.
@@ -386,30 +450,84 @@ class Tracker:
 
     def _publish(self, step: Callable[[Core], changes.Change]) -> None:
         """Every process must be able to make a change, so it is first tried on a copy."""
-        change = None
         while True:
             self.flush()
             with self._lock:
-                twin, number = copy.copy(self._replica.core), self._replica.position.changes + 1
-            change, compiled = change or step(twin), twin.runtime.compiled
+                twin, position = copy.copy(self._replica.core), self._replica.position
+            change, compiled, number = step(twin), twin.runtime.compiled, position.changes + 1
             if not (reshapes := change.reshapes(twin)) and isinstance(change, changes.MakeRoom):
                 return
+            if isinstance(change, changes.AddColumns) and not change.more.kinds:
+                return
+            with self._lock:
+                history = self._history.record(change, twin, number)
             changes.make(change, twin)
-            stored = stored_changes.stored(change, twin)
             if reshapes:
                 twin.runtime.warm_up(compiled)
-            with self._lock:
-                self._keep_up()
-                if self._ledger.add_change(number, stored, creation.listed_arms(twin)):
-                    self._replica.follow(self._ledger.progress(), 0)
-                    return
+            if isinstance(change, changes.AddColumns):
+                with self._another_store() as store:
+                    is_done, _ = replacing.switch(store, twin, position, None)
+            else:
+                stored = stored_changes.stored(change, twin)._replace(history=history)
+                with self._lock:
+                    self._keep_up()
+                    is_done = self._store.add_change(number, stored, creation.listed_arms(twin))
+            if is_done:
+                with self._lock:
+                    self._replica.follow(self._store.progress(), 0)
+                return
+
+    @_checking
+    def replace(self, agent: Agent, *, since: float | datetime.datetime | None = None) -> None:
+        """Give every process another agent, with its arms, columns and settings.
+
+        Requests are served meanwhile, and decisions go on waiting. The agent first learns what has
+        finished after the last of this tracker's rows that it has seen.
+
+        Args:
+            agent: Any agent, such as an earlier save, or one that has learnt a part of `log()`. It
+                is copied. Columns that it lacks are ignored from now on.
+            since: A time, as a `datetime` with a zone or in seconds since 1970. The agent does not
+                learn the finished decisions that were made before it.
+
+        Examples:
+            >>> import tempfile
+            >>> from psijax.agent import Agent, Tracker
+            >>> folder, now = tempfile.TemporaryDirectory(), 0
+            >>> with folder, Tracker(f"{folder.name}/a", Agent([7]), clock=lambda: now) as tracker:
+            ...     ticket, now = tracker.choose({}), 600
+            ...     tracker.replace(Agent([7, 8], floor=0.1))
+            ...     tracker.agent.arms, tracker.agent.floor, tracker.agent.rows
+            ([7, 8], 0.1, 1)
+        """
+        _require_agent(agent)
+        if isinstance(since, datetime.datetime) and since.tzinfo is None:
+            raise ValueError("since needs a time zone, such as tzinfo=datetime.UTC")
+        since = since.timestamp() if isinstance(since, datetime.datetime) else since
+        since, core = None if since is None else _seconds("since", since), agent.__getstate__()
+        self.flush()
+        with self._another_store() as store:
+            outline, is_done = creation.outline(core), False
+            learnt = replacing.first_unseen(store, core, since)
+            while not is_done:
+                with self._lock:
+                    self._keep_up()
+                    replacing.adapt(core, self._replica.core)
+                    made, compiled = (
+                        self._replica.position.changes,
+                        self._replica.core.runtime.compiled,
+                    )
+                core.runtime.warm_up(compiled)
+                is_done, learnt = replacing.switch(store, core, Position(learnt, made), outline)
+        self.flush()
 
     def log(self) -> pl.DataFrame:
         """Do `flush`, and return the finished decisions, for `Agent.evaluate` and `learn_log`.
 
         Returns:
             A Polars frame, oldest first. It has the context's columns, and then `allowed`,
-            `arms_above`, `arm`, `place`, `probability`, `reward`, `time` and `id`.
+            `arms_above`, `arm`, `place`, `probability`, `reward`, `time` and `id`. If some row has
+            them, `decision_excluded`, `decision_cost` and `decision_features` follow.
 
         Examples:
             >>> import tempfile
@@ -421,8 +539,8 @@ class Tracker:
             [(7, 1, 1.0, 0.0)]
         """
         self.flush()
-        with schema.reading(self._path) as (database, about):
-            return tracker_log.as_frame(database, about, 0, Ledger(database).progress().finished)
+        with self._store.another().reading() as store:
+            return tracker_log.as_frame(store, store.span()[0], store.progress().finished)
 
     @_checking
     def prune(self, older_than: float) -> int:
@@ -443,17 +561,39 @@ class Tracker:
             ...     tracker.prune(older_than=3600), len(tracker.log()), tracker.agent.rows
             (1, 0, 1)
         """
-        before = self._now() - _seconds("older_than", older_than)
+        age = _seconds("older_than", older_than)
         self.flush()
         with self._lock:
-            claimed = self._claim_snapshot(0)
-        with self._another_connection() as database:
+            claimed, now = self._claim_snapshot(0), self._progress.now
+        with self._another_store() as store:
             assert claimed
-            snapshots.write(database, *claimed)
-            return Ledger(database).drop(before)
+            snapshots.write(store, *claimed)
+            return store.prune(now - age)
+
+    @_checking
+    def copy_to(self, path: Address, *, name: str | None = None) -> None:
+        """Copy all of it as it is at one moment, with the decisions that wait. Requests go on.
+
+        Args:
+            path: An SQLite file or a `postgresql://` address, which has no such tracker yet.
+            name: The copy's name.
+
+        Examples:
+            >>> import tempfile
+            >>> from psijax.agent import Agent, Tracker
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     with Tracker(f"{folder}/shop.db", Agent(["news"])) as tracker:
+            ...         ticket = tracker.choose({})
+            ...         tracker.copy_to(f"{folder}/copy.db")
+            ...     with Tracker(f"{folder}/copy.db") as copied:
+            ...         copied.reward(ticket.id, 1)
+            True
+        """
+        self._require_open()
+        creation.copy(self._store.another(), path, name)
 
     def close(self) -> None:
-        """Close the file. Decisions that wait go on waiting in it. A `with` block does this too.
+        """Close the connection. Decisions that wait go on waiting. A `with` block does this too.
 
         Examples:
             >>> import tempfile
@@ -470,7 +610,7 @@ class Tracker:
             self._is_closed = True
             if self._saver is not None:
                 self._saver.join()
-            self._ledger.database.close()
+            self._store.close()
 
 
 def _seconds(name: str, value: Any, least: float = 0) -> float:
@@ -483,12 +623,24 @@ def _seconds(name: str, value: Any, least: float = 0) -> float:
     return float(value)
 
 
-def _key(id: ArmId, may_be_empty: bool = False) -> str:
-    """An id is found by its text, so the 7 of a request is the "7" of a URL."""
-    key = "" if ids.is_missing(id) else ids.spell(id)
-    if ids.is_many(id) or not (key.strip() or may_be_empty):
-        raise ValueError(f"id must be one text or number that is not empty, got {shown(id)}")
-    return key
+def _require_agent(agent: object) -> None:
+    if not isinstance(agent, Agent):
+        raise ValueError(f"agent must be an Agent, got {shown(agent)}")
+
+
+def _checked_clock(clock: Callable[[], float] | None) -> Callable[[], float] | None:
+    if clock is None or clock is time.time:
+        return None
+    if not callable(clock):
+        raise ValueError(f"clock must be a function such as time.time, got {shown(clock)}")
+    _seconds("the clock's time", clock())
+    return lambda: _seconds("the clock's time", clock())
+
+
+def _spellings(id: ArmId) -> list[str]:
+    if isinstance(id, Ticket):
+        raise ValueError("give the ticket's id, and not the ticket")
+    return requests.spellings(id)
 
 
 def _tickets(keys: list[str], id: ArmId, decisions: list[Decision]) -> list[Ticket]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from psijax.cli.agent.choose import Choose
+from psijax.cli.agent.copying import Copy
 from psijax.cli.agent.evaluate import EvaluateAgent
 from psijax.cli.agent.explain import Explain
 from psijax.cli.agent.learn import Learn
@@ -18,4 +19,5 @@ COMMANDS: dict[str, Any] = {
     "explain": Explain,
     "settings": ShowSettings,
     "status": Status,
+    "copy": Copy,
 }

@@ -41,9 +41,6 @@ class EvaluateAgent(DecisionLogOptions):
             raise ValueError("give either --policy or --always, and not both")
         trained = self.load(self.model) if self.model else None
         agent, log = self.open(trained, needs_probability=True)
-        if not trained and not core_of(agent).arm_columns:
-            # A tracker's log says in which rows these could still be chosen.
-            agent.add_arms(sorted(core_of(agent).ids.removed.recent))
         names = (log.roles[role] for role in ("arm", "reward", "probability"))
         self.give_costs(agent)
         core_of(agent).roles = core_of(agent).roles | log.roles

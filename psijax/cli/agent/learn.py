@@ -29,7 +29,7 @@ class Learn(DecisionLogOptions):
         with holding(self.model) as require_unchanged:
             exists = self.model.exists() and self.model.stat().st_size
             loaded = self.load(self.model, self.add_columns) if exists else None
-            learnt = dict(core_of(loaded).fingerprints.trackers) if loaded else {}
+            learnt = core_of(loaded).fingerprints if loaded else None
             try:
                 agent, log = self.open(loaded, needs_probability=False, learnt=learnt)
             except NoRowsError as error:
@@ -55,7 +55,7 @@ class Learn(DecisionLogOptions):
                 ignore=unneeded,
                 **self.optional_roles(),
             )
-            core_of(agent).fingerprints.trackers.update(learnt)
+            core_of(agent).fingerprints.trackers.update(log.trackers)
             if skipped := agent.skipped - before:
                 report(f"Left out {skipped:,} rows of arms that have been removed")
             require_unchanged()

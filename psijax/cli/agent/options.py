@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from tyro.conf import Positional, UseAppendAction, arg
 
-from psijax._host.sqlite_files import is_database
+from psijax._host.fingerprints import Fingerprints
 from psijax._tables import Table, cells, find, listed, read_table
 from psijax.agent import Agent
 from psijax.agent.agent import agent_of, core_of
@@ -19,6 +19,7 @@ from psijax.agent.decision_log import OPTIONAL, DecisionLog
 from psijax.agent.encoding.encoder import IGNORE
 from psijax.agent.settings import CHANGEABLE, AgentSettings
 from psijax.agent.tracking import replica, tracker_log
+from psijax.agent.tracking.stores.store import Store
 from psijax.cli.output import report
 
 
@@ -211,8 +212,11 @@ class AgentOptions(ChangeableSettings, TableOptions):
 class DecisionLogOptions(AgentOptions):
     """A log of decisions."""
 
-    log: Annotated[Positional[Path], arg(metavar="LOG")]
-    """A table of contexts, each with its arm and its reward, oldest first. Or a tracker's file."""
+    log: Annotated[Positional[str], arg(metavar="LOG")]
+    """A table of contexts, each with its arm and its reward, oldest first. Or a tracker's file or
+    address."""
+    name: str | None = None
+    """The tracker's name, if its database has several."""
     arm: str = "arm"
     """The column of the arms. A model remembers it."""
     reward: str = "reward"
@@ -232,30 +236,34 @@ class DecisionLogOptions(AgentOptions):
         """Return the names that were given for the columns that a log need not have."""
         return {role: name for role in OPTIONAL if (name := getattr(self, role))}
 
-    def _untrained_agent_of_tracker(self) -> Agent | None:
+    def _untrained_agent_of(self, store: Store) -> Agent | None:
         """Return None if the flags ask for other columns or arms."""
         if self.arms:
             return None
-        agent = agent_of(replica.untrained(self.log, self._settings()))
+        agent = agent_of(replica.untrained(store, self._settings()))
         if not (self.ignored() or self.kinds):
             return agent
         if core_of(agent).arm_columns:
             raise ValueError(
-                f"--kinds and --ignore need --arms, as the arms of {self.log} have features"
+                f"--kinds and --ignore need --arms, as the arms of {store.label} have features"
             )
         return None
 
     def open(
-        self, agent: Agent | None, needs_probability: bool, learnt: dict[str, int] | None = None
+        self, agent: Agent | None, needs_probability: bool, learnt: Fingerprints | None = None
     ) -> tuple[Agent, DecisionLog]:
         """Read the log, and make an agent for it if there is none.
 
         `learnt` is as for `tracker_log.as_table`.
         """
-        source: Path | Table = self.log
-        if is_database(self.log):
-            source = tracker_log.as_table(self.log, learnt)
-            agent = agent or self._untrained_agent_of_tracker()
+        source: Path | Table = Path(self.log)
+        trackers: dict[str, int] = {}
+        if tracker_log.is_tracker(self.log):
+            with Store(self.log, self.name).reading() as store:
+                source, trackers = tracker_log.as_table(store, learnt)
+                agent = agent or self._untrained_agent_of(store)
+        elif self.name is not None:
+            raise ValueError(f"--name is for a tracker, and {self.log} is not one")
         asked = {"arm": self.arm, "reward": self.reward, "probability": self.probability}
         asked |= self.optional_roles()
         remembered = core_of(agent).roles if agent else {}
@@ -266,7 +274,7 @@ class DecisionLogOptions(AgentOptions):
         pairs = core_of(agent).arm_columns if agent else None
         log = DecisionLog.split(
             table, asked, remembered, taken, pairs.arm_id if pairs else self.arm_id
-        )
+        )._replace(trackers=trackers)
         labels = (f"{role} = column {table.labels[name]}" for role, name in log.roles.items())
         report(", ".join(labels))
         if agent:

@@ -13,12 +13,15 @@ import numpy as np
 import pytest
 from shop import ARMS
 from support import PAGES, run_python
-from tracked import beliefs, shop, sql, traffic
+from tracked import beliefs, on_both_stores, shop, sql, traffic
 
 import psijax as pj
-from psijax.agent import Agent, Tracker
+from psijax.agent import Agent, StorageError, Tracker
+from psijax.agent.core import Core
 from psijax.agent.encoding.encoder import Encoder
-from psijax.agent.tracking import database, snapshots
+from psijax.agent.tracking import snapshots
+from psijax.agent.tracking.stores import connection, sqlite
+from psijax.agent.tracking.stores.store import Store
 from psijax.cli.saving import holding, require_replaceable
 from psijax.datasets import load_images
 from psijax.recommend import Recommender
@@ -38,6 +41,9 @@ def path(tmp_path):
         ({"wait": float("nan")}, "wait must be"),
         ({"wait": "600"}, "wait must be"),
         ({"default": float("inf")}, "default must be a number"),
+        ({"default": "drop"}, 'It can also be "skip"'),
+        ({"combine": "mean"}, "combine must be one of sum, first, last, max"),
+        ({"name": ""}, "name must be text"),
         ({"clock": 5}, "clock must be a function"),
         ({"clock": lambda: 1.7e18}, "the clock's time must be seconds"),
         ({"agent": "agent.npz"}, "agent must be an Agent"),
@@ -49,6 +55,7 @@ def test_bad_settings_make_no_file(path, options, problem):
     assert not path.exists()
 
 
+@on_both_stores
 def test_bad_requests_and_rewards_leave_no_trace(track, clock):
     tracker = track(shop())
     for options, problem in [
@@ -77,9 +84,11 @@ def test_bad_requests_and_rewards_leave_no_trace(track, clock):
 
 
 @pytest.mark.parametrize("jump", [5, 10**8])
+@on_both_stores
 def test_after_the_clock_jumps_back_learning_goes_on(track, clock, jump):
     tracker = track(shop(), wait=10)
     tickets = traffic([tracker], clock, 20)
+    tracker.flush()
     clock.now -= jump
     assert (tracker.reward(tickets[9].id, 1), tracker.reward(tickets[10].id, 0)) == (False, True)
     tickets += traffic([tracker], clock, 20)
@@ -89,35 +98,36 @@ def test_after_the_clock_jumps_back_learning_goes_on(track, clock, jump):
 def test_a_full_disk_refuses_a_decision_and_loses_none(track, clock, path):
     tracker, tickets = track(shop(), wait=1e4), []
     (pages,) = sql(path, "PRAGMA page_count")[0]
-    tracker._ledger.database.one(f"PRAGMA max_page_count = {pages + 5}")
+    tracker._store._db.one(f"PRAGMA max_page_count = {pages + 5}")
     with pytest.raises(OSError, match="disk is full") as caught:
         tickets.extend(ticket for _ in range(99) for ticket in tracker.rank(ANYONE, 3))
     assert (caught.value.errno, caught.value.filename) == (errno.ENOSPC, str(path))
-    tracker._ledger.database.one("PRAGMA max_page_count = 1000000")
+    tracker._store._db.one("PRAGMA max_page_count = 1000000")
     tickets.append(tracker.choose(ANYONE))
     clock.now += 1e4
     assert tracker.log()["id"].to_list() == [ticket.id for ticket in tickets]
     assert tracker.agent.rows == len(tickets) > 3
 
 
-def test_a_snapshot_that_stops_halfway_leaves_the_old_one(track, clock, path, monkeypatch):
-    steps = snapshots.steps
+@on_both_stores
+def test_a_snapshot_that_stops_halfway_leaves_the_old_one(track, clock, home, monkeypatch):
+    steps, path = Store.write_pieces, home
 
     def halfway(*given):
-        yield next(steps(*given))
+        yield next(steps(*given, size=1000))
         raise OSError(errno.ENOSPC, "The disk is full")
 
     tracker = track(shop(), wait=1)
     monkeypatch.setattr(snapshots, "_LEAST_INTERVAL", 20)
-    monkeypatch.setattr(snapshots, "_PIECE_BYTES", 1000)
     with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        patch.setattr(snapshots, "steps", halfway)
-        patch.setattr(snapshots, "_remove_unused", lambda *_: None)  # as if it were killed
+        patch.setattr(Store, "write_pieces", halfway)
+        patch.setattr(Store, "remove_unused_pieces", lambda *_: None)  # as if it were killed
         traffic([tracker], clock, 30)
+        tracker.flush()
         tracker.close()
     assert "no snapshot was written" in str(caught[0].message)
-    assert sql(path, "SELECT DISTINCT snapshot FROM pieces") == [(0,), (1,)]
+    assert sql(path, "SELECT DISTINCT snapshot FROM pieces ORDER BY 1") == [(0,), (1,)]
     again = track()
     assert beliefs(again.agent) == beliefs(tracker.agent)
     again.prune(1e6)
@@ -125,8 +135,9 @@ def test_a_snapshot_that_stops_halfway_leaves_the_old_one(track, clock, path, mo
     assert beliefs(track().agent) == beliefs(tracker.agent)
 
 
+@on_both_stores
 def test_an_interrupted_lesson_is_not_learnt_twice(track, clock, monkeypatch):
-    tracker, learn = track(shop(), wait=100), Agent.learn
+    tracker, learn = track(shop(), wait=100), Core.learn
     traffic([tracker], clock, 10)
     clock.now += 100
 
@@ -134,14 +145,14 @@ def test_an_interrupted_lesson_is_not_learnt_twice(track, clock, monkeypatch):
         learn(*given)
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
-        patch.setattr(Agent, "learn", interrupted)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Core, "learn", interrupted)
         tracker.flush()
     assert (tracker.agent.rows, beliefs(tracker.agent)) == (10, beliefs(track().agent))
 
 
 def test_a_locked_file_gives_up_and_then_works_again(track, clock, path, monkeypatch):
-    monkeypatch.setattr(database, "LOCK_SECONDS", 0.05)
+    monkeypatch.setattr(connection, "LOCK_SECONDS", 0.05)
     ticket = (tracker := track(shop())).choose(ANYONE)
     with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as other:
         other.execute("BEGIN IMMEDIATE")
@@ -154,14 +165,14 @@ def test_a_locked_file_gives_up_and_then_works_again(track, clock, path, monkeyp
 
 
 def test_the_wal_stays_small(track, clock, path, monkeypatch):
-    monkeypatch.setattr(database, "_WAL_BYTES", 50_000)
-    monkeypatch.setattr(database, "_INSPECTION_SECONDS", 0)
+    monkeypatch.setattr(sqlite, "_WAL_BYTES", 50_000)
+    monkeypatch.setattr(sqlite, "_INSPECTION_SECONDS", 0)
     traffic([track(shop(), wait=5), track()], clock, 200)
     assert os.stat(f"{path}-wal").st_size < 70_000  # noqa: PTH116
 
 
 def test_a_file_that_is_deleted_or_inherited_takes_no_more(track, path, monkeypatch):
-    monkeypatch.setattr(database, "_INSPECTION_SECONDS", 0)
+    monkeypatch.setattr(sqlite, "_INSPECTION_SECONDS", 0)
     tracker = track(shop())
     with monkeypatch.context() as patch:
         patch.setattr(os, "getpid", lambda: 0)
@@ -214,21 +225,29 @@ def test_paths_that_hold_no_tracker(path):
         "DELETE FROM decisions WHERE number = 3",
         "UPDATE decisions SET context = '{' WHERE number = 3",
         "UPDATE decisions SET arm = '\"radio\"' WHERE number = 3",
-        "UPDATE decisions SET reward = 'x' WHERE number = 3",
+        "UPDATE decisions SET reward = 1e99 WHERE number = 3",
         "UPDATE pieces SET bytes = substr(bytes, 1, 900)",
         "UPDATE changes SET kind = 'eval'",
         "DELETE FROM changes",
-        "UPDATE progress SET finished = 'x'",
         "DELETE FROM progress",
-        "DROP TABLE about",
+        "DELETE FROM about",
     ],
 )
-def test_a_file_that_contradicts_itself_is_called_damaged(track, clock, path, statement):
+@on_both_stores
+def test_a_file_that_contradicts_itself_is_called_damaged(track, clock, home, statement):
     with track(shop(), wait=1) as tracker:
         traffic([tracker], clock, 6)
         tracker.agent.floor = 0.1
+    sql(home, statement)
+    with pytest.raises(StorageError, match=r"shop(\.db|\d+) is (damaged|cut short)"):
+        track()
+
+
+@pytest.mark.parametrize("statement", ["UPDATE progress SET finished = 'x'", "DROP TABLE about"])
+def test_a_file_that_breaks_its_schema_is_called_damaged(track, path, statement):
+    track(shop()).close()
     sql(path, statement)
-    with pytest.raises(ValueError, match=r"shop\.db is (damaged|cut short)"):
+    with pytest.raises(StorageError, match=r"shop\.db is damaged"):
         track()
 
 
@@ -250,6 +269,7 @@ def test_a_file_that_is_cut_or_has_a_blank_page_is_refused_or_whole(track, clock
     assert all(str(path) in each for each in refusals)
 
 
+@on_both_stores
 def test_each_decision_keeps_its_wait_when_the_file_gets_a_shorter_one(track, clock):
     with track(shop(), wait=86_400) as tracker:
         tickets = [tracker.choose(ANYONE) for _ in range(100)]
@@ -279,6 +299,7 @@ def test_a_wait_that_an_earlier_release_moved_after_a_jump_is_kept(track, clock,
     assert tracker.log()["reward"].to_list() == [1]
 
 
+@on_both_stores
 def test_a_decision_that_comes_due_while_there_are_no_arms(track, clock):
     tracker = track(shop(), wait=5)
     tracker.choose(ANYONE, allowed=ARMS[:2])
@@ -299,6 +320,7 @@ def test_a_column_can_have_the_name_that_marks_a_vector(track, clock, name, valu
         assert (each.log()[name].to_list(), each.agent.rows) == ([values[0]], 1)
 
 
+@on_both_stores
 def test_a_decision_that_cannot_be_learnt_is_counted_and_passed_over(track, clock, monkeypatch):
     tracker, learn = track(shop(), wait=5), Encoder.one
     for age in (30, 0, 50):
@@ -314,7 +336,7 @@ def test_a_decision_that_cannot_be_learnt_is_counted_and_passed_over(track, cloc
 
 def test_every_connection_syncs_its_checkpoints_to_the_disk_itself(track, path):
     track(shop())
-    with contextlib.closing(database.Database(path)) as reader:
+    with contextlib.closing(sqlite.SqliteConnection(path, "read")) as reader:
         assert reader.one("PRAGMA checkpoint_fullfsync") == (1,)
 
 

@@ -12,11 +12,12 @@ import pytest
 from films import cinema, films, viewers
 from shop import ARMS, SAMPLE, rates
 from support import FIXTURES
-from tracked import START, beliefs, shop, sql, traffic
+from tracked import START, beliefs, on_both_stores, shop, sql, traffic
 
 import psijax as pj
 from psijax.agent import Agent, InputError, Tracker
 from psijax.agent.agent import core_of
+from psijax.agent.core import Core
 from psijax.agent.tracking import snapshots
 
 ANYONE = {"age": 30, "city": "Oslo"}
@@ -27,6 +28,7 @@ def often(monkeypatch):
     monkeypatch.setattr(snapshots, "_LEAST_INTERVAL", 40)
 
 
+@on_both_stores
 def test_a_decision_is_learnt_when_its_wait_ends_with_the_sum_or_the_default(track, clock):
     tracker = track(shop(), wait=60, default=-1)
     twice, zero, never = (tracker.choose(ANYONE) for _ in range(3))
@@ -44,6 +46,7 @@ def test_a_decision_is_learnt_when_its_wait_ends_with_the_sum_or_the_default(tra
     assert beliefs(tracker.agent) == beliefs(expected)
 
 
+@on_both_stores
 def test_from_clicks_alone_two_workers_learn_the_best_arms_and_the_same_model(track, clock, often):
     workers = track(shop(), wait=20), track()
     traffic(workers, clock, 900)
@@ -58,6 +61,7 @@ def test_from_clicks_alone_two_workers_learn_the_best_arms_and_the_same_model(tr
     assert earned > 0.93 * rates(SAMPLE).max(axis=1).mean()
 
 
+@on_both_stores
 def test_workers_agree_although_their_requests_allow_different_arms(track, clock):
     first, second = track(shop(), wait=5), track()
     traffic([first], clock, 60, allowed=ARMS[:2])
@@ -72,6 +76,7 @@ def test_workers_agree_although_their_requests_allow_different_arms(track, clock
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
+@on_both_stores
 def test_the_same_id_gets_the_same_ticket_from_any_worker(track, clock):
     arms = [("a", 1), uuid.UUID(int=5), b"\xff", 2.5, 2**70]
     first, second = track(Agent(arms)), track()
@@ -79,7 +84,7 @@ def test_the_same_id_gets_the_same_ticket_from_any_worker(track, clock):
     assert {ticket.arm for ticket in slate} == set(arms)
     first.remove_arms([one.arm])
     assert second.rank({}, 9, id=slate[0].id) == slate
-    assert second.choose({}, [one.arm], 7) == one
+    assert second.choose({}, id=7) == one
     assert second.reward("7", 1)
     assert second.reward(slate[3].id, 2)
     clock.now += 600
@@ -87,6 +92,7 @@ def test_the_same_id_gets_the_same_ticket_from_any_worker(track, clock):
     assert first.rank({}, 0) == []
 
 
+@on_both_stores
 def test_ids_that_clash_with_a_later_place_are_refused(track, clock):
     tracker = track(shop())
     tracker.rank(ANYONE, 2, id="a")
@@ -99,27 +105,40 @@ def test_ids_that_clash_with_a_later_place_are_refused(track, clock):
     assert tracker.log()["id"].to_list() == ["a", "a#2", "b#2"]
 
 
+@on_both_stores
 def test_of_two_workers_that_race_for_an_id_both_return_the_winner_s_ticket(track, monkeypatch):
     first, second, won = track(shop()), track(), []
-    add = second._ledger.add
+    add = second._store.add
 
     def late(*given):
         won.extend(first.rank(ANYONE, 2, ["news", "film"], id="x"))
         return add(*given)
 
-    monkeypatch.setattr(second._ledger, "add", late)
-    assert second.rank(ANYONE, 2, id="x") == won
+    monkeypatch.setattr(second._store, "add", late)
+    assert second.rank(ANYONE, 2, ["news", "film"], id="x") == won
 
 
-def test_a_run_can_be_repeated_and_workers_draw_apart(track, clock, tmp_path):
+def test_a_simulation_can_be_repeated_and_workers_draw_apart(track, clock, tmp_path):
     def arms(tracker):
         return [tracker.choose(ANYONE).arm for _ in range(40)]
 
     first = arms(track(shop()))
-    with Tracker(tmp_path / "other.db", shop(), clock=clock) as again:
+    (tmp_path / "again").mkdir()
+    with Tracker(tmp_path / "again/shop.db", shop(), clock=clock) as again:
         assert arms(again) == first != arms(track())
 
 
+@pytest.mark.parametrize("has_clock", [False, True])
+@pytest.mark.parametrize("ids", [[None] * 300, range(300)])
+def test_two_trackers_of_equal_agents_draw_independently(tmp_path, clock, has_clock, ids):
+    def arms(name):
+        with Tracker(tmp_path / name, shop(), clock=clock if has_clock else None) as tracker:
+            return np.array([tracker.choose(ANYONE, id=id).arm for id in ids])
+
+    assert 0.17 < np.mean(arms("headline.db") == arms("picture.db")) < 0.5  # 1/3 ± 6 deviations
+
+
+@on_both_stores
 def test_a_call_learns_only_a_little(track, clock):
     tracker = track(shop(), wait=1000)
     traffic([tracker], clock, 300)
@@ -130,6 +149,7 @@ def test_a_call_learns_only_a_little(track, clock):
     assert tracker.agent.rows == 300
 
 
+@on_both_stores
 def test_changes_reach_every_worker_at_the_same_point(track, clock):
     first, second, idle = track(shop(), wait=10), track(), track()
     traffic([first, second], clock, 40)
@@ -153,7 +173,8 @@ def test_changes_reach_every_worker_at_the_same_point(track, clock):
         assert beliefs(agent) == beliefs(first.agent)
 
 
-def test_a_change_that_is_refused_is_not_stored(track, tmp_path):
+@on_both_stores
+def test_a_change_that_is_refused_is_not_stored(track, home):
     tracker = track(shop())
     for change, problem in [
         (lambda: tracker.add_arms(["radio", "news"]), "'news' is there twice"),
@@ -166,18 +187,19 @@ def test_a_change_that_is_refused_is_not_stored(track, tmp_path):
             change()
     with pytest.raises(AttributeError, match="cannot be set"):
         tracker.agent.ridge = 1
-    assert sql(tmp_path / "shop.db", "SELECT changes FROM progress") == [(0,)]
+    assert sql(home, "SELECT changes FROM progress") == [(0,)]
 
 
+@on_both_stores
 def test_a_change_that_loses_a_race_is_checked_again(track, monkeypatch):
     first, second = track(shop()), track()
-    add = second._ledger.add_change
+    add = second._store.add_change
 
     def late(*given):
         first.add_arms(["radio"])
         return add(*given)
 
-    monkeypatch.setattr(second._ledger, "add_change", late)
+    monkeypatch.setattr(second._store, "add_change", late)
     with pytest.raises(ValueError, match="there twice"):
         second.add_arms(["radio"])
     assert track().agent.arms == [*ARMS, "radio"]
@@ -188,10 +210,11 @@ def test_a_copy_of_its_agent_is_an_ordinary_one(track):
     for agent in (given, copy.deepcopy(tracker.agent), pickle.loads(pickle.dumps(tracker.agent))):
         agent.learn(ANYONE, "news", 1)
         assert (type(agent), tracker.agent.rows) == (Agent, 0)
-    with pytest.raises(TypeError, match="open its file in each process"):
+    with pytest.raises(TypeError, match="open it in each process"):
         pickle.dumps(tracker)
 
 
+@on_both_stores
 def test_a_catalogue_with_slates_candidates_and_new_arms(track, clock):
     first, second, alone = track(cinema(), wait=3), track(), cinema()
     fresh, lessons = {"film": "new", "genre": "war", "free": np.int64(1)}, []
@@ -215,6 +238,7 @@ def test_a_catalogue_with_slates_candidates_and_new_arms(track, clock):
     np.testing.assert_allclose(found, expected, atol=0.02 * expected.std())
 
 
+@on_both_stores
 def test_threads_share_a_tracker_and_workers_make_one_file_at_once(track, clock, often):
     together = threading.Barrier(4)
 
@@ -238,6 +262,7 @@ def test_threads_share_a_tracker_and_workers_make_one_file_at_once(track, clock,
         assert beliefs(tracker.agent) == beliefs(workers[0].agent)
 
 
+@on_both_stores
 def test_a_file_keeps_its_agent_and_its_wait_unless_a_wait_is_given(track, clock):
     ticket = track(shop(), wait=50, default=3).choose(ANYONE)
     with pytest.warns(UserWarning, match="differs in its arms and settings"):
@@ -250,18 +275,17 @@ def test_a_file_keeps_its_agent_and_its_wait_unless_a_wait_is_given(track, clock
     assert tracker.log()["reward"].to_list() == [3, 4]
 
 
-def test_pruning_keeps_the_model_and_frees_room_and_an_idle_worker_catches_up(
-    track, clock, tmp_path
-):
+@on_both_stores
+def test_pruning_keeps_the_model_and_frees_room_and_an_idle_worker_catches_up(track, clock, home):
     tracker, idle, pages = track(shop(), wait=10), track(), []
     tracker.add_arms(["radio"])
     tracker.remove_arms(["radio"])
     for _ in range(4):
         traffic([tracker], clock, 200)
         dropped = tracker.prune(older_than=30)
-        pages += sql(tmp_path / "shop.db", "PRAGMA page_count")[0]
+        pages += sql(home, "PRAGMA page_count")[0] if home.endswith(".db") else []
     assert (dropped, len(tracker.log()), tracker.agent.rows) == (200, 21, 790)
-    assert pages[3] < 1.3 * pages[1]
+    assert not pages or pages[3] < 1.3 * pages[1]
     assert beliefs(idle.agent) == beliefs(track().agent) == beliefs(tracker.agent)
     assert tracker.prune(0) == 21
     clock.now += 10
@@ -271,29 +295,30 @@ def test_pruning_keeps_the_model_and_frees_room_and_an_idle_worker_catches_up(
     assert (tracker.log()["id"].to_list(), tracker.agent.rows) == ([ticket.id], 801)
 
 
+@on_both_stores
 def test_pruning_never_parts_a_slate(track, clock, monkeypatch):
     tracker = track(shop(), wait=1)
     for _ in range(20):
         tracker.rank(ANYONE, 3)
     clock.now += 2
     monkeypatch.setattr(tracker, "flush", lambda: None)
-    tracker._quota = 32
+    tracker._progress = tracker._store.progress()
     assert (tracker.agent.rows, tracker.prune(0)) == (32, 30)
     assert track().log()["place"].to_list() == [1, 2, 3] * 10
 
 
-def test_opening_learns_only_what_came_after_the_snapshot(
-    track, clock, often, monkeypatch, tmp_path
-):
+@on_both_stores
+def test_opening_learns_only_what_came_after_the_snapshot(track, clock, often, monkeypatch, home):
     with track(shop(), wait=1) as tracker:
         traffic([tracker], clock, 130)
+        tracker.flush()
     with pytest.raises(ValueError, match="is closed"):
         tracker.reward("any", 1)
-    learn, calls = Agent.learn, []
-    monkeypatch.setattr(Agent, "learn", lambda *given: calls.append(learn(*given)))
+    learn, calls = Core.learn, []
+    monkeypatch.setattr(Core, "learn", lambda *given: calls.append(learn(*given)))
     assert beliefs(track().agent) == beliefs(tracker.agent)
-    assert (tracker.agent.rows, len(calls) < 80) == (129, True)
-    assert sql(tmp_path / "shop.db", "SELECT count(DISTINCT snapshot) FROM pieces") == [(1,)]
+    assert (tracker.agent.rows, 0 < len(calls) < 80) == (129, True)
+    assert sql(home, "SELECT count(DISTINCT snapshot) FROM pieces") == [(1,)]
 
 
 def test_a_file_of_version_1_opens_whole(track, clock, tmp_path):
@@ -327,7 +352,8 @@ def test_a_file_of_version_2_opens_whole(track, clock, tmp_path):
     assert tracker.reward("waits", 9)
 
 
-def test_it_learns_each_place_as_its_log_does_and_keeps_its_columns(track, clock):
+@on_both_stores
+def test_it_learns_each_place_as_its_log_does(track, clock):
     tracker, agent = track(shop(gamma=0), wait=1), shop(gamma=0)
     for context in SAMPLE.to_dicts()[:60]:
         clock.now += 1
@@ -336,5 +362,3 @@ def test_it_learns_each_place_as_its_log_does_and_keeps_its_columns(track, clock
     agent.learn_log(tracker.log())
     assert beliefs(tracker.agent) == beliefs(agent)
     assert pj.policy.effects(core_of(agent).runtime.policy()).attention[1] < 0.5
-    with pytest.raises(InputError, match="cannot take the new columns 'x'"):
-        tracker.agent.add_columns({"x": [1]})

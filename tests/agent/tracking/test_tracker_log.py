@@ -12,7 +12,7 @@ from films import cinema, viewers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from shop import ARMS, SAMPLE
-from tracked import START, shop, traffic
+from tracked import START, on_both_stores, shop, traffic
 
 from psijax.agent import Agent
 from psijax.agent.agent import core_of
@@ -21,6 +21,7 @@ from psijax.agent.tracking import records, tracker_log
 ANYONE = {"age": 30, "city": "Oslo"}
 
 
+@on_both_stores
 def test_the_columns(track, clock):
     tracker = track(shop(), wait=5)
     first, second = tracker.rank(ANYONE, 2, ["film", "news"], id="page")
@@ -59,6 +60,7 @@ def test_judged_on_its_own_slates_a_policy_has_weights_of_one(track, clock, kind
         assert found.ips.effective_size == pytest.approx(120, rel=1e-3)
 
 
+@on_both_stores
 def test_a_row_allows_the_arms_of_its_time(track, clock):
     tracker = track(shop(gamma=0), wait=1)
     traffic([tracker], clock, 60)

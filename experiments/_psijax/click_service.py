@@ -1,18 +1,21 @@
 """A worker of a made-up news service. It answers lines of JSON on a socket that it inherits.
 
-It prints "opening" and then "serving". When its input ends, it learns what is due and saves.
+It prints "opening" and then "serving". When its input ends, it learns what is due and saves. If
+its database fails, it answers `null`.
 """
 
 import contextlib
 import json
+import re
 import socket
 import sys
 import threading
+import time
 from typing import Any
 
 import numpy as np
 
-from psijax.agent import Agent, Tracker
+from psijax.agent import Agent, StorageError, Tracker
 
 ARMS = ["news", "sport", "film", "music", "travel"]
 CITIES = ["Oslo", "Rome", "Lima"]
@@ -37,8 +40,9 @@ def new_agent() -> Agent:
 def _answer(tracker: Tracker, connection: socket.socket) -> None:
     with connection, connection.makefile("rb") as lines, contextlib.suppress(ConnectionError):
         for line in lines:
-            request = json.loads(line)
-            answer = (tracker.choose if "context" in request else tracker.reward)(**request)
+            request, answer = json.loads(line), None
+            with contextlib.suppress(StorageError):
+                answer = (tracker.choose if "context" in request else tracker.reward)(**request)
             connection.sendall(json.dumps(answer).encode() + b"\n")
 
 
@@ -47,12 +51,25 @@ def _accept(tracker: Tracker, listener: socket.socket) -> None:
         threading.Thread(target=_answer, args=(tracker, listener.accept()[0]), daemon=True).start()
 
 
-def main(path: str, wait: str, descriptor: str, saved: str) -> None:
-    """Serve a tracker's file, which the first worker to get there makes."""
+def _opened(home: str, agent: Agent, wait: float) -> Tracker:
+    while True:
+        try:
+            return Tracker(home, agent, wait)
+        except StorageError as error:
+            if not re.match("cannot (reach|use)|the connection", str(error)):
+                raise
+        time.sleep(0.1)
+
+
+def main(home: str, wait: str, descriptor: str, saved: str, skew: str) -> None:
+    """Serve a tracker, which the first worker makes. This process's clock is `skew` s ahead."""
+    true_ns = time.time_ns
+    time.time_ns = lambda: true_ns() + int(skew) * 10**9
+    time.time = lambda: time.time_ns() / 1e9
     agent = new_agent()
     print("opening", flush=True)
-    with Tracker(path, agent, float(wait)) as tracker:
-        tracker.agent.warm_up(len(ARMS))
+    agent.warm_up(len(ARMS))
+    with _opened(home, agent, float(wait)) as tracker:
         listener = socket.socket(fileno=int(descriptor))
         threading.Thread(target=_accept, args=(tracker, listener), daemon=True).start()
         print("serving", flush=True)

@@ -38,7 +38,7 @@ class Server:
             for path in (folder, folder / "password"):
                 shutil.chown(path, "nobody")
         flags = "-D data -U psijax -A scram-sha-256 --pwfile=password -E UTF8 --no-locale --no-sync"
-        line = [found / "initdb", *flags.split()]
+        line = [str(found / "initdb"), *flags.split()]
         subprocess.run(line, check=True, stdout=subprocess.DEVNULL, **self._options)
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
@@ -65,7 +65,7 @@ class Server:
         """Start it, and wait until it answers."""
         import psycopg
 
-        line = [self._programs / "postgres", "-D", "data"]
+        line = [str(self._programs / "postgres"), "-D", "data"]
         line += [f"--{name}={value}" for name, value in self._settings.items()]
         with (self.folder / "log").open("ab") as log:
             self._process = subprocess.Popen(line, stdout=log, stderr=log, **self._options)

@@ -1,7 +1,9 @@
 """The agent beside that of another checkout, in two processes that take turns."""
 
 import contextlib
+import itertools
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -13,6 +15,7 @@ import numpy as np
 import polars as pl
 
 import psijax
+from experiments._psijax import postgres
 from experiments.bakeoff import tasks
 from experiments.benchmark.agent_catalogue import FILMS, random_task
 from experiments.benchmark.agent_round import game_of
@@ -44,7 +47,7 @@ def _worker(checkout: Path, folder: Path) -> Iterator[Callable[[str], float]]:
 
 
 def _compared(
-    baseline: Path, contexts: pl.DataFrame, arms: pl.DataFrame
+    baseline: Path, address: str, contexts: pl.DataFrame, arms: pl.DataFrame
 ) -> Iterator[dict[str, Any]]:
     rng, here = np.random.default_rng(0), Path(psijax.__file__).parents[1]
     log = contexts[rng.integers(len(contexts), size=LOG_ROWS)].with_columns(
@@ -55,15 +58,24 @@ def _compared(
         for part, frame in {"contexts": contexts, "log": log, "arms": arms}.items():
             frame.write_parquet(Path(name, part))
         with _worker(here, Path(name)) as ours, _worker(baseline, Path(name)) as theirs:
-            for job, unit, scale, turns in (
-                ("warm_up", "s", 1, 1),
-                ("rounds", "µs a round", 1e6 / len(contexts), TURNS),
-                ("learn_log", "µs a row", 1e6 / LOG_ROWS, TURNS // 3 + 1),
-            ):
-                times = scale * np.array([[ours(job), theirs(job)] for _ in range(turns)])
+
+            def timed(job: str, title: str, scale: float, turns: int) -> dict[str, Any]:
+                times = np.empty((turns, 2))
+                for turn, (side, run) in itertools.product(range(turns), enumerate([ours, theirs])):
+                    run("decide" if job == "follow" else "nothing")
+                    times[turn, side] = scale * run(job)
                 own, other = np.median(times, axis=0)
-                row = {"arms": len(arms), "job": f"{job}, {unit}", "ours": own, "baseline": other}
-                yield row | {"ratio": np.median(times[:, 0] / times[:, 1])}
+                row = {"arms": len(arms), "job": title, "ours": own, "baseline": other}
+                return row | {"ratio": np.median(times[:, 0] / times[:, 1])}
+
+            micros = 1e6 / len(contexts)
+            yield timed("warm_up", "warm_up, s", 1, 1)
+            yield timed("rounds", "a round, µs", micros, TURNS)
+            yield timed("learn_log", "a row of learn_log, µs", 1e6 / LOG_ROWS, TURNS // 3 + 1)
+            theirs(shlex.join(["track", f"{name}/theirs.db"]))
+            for store, home in {"SQLite": f"{name}/ours.db", "PostgreSQL": address}.items():
+                ours(shlex.join(["track", home]))
+                yield timed("follow", f"another worker's decision from {store}, µs", micros, TURNS)
 
 
 def against_a_checkout(host: Host) -> Report:
@@ -74,6 +86,6 @@ def against_a_checkout(host: Host) -> Report:
         (pl.DataFrame(game.take(ROUNDS, 0).contexts), pl.DataFrame({"id": game.arms})),
         (task.contexts[task.rounds[:ROUNDS]], task.arms.rename({tasks.ID: "id"})),
     ]
-    return "The agent beside a baseline", [
-        row for case in cases for row in _compared(baseline, *case)
-    ]
+    with postgres.running() as server:
+        rows = [row for case in cases for row in _compared(baseline, server.new_database(), *case)]
+    return "The agent beside a baseline, whose tracker is always in SQLite", rows

@@ -1,16 +1,19 @@
 """One version's side of `agent_baseline`. It runs as a script, on whatever psijax is on the path.
 
-For each line of input, which names a job, it prints the seconds that the job took.
+For each line of input, which names a job and its arguments, it prints the seconds that the job took.
 """
 
 import copy
+import shlex
 import sys
+import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import polars as pl
 
-from psijax.agent import Agent
+from psijax.agent import Agent, Tracker
 
 
 def main(folder: Path) -> None:
@@ -30,10 +33,29 @@ def main(folder: Path) -> None:
         (twin := copy.copy(blank)).learn_log(log)
         twin.choose(rows[0])  # which waits for the last rows
 
-    jobs = {"warm_up": agent.warm_up, "rounds": rounds, "learn_log": learn_log}
-    for line in sys.stdin:
+    def track(home: str) -> None:
+        trackers[:] = (Tracker(home, blank, clock=lambda: now) for _ in range(2))
+
+    def decide() -> None:
+        """Be the other workers, and let the waits end."""
+        nonlocal now
+        others = trackers[0]
+        for at, context in enumerate(rows):
+            others.reward(others.choose(context).id, at % 3 == 0)
+        now += 1000
+        others.flush()
+        while any(thread.name == "psijax snapshot" for thread in threading.enumerate()):
+            time.sleep(0.01)
+
+    def follow() -> None:
+        trackers[1].flush()
+        trackers[1].agent.choose(rows[0])
+
+    now, trackers = 0, list[Tracker]()
+    jobs: list[Callable[..., None]] = [agent.warm_up, rounds, learn_log, track, decide, follow]
+    for name, *arguments in map(shlex.split, sys.stdin):
         began = time.perf_counter()
-        jobs.get(line.strip(), int)()
+        {job.__name__: job for job in jobs}.get(name, int)(*arguments)
         print(time.perf_counter() - began, flush=True)
 
 

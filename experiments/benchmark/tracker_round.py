@@ -3,6 +3,8 @@
 The clock ticks once a round, so each round stores a decision and a reward, and learns an old one.
 """
 
+import contextlib
+import copy
 import itertools
 import tempfile
 import threading
@@ -15,7 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from experiments._psijax import labelled_tables
+from experiments._psijax import labelled_tables, postgres
 from experiments._psijax.isolation import isolated
 from experiments.bakeoff import tasks
 from experiments.benchmark.agent_catalogue import random_task
@@ -32,7 +34,7 @@ Rounds = Iterator[tuple[dict[str, Any], Callable[[Any], bool]]]  # contexts, and
 class Tracked:
     """A tracker and its clock."""
 
-    def __init__(self, path: Path, agent: Agent) -> None:
+    def __init__(self, path: Path | str, agent: Agent) -> None:
         self.now = 0.0
         self.tracker = Tracker(path, agent, wait=WAITING, clock=lambda: self.now)
 
@@ -73,33 +75,52 @@ def _is_saving() -> bool:
     return any(thread.name == "psijax snapshot" for thread in threading.enumerate())
 
 
-def _compared(agent: Agent, rounds: Rounds) -> list[dict[str, Any]]:
-    """They take turns, so that a slow spell of the machine hits both."""
-    bare, own = list[tuple[float, bool]](), list[tuple[float, bool]]()
-    with tempfile.TemporaryDirectory() as folder:
-        tracked = Tracked(Path(folder, "timed.db"), agent)
-        with tracked.tracker:
-            for _ in range((WAITING + TURN + ROUNDS) // TURN):
-                turn = list(itertools.islice(rounds, TURN))
-                bare += _timed(partial(_bare, agent), turn)
-                own += _timed(tracked.play, turn)
+def _with_two_commits(agent: Agent, connection: Any, *each: Any) -> None:
+    """The least that any tracker on a server must do."""
+    _bare(agent, *each)
+    for _ in range(2):
+        connection.execute("INSERT INTO plain VALUES (%s)", [1])
+
+
+def _compared(agent: Agent, rounds: Rounds, address: str) -> list[dict[str, Any]]:
+    """They take turns, so that a slow spell of the machine hits all."""
+    import psycopg
+
+    with contextlib.ExitStack() as stack:
+        file = Path(stack.enter_context(tempfile.TemporaryDirectory()), "timed.db")
+        connection = stack.enter_context(psycopg.connect(address, autocommit=True))
+        connection.execute("CREATE TABLE plain (number bigint)")
+        plays: dict[str, Callable[..., None]] = {"bare agent": partial(_bare, agent)}
+        for name, home in {"SQLite": file, "PostgreSQL": address}.items():
+            stack.enter_context((tracked := Tracked(home, agent)).tracker)
+            plays[name] = tracked.play
+        plays["bare agent and two commits"] = partial(
+            _with_two_commits, copy.copy(agent), connection
+        )
+        timed = {name: list[tuple[float, bool]]() for name in plays}
+        for _ in range((WAITING + TURN + ROUNDS) // TURN):
+            turn = list(itertools.islice(rounds, TURN))
+            for name, play in plays.items():
+                timed[name] += _timed(play, turn)
                 while _is_saving():
-                    own += _timed(tracked.play, [next(rounds)])
-    bare, own = bare[WAITING + TURN :], own[WAITING + TURN :]
-    groups = {"bare agent": bare, "tracker": own, "during a snapshot": [t for t in own if t[1]]}
-    times = {name: 1e3 * np.array(each)[:, 0] for name, each in groups.items() if each}
+                    timed[name] += _timed(play, [next(rounds)])
+    timed = {name: own[WAITING + TURN :] for name, own in timed.items()}
+    timed["SQLite, during a snapshot"] = [each for each in timed["SQLite"] if each[1]]
+    times = {name: 1e3 * np.array(own)[:, 0] for name, own in timed.items() if own}
+    bases = {"SQLite": "bare agent", "PostgreSQL": "bare agent and two commits"}
     return [
         {"arms": len(agent.arms), "round": name, "rounds": len(ms), "mean, ms": ms.mean()}
         | {"median": np.median(ms), "99th percentile": np.quantile(ms, 0.99), "longest": ms.max()}
-        | {"mean over the bare agent's": ms.mean() / times["bare agent"].mean()}
+        | ({"ratio of means": ms.mean() / times[bases[name]].mean()} if name in bases else {})
         for name, ms in times.items()
     ]
 
 
 def a_round(host: Host) -> Report:
-    """`choose` and `reward`, against `choose` and `learn`."""
-    table = _compared(*_table(host))
-    table += [row for sizes in CATALOGUES for row in _compared(*_catalogue(*sizes))]
+    """`choose` and `reward`, against `choose` and `learn`. The server syncs each commit."""
+    cases = [partial(_table, host), *(partial(_catalogue, *sizes) for sizes in CATALOGUES)]
+    with postgres.running() as server:
+        table = [row for case in cases for row in _compared(*case(), server.new_database())]
     return "A round through a tracker", table
 
 

@@ -217,7 +217,7 @@ def scores(state: Policy, request: Request) -> Scored:
         if not is_long:
             own = _own_scores(state, request, None)[:2]
             return own, form, roughly(form, *own)
-        some = request.only(sampled(np.arange(len(allowed), dtype=np.int32), _AVERAGED))
+        some = request.only(sampled(np.arange(len(allowed), dtype=np.int32), _AVERAGED))  # type: ignore[arg-type]
         peers = _own_scores(state, some._replace(mask=jnp.ones_like(some.mask)), None)[2]
         # The branch keeps the pass from being fused into the search, which would be far slower.
         rough = jax.lax.cond(

@@ -451,7 +451,7 @@ def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_benchmarks_of_a_tracker(monkeypatch):
+def test_the_benchmarks_of_a_tracker(monkeypatch, postgres_server):
     sizes = {"ROUNDS": 60, "TURN": 10, "WAITING": 10, "DECISIONS": 200, "CATALOGUES": [(60, 32)]}
     for name, size in sizes.items():
         monkeypatch.setattr(tracker_round, name, size)
@@ -460,7 +460,8 @@ def test_the_benchmarks_of_a_tracker(monkeypatch):
     monkeypatch.setattr("psijax.agent.tracking.snapshots._LEAST_INTERVAL", 30)
     host = SimpleNamespace(table=None)
     rounds = [row["round"] for row in tracker_round.a_round(host)[1]]
-    assert rounds[:3] == ["bare agent", "tracker", "during a snapshot"]
+    assert rounds[:3] == ["bare agent", "SQLite", "PostgreSQL"]
+    assert rounds[3:5] == ["bare agent and two commits", "SQLite, during a snapshot"]
     assert [row["decisions"] for row in tracker_round.memory(host)[1]] == [2, 20, 50, 100, 200]
 
 

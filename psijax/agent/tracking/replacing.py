@@ -53,7 +53,8 @@ def adapt(new: Core, old: Core) -> None:
 
 def _also_ignoring(new: Encoder, old: Encoder) -> Encoder:
     lacking = [name for name in old.kinds if name not in new.kinds]
-    return Encoder.from_description(**new.describe() | {"ignored": new.ignored + lacking})
+    described: dict[str, Any] = {**new.describe(), "ignored": new.ignored + lacking}
+    return Encoder.from_description(**described)
 
 
 def switch(

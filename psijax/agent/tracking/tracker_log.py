@@ -103,7 +103,7 @@ def as_frame(store: Store, after: int, last: int) -> pl.DataFrame:
                 continue
             arm, candidate = records.shown_arm(row)
             if row.served:  # which was drawn from nothing
-                allowed = candidate and records.dumps([candidate])
+                allowed = records.dumps([candidate]) if candidate else None
                 above, probability, cost, excluded = [], None, None, None
             elif have_changed:
                 allowed = allowed or arms_then.get(row.changes)
@@ -118,12 +118,12 @@ def as_frame(store: Store, after: int, last: int) -> pl.DataFrame:
                 cells.append(texts.setdefault(value, value) if type(value) is str else value)
         named = {name: _column(kinds[name], contexts.pop(name)) for name in kinds}
         columns = _own_columns(rows, [*map(_readable, offers)])
-    for name, cells in columns.items():
-        if name in TRACKED or cells.null_count() < len(cells):
+    for name, column in columns.items():
+        if name in TRACKED or column.null_count() < len(column):
             name = TRACKED_PREFIX * (name in OCCASIONAL) + name
             while find(name, [*kinds]):
                 name = TRACKED_PREFIX + name
-            named[name] = cells
+            named[name] = column
     has_lists = any(cells.dtype.is_nested() for cells in named.values())
     return (_WithLists if has_lists else pl.DataFrame)(named)
 

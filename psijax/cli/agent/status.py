@@ -59,7 +59,8 @@ def _table(found: dict[str, Any]) -> pl.DataFrame:
     groups += [
         ("replacement", own["time"], {"day": own["time"][:10]}) for own in found["replacements"]
     ]
-    types = dict.fromkeys(["by", "value"], pl.String) | dict.fromkeys(summary.FIGURES, pl.Int64)
+    types: dict[str, Any] = {"by": pl.String, "value": pl.String}
+    types |= dict.fromkeys(summary.FIGURES, pl.Int64)
     types |= {"mean_reward": pl.Float64, "share": pl.Float64, "day": pl.String}
     rows = [(by, value, *map(own.get, [*summary.FIGURES, "day"])) for by, value, own in groups]
     return pl.DataFrame(rows, types, orient="row")

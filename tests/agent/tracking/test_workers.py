@@ -20,16 +20,38 @@ from psijax.agent import Tracker
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the workers inherit a socket")
 
 
-def test_killed_workers_lose_nothing_and_learn_nothing_twice(monkeypatch):
-    for name, value in {"KILLS": 3, "LIFE": 0.7, "WAIT": 0.5, "_WHILE_OPENING": 0}.items():
+@pytest.fixture
+def play(monkeypatch, request, tmp_path_factory):
+    """Run a small form of a benchmark, and check what must hold whatever the trouble."""
+    sizes = {"WORKERS": 2, "KILLS": 3, "STOPS": 1, "REPLACEMENTS": 2, "LIFE": 0.7, "WAIT": 1.5}
+    for name, value in (sizes | {"_WHILE_OPENING": 0}).items():
         monkeypatch.setattr(tracker_crashes, name, value)
-    found = {row["figure"]: row["value"] for row in tracker_crashes.crashes(None)[1]}
-    assert found["kills"] == 3
-    assert found["decisions acknowledged"] > found["clicks acknowledged"] > 0
-    assert found["of those, lost or changed"] == found["of those, lost"] == 0
-    assert found["rewards logged wrongly"] == found["decisions learnt twice, or not at all"] == 0
-    assert found["largest gap to one process, by learn"] == 0
-    assert found["largest gap to one process, by learn_log"] < 1e-3
+    programs = tmp_path_factory.getbasetemp() / "programs of workers"
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(programs))
+
+    def played(trouble, store):
+        server = request.getfixturevalue("postgres_server") if store == "postgres" else None
+        found = tracker_crashes.played(trouble, server)
+        assert found["decisions acknowledged"] > found["clicks acknowledged"] > 0
+        assert found["of those, lost or changed"] == found["of those, lost"] == 0
+        assert found["rewards counted twice, or wrongly"] == 0
+        assert found["decisions learnt twice, or not at all"] == 0
+        assert found["largest gap to one process, by learn"] == 0
+        assert found["largest gap to one process, by learn_log"] < 1e-3
+        return found
+
+    return played
+
+
+@pytest.mark.parametrize("store", ["sqlite", "postgres"])
+def test_killed_workers_and_a_stopped_server_lose_nothing_and_count_nothing_twice(play, store):
+    found = play(tracker_crashes.crash, store)
+    assert (found["kills"], found.get("stops of the server", 0)) == (3, store == "postgres")
+    assert found["calls that failed, and were retried"] > 0
+
+
+def test_a_replacement_under_load_fails_no_request(play):
+    assert play(tracker_crashes.replace, "postgres")["calls that failed, and were retried"] == 0
 
 
 def test_the_app_in_the_docs_serves_under_uvicorn_with_two_workers(tmp_path):
@@ -45,8 +67,8 @@ def test_the_app_in_the_docs_serves_under_uvicorn_with_two_workers(tmp_path):
             return json.load(answer)
 
     def visit(at):
-        ticket = post(f"/choose?id={at}", {"age": 20 + at % 50, "city": "Oslo"})
-        assert post(f"/choose?id={at}", {}) == ticket
+        ticket = post(f"/choose?id={at}", visitor := {"age": 20 + at % 50, "city": "Oslo"})
+        assert post(f"/choose?id={at}", visitor) == ticket
         assert at % 3 or post(f"/reward?id={ticket['id']}")["counted"]
         return ticket["id"], ticket["arm"], ticket["probability"], float(not at % 3)
 
@@ -66,6 +88,12 @@ def test_the_app_in_the_docs_serves_under_uvicorn_with_two_workers(tmp_path):
                     post("/choose", {"age": "old"})
                 with caught.value as answer:
                     assert (answer.code, "column 'age'" in answer.read().decode()) == (400, True)
+                sql(tmp_path / "news.db", "ALTER TABLE early RENAME TO lost")
+                with pytest.raises(urllib.error.HTTPError) as caught:
+                    post("/choose", {})
+                with caught.value as answer:
+                    assert (answer.code, "news.db" in answer.read().decode()) == (500, False)
+                sql(tmp_path / "news.db", "ALTER TABLE lost RENAME TO early")
             finally:
                 server.terminate()
     with Tracker(tmp_path / "news.db", clock=lambda: time.time() + 600) as tracker:

@@ -58,7 +58,11 @@ class PostgresConnection(Connection):
     def __init__(self, address: str, name: str | None) -> None:
         self._name = name = name or DEFAULT_NAME
         super().__init__(f"the tracker {name!r:.60} in {without_password(address)}")
-        self._parameters = _TIMEOUTS | _parsed(address) | {"client_encoding": "utf8"}
+        self._parameters: dict[str, Any] = {
+            **_TIMEOUTS,
+            **_parsed(address),
+            "client_encoding": "utf8",
+        }
         digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:16]
         self._schema, self._key = f"psijax_{digest}", int(digest[:15], 16) * 2
         self._cursor: psycopg.Cursor[Any] | None = None

@@ -196,7 +196,7 @@ class Logged(NamedTuple):
 
     id: str
     time: float
-    probability: float
+    probability: float | None  # None if another arm was served
     cost: float | None
     allowed: str | None
     excluded: str | None

@@ -153,8 +153,8 @@ class Store:
         """Read it."""
         row = self._db.one("SELECT description FROM @about")
         with self.decoding("its description"):
-            name, kinds, first_agent, *others = About(**json.loads(row[0]))
-            return About(str(name), dict(kinds), dict(first_agent), *others)
+            name, kinds, first, latest, given_name = About(**json.loads(row[0]))
+            return About(str(name), dict(kinds), dict(first), latest, given_name)
 
     def configure(self, rules: Rules) -> None:
         """Change those that are given and differ, for the decisions from now on."""
@@ -434,7 +434,7 @@ class Store:
     def tallies(self, over: int) -> list[Tally]:
         """Count the decisions by arm and by day. Those up to `over` are finished."""
         return [
-            Tally(arm, *map(int, counts), float(reward), int(rewards), int(late))
+            Tally._make([arm, *map(int, counts), float(reward), int(rewards), int(late)])
             for arm, *counts, reward, rewards, late in self._db.rows(statements.TALLIES, over=over)
         ]
 

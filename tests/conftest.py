@@ -1,5 +1,6 @@
 import contextlib
 import os
+import zlib
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
@@ -125,7 +126,9 @@ def home(request, tmp_path):
     """Where a tracker is kept: shop.db, unless the test is marked `on_both_stores`."""
     if getattr(request, "param", "sqlite") == "sqlite":
         return str(tmp_path / "shop.db")
-    return request.getfixturevalue("postgres_server").new_database()
+    # A simulation's draws depend on its database's name, which so must not depend on other tests.
+    name = f"shop_{zlib.crc32(request.node.nodeid.encode())}"
+    return request.getfixturevalue("postgres_server").new_database(name=name)
 
 
 @pytest.fixture

@@ -52,11 +52,11 @@ class Server:
         """Return that of a database."""
         return f"postgresql://psijax:{self.password}@127.0.0.1:{self.port}/{database}"
 
-    def new_database(self, options: str = "") -> str:
+    def new_database(self, options: str = "", name: str | None = None) -> str:
         """Make one, and return its address."""
         import psycopg
 
-        name = f"shop{next(self._numbers)}"
+        name = name or f"shop{next(self._numbers)}"
         with psycopg.connect(self.address(), autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name} {options}")
         return self.address(name)

@@ -1,6 +1,6 @@
 """One version's side of `agent_baseline`. It runs as a script, on whatever psijax is on the path.
 
-For each line of input, which names a job and its arguments, it prints the seconds that the job took.
+Each line of input names a job and its arguments. It prints the seconds that the job took.
 """
 
 import copy

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import polars as pl
 
+from psijax._host.addresses import without_password
 from psijax._inputs.host_arrays import is_pandas_frame
 from psijax._tables import ids, lists, nesting
 from psijax._tables.formats.frames import is_frame, read_frame
@@ -90,7 +91,7 @@ def read_table(
         return source._replace(cells=kept)
     if isinstance(source, str | os.PathLike):
         if not (path := Path(source).expanduser()).exists():
-            raise FileNotFoundError(f"the table {path} does not exist")
+            raise FileNotFoundError(f"the table {without_password(path)} does not exist")
         raw = read_path(
             path, _ExpectedNames(expected, _loosely(expected), ignore, keeps_gaps), encoding
         )

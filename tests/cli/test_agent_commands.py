@@ -11,7 +11,7 @@ import pytest
 from films import cinema, films, viewers
 from shop import ARMS, SAMPLE, logged, rates, visitors
 from support import printed_rows
-from tracked import shop, traffic
+from tracked import on_both_stores, on_postgres, shop, traffic
 
 from psijax import cli
 from psijax.agent import Agent
@@ -253,34 +253,103 @@ def test_errors_are_one_line_and_lose_nothing(agent, line, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_the_status_of_a_tracker(agent, track, clock):
-    tracker = track(Agent(["=1+1", "b"]), wait=3600)
-    first, second = tracker.rank({}, 2)
+@on_both_stores
+def test_the_status_of_a_tracker(agent, track, clock, home):
+    tracker = track(Agent(["=1+1", "b"]), wait=3600, default="skip")
+    first, second = (tracker.choose({}, [arm]) for arm in ("=1+1", "b"))
     tracker.reward(first.id, 1)
     tracker.reward(second.id, 1)
     clock.now += 7200
     for id in (first.id, first.id, "unknown"):
         tracker.reward(id, 1)
     tracker.reward(tracker.choose({}, [first.arm]).id, 4)
+    tracker.cancel(tracker.choose({}, [first.arm]).id)
+    for arm in ("=1+1", "b"):
+        tracker.choose({}, [arm])
+    tracker.replace(Agent(["=1+1", "b"]))
     clock.now = 4e9
     tracker.reward(tracker.choose({}, [first.arm]).id, 100)
-    printed = agent("status shop.db")
-    names = [arm.replace("=", "'=") for arm in (first.arm, second.arm)]
+    printed = agent(f"status {home} --plot days.svg")
     assert printed.out.splitlines() == [
-        "by,value,decisions,waiting,mean_reward,late_rewards",
-        "all,,4,1,2.0,2",
-        f"arm,{names[0]},3,1,2.5,2",
-        f"arm,{names[1]},1,0,1.0,0",
-        "day,2023-11-14,2,0,1.0,2",
-        "day,2023-11-15,1,0,4.0,0",
-        "day,2096-10-02,1,1,,0",
+        "by,value,decisions,waiting,mean_reward,late_rewards,share,cancelled,skipped,day",
+        "all,,7,1,2.0,2,1.0,1,2,",
+        "arm,'=1+1,5,1,2.5,2,0.714286,1,1,",
+        "arm,b,2,0,1.0,0,0.285714,0,1,",
+        "day,2023-11-14,2,0,1.0,2,0.285714,0,0,2023-11-14",
+        "day,2023-11-15,4,0,4.0,0,0.571429,1,2,2023-11-15",
+        "day,2096-10-02,1,1,,0,0.142857,0,0,2096-10-02",
+        "arm_by_day,'=1+1,1,0,1.0,2,0.5,0,0,2023-11-14",
+        "arm_by_day,b,1,0,1.0,0,0.5,0,0,2023-11-14",
+        "arm_by_day,'=1+1,3,0,4.0,0,0.75,1,1,2023-11-15",
+        "arm_by_day,b,1,0,,0,0.25,0,1,2023-11-15",
+        "arm_by_day,'=1+1,1,1,,0,1.0,0,0,2096-10-02",
+        "replacement,2023-11-15T00:13:20+00:00,,,,,,,,2023-11-15",
     ]
+    assert "of 2 arms and 0 rows, which then learnt 2 more" in printed.err
+    assert "model replaced" in Path("days.svg").read_text("utf-8")
     assert "1 rewards had an unknown id" in printed.err
     tracker.prune(0)
-    shop().save("m")
-    found = json.loads(agent("status shop.db --json").out)
-    assert (found["decisions"], found["pruned"], found["mean_reward"]) == (1, 3, None)
+    found = json.loads(agent(f"status {home} --json").out)
+    assert (found["decisions"], found["pruned"], found["mean_reward"]) == (1, 6, None)
+
+
+@pytest.mark.filterwarnings("ignore:.*rewards seem to have stopped")
+def test_the_status_warns_when_rewards_are_late_or_have_stopped(agent, track, clock):
+    tracker = track(Agent(["a", "b"]), wait=1)
+    for _ in range(60):
+        tracker.reward(tracker.choose({}).id, 1)
+    assert "warning" not in agent("status shop.db").err
+    tickets = [tracker.choose({}) for _ in range(40)]
+    clock.now += 1
+    assert not any(tracker.reward(ticket.id, 1) for ticket in tickets)
+    printed = agent("status shop.db").err
+    assert "rewards seem to have stopped: none of the 40 decisions since 2023-11-14" in printed
+    assert "many rewards are late: 40 of the 100" in printed
+
+
+@on_postgres
+@pytest.mark.filterwarnings("ignore:the estimates rest on")
+def test_the_commands_take_an_address_and_a_name(agent, track, clock, home, postgres_server):
+    traffic([track(shop(), wait=1, name="news")], clock, 30)
+    printed = agent(f"copy {home} news.db --name news"), agent(f"copy news.db {home} --new-name b")
+    assert [postgres_server.password in each.err for each in printed] == [False, False]
+    for source in ("news.db", f"{home} --name news", f"{home} --name b"):
+        assert json.loads(agent(f"status {source} --json").out)["decisions"] == 30
+        assert json.loads(agent(f"evaluate {source} --json").out)["rows"] == 30
+        assert json.loads(agent(f"learn {source} --model m --json").out)["rows"] == 30
     for line, problem in [
+        (f"status {home}", "does not exist. That database has 'b', 'news'"),
+        (f"copy news.db {home} --new-name b", "exists already"),
+        (f"status {home}x", "cannot reach"),
+        (f"choose m {home}", "does not exist"),
+        (f"settings {home}", "a file is needed"),
+    ]:
+        with pytest.raises(SystemExit, match=problem) as caught:
+            agent(line)
+        assert postgres_server.password not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore:the estimates rest on")
+def test_arms_that_were_removed_count_in_an_estimate_as_they_did_then(agent, track, clock):
+    rewards = {"a": 0.5, "b": 0.5, "c": 0.1, "d": 0.1}
+    tracker = track(Agent(list(rewards), gamma=0))
+    tickets = [tracker.choose({}) for _ in range(200)]
+    for ticket in tickets:
+        tracker.reward(ticket.id, rewards[ticket.arm])
+    tracker.remove_arms(["c", "d"])
+    clock.now += 600
+    by_command = json.loads(agent("evaluate shop.db --policy uniform --json").out)["ips"]["value"]
+    in_python = tracker.agent.evaluate(tracker.log(), policy="uniform").ips.value
+    assert [by_command, in_python] == pytest.approx(
+        [np.mean([rewards[t.arm] for t in tickets])] * 2
+    )
+
+
+def test_a_tracker_s_file_is_not_taken_for_another_kind(agent, track):
+    track(shop()).agent.save("m")
+    for line, problem in [
+        ("status shop.db --plot days.gif", "must end in .png"),
+        ("status shop.db --plot days.png", "no decisions to plot"),
         ("settings shop.db", "If it is a tracker's"),
         ("choose m shop.db", "export its table"),
         ("status log.csv", "not an SQLite"),
@@ -323,3 +392,18 @@ def test_a_tracker_s_catalogue_needs_no_table_of_arms(agent, track, clock):
     assert (made["rows"], len(made["arms"]), made["matches"]) == (40, 62, {"genre": "equal"})
     with pytest.raises(SystemExit, match="need --arms"):
         agent("evaluate shop.db --ignore genre")
+
+
+def test_a_tracker_is_learnt_with_the_prices_of_each_decision_s_time(agent, track, clock):
+    def goods(*prices):
+        return [{"id": id, "price": price} for id, price in enumerate(prices)]
+
+    tracker = track(Agent(goods(1, 9, 1, 9), arm_id="id", gamma=0))
+    for ticket in [tracker.choose({}) for _ in range(150)]:
+        tracker.reward(ticket.id, ticket.arm % 2 == 0)
+    tracker.add_arms(goods(9, 1, 9, 1))
+    agent("learn shop.db --model m")
+    new = [{"id": "cheap", "price": 1}, {"id": "dear", "price": 9}]
+    np.testing.assert_allclose(
+        Agent.load("m").predict({}, candidates=new)["mean"], [1, 0], atol=0.1
+    )

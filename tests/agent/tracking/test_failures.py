@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import pathlib
 import re
 import sqlite3
 import warnings
@@ -145,9 +146,10 @@ def test_an_interrupted_lesson_is_not_learnt_twice(track, clock, monkeypatch):
         learn(*given)
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr(Core, "learn", interrupted)
-        tracker.flush()
+        with pytest.raises(KeyboardInterrupt):
+            tracker.flush()
     assert (tracker.agent.rows, beliefs(tracker.agent)) == (10, beliefs(track().agent))
 
 
@@ -380,3 +382,21 @@ def test_nothing_but_sqlite_opens_a_file_that_is_served(track, path):
     for _ in range(50):
         tracker.choose(ANYONE)
     assert run_python("-c", count).stdout == "(70,)\n"
+
+
+def test_a_user_who_cannot_write_reads_a_file_and_leaves_nothing_beside_it(
+    track, clock, path, monkeypatch
+):
+    with track(shop(), wait=1) as tracker:
+        traffic([tracker], clock, 5)
+    monkeypatch.setattr("os.access", lambda each, _: each != path.parent)
+    (agent := shop()).learn_log(path)
+    with pytest.raises(PermissionError, match="cannot write to it") as caught:
+        track()
+    assert (agent.rows, caught.value.filename) == (5, str(path.parent))
+    assert [*path.parent.iterdir()] == [path]
+
+
+def test_a_windows_network_path_is_refused_as_that():
+    with pytest.raises(OSError, match="is on a network disk"):
+        sqlite._uri(pathlib.PureWindowsPath("//server/share/shop.db"))

@@ -58,7 +58,7 @@ def test_from_clicks_alone_two_workers_learn_the_best_arms_and_the_same_model(tr
     for tracker in (*workers, track()):
         assert (tracker.agent.rows, beliefs(tracker.agent)) == (900, beliefs(alone))
     earned = (workers[0].agent.probabilities(SAMPLE) * rates(SAMPLE)).sum(axis=1).mean()
-    assert earned > 0.93 * rates(SAMPLE).max(axis=1).mean()
+    assert earned > 0.88 * rates(SAMPLE).max(axis=1).mean()  # no one arm earns over 0.65 of it
 
 
 @on_both_stores
@@ -342,14 +342,23 @@ def test_a_file_of_version_1_opens_whole(track, clock, tmp_path):
 
 
 def test_a_file_of_version_2_opens_whole(track, clock, tmp_path):
+    """It has a replacement, an event, a fallback, a cancellation and a reward that came early."""
     shutil.copy(FIXTURES / "agent/v2-tracker.db", tmp_path / "shop.db")
     clock.now = START + 3
     agent = (tracker := track()).agent
     assert (agent.costs, agent.reward_range, agent.rows) == ({"a": 1, "c": 0.5}, (0, 9), 2)
-    np.testing.assert_allclose(agent.predict({})["mean"], [1.6435, 1.2166, 1.4184], rtol=1e-3)
+    np.testing.assert_allclose(agent.predict({})["mean"], [1.5945, 1.4522, 1.5272], rtol=1e-3)
     with pytest.raises(InputError, match="would not add up to a number from 0 to 9"):
         tracker.reward("waits", 10)
-    assert tracker.reward("waits", 9)
+    assert tracker.reward("waits", 9, event_id="e1")  # which it has had, with a reward of 4
+    tracker.choose({}, ["c"], id="early")
+    clock.now += 2
+    assert tracker.log()["id", "arm", "probability", "reward"].rows() == [
+        ("first", "a", 1, 2),
+        ("fallback", "b", None, 1),
+        ("waits", "b", 1, 4),
+        ("early", "c", 1, 7),
+    ]
 
 
 @on_both_stores

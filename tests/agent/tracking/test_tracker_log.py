@@ -140,3 +140,42 @@ def test_a_context_is_encoded_alike_as_it_came_from_the_file_and_from_the_log(en
     }
     table = encoder.read(pl.DataFrame(columns), [])
     np.testing.assert_array_equal(encoder.many(table).dense(), expected)
+
+
+def test_a_context_may_have_both_id_and_decision_id(track, clock):
+    context = {"id": "user", "decision_id": "theirs"}
+    tracker = track(Agent(["a", "b"], [context], kinds=dict.fromkeys(context, "ignore")), default=4)
+    ticket = tracker.choose(context)
+    clock.now += 600
+    log = tracker.log()
+    assert log["id", "decision_id", "decision_decision_id"].rows() == [
+        ("user", "theirs", ticket.id)
+    ]
+    with pytest.warns(UserWarning, match="too few"):
+        assert tracker.agent.evaluate(log).logged.value == 4
+
+
+def test_a_log_with_tags_and_vectors_is_written_as_csv_and_learnt_alike(track, clock, tmp_path):
+    contexts = [{"tags": ["a,b", "é"][: at % 3], "taste": [at / 7, -1]} for at in range(20)]
+    tracker = track(agent := Agent(["a", "b"], contexts, kinds={"tags": "tags"}))
+    for at, context in enumerate(contexts):
+        tracker.reward(tracker.choose(context).id, at % 3)
+    clock.now += 600
+    tracker.log().write_csv(tmp_path / "log.csv")
+    agent.learn_log(tmp_path / "log.csv")
+    found, expected = (each.predict(contexts[2])["mean"] for each in (agent, tracker.agent))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@on_both_stores
+def test_a_tracker_is_learnt_once_and_what_was_pruned_meanwhile_is_named(track, clock, home):
+    tracker, agent = track(shop(), wait=1), shop()
+    traffic([tracker], clock, 20)
+    agent.learn_log(home)
+    with pytest.warns(UserWarning, match="no new finished decisions"):
+        agent.learn_log(home)
+    traffic([tracker], clock, 30)
+    assert (agent.rows, tracker.prune(older_than=9.5)) == (20, 40)
+    with pytest.warns(UserWarning, match="20 decisions were pruned from .* before this agent"):
+        agent.learn_log(home)
+    assert agent.rows == 30

@@ -24,6 +24,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 # about it. Child processes inherit this. XLA aborts on an unknown flag, hence the probe.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if "XLA_FLAGS" not in os.environ:
     quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
     if run_python("-c", "import jax; jax.numpy.ones(2) + 1", **quick).returncode == 0:

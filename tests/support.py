@@ -1,6 +1,7 @@
 """Independent truth, and the algorithms that the shared suites run over."""
 
 import ast
+import contextlib
 import csv
 import io
 import json
@@ -195,3 +196,13 @@ def lowered_products(function, state, platform):
     products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
     return products
+
+
+@contextlib.contextmanager
+def optimised():
+    """Compile as for users, and not as quickly as the rest of the suite does."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)

@@ -66,9 +66,8 @@ def main(home: str, wait: str, descriptor: str, saved: str, skew: str) -> None:
     true_ns = time.time_ns
     time.time_ns = lambda: true_ns() + int(skew) * 10**9
     time.time = lambda: time.time_ns() / 1e9
-    agent = new_agent()
+    (agent := new_agent()).warm_up(len(ARMS))
     print("opening", flush=True)
-    agent.warm_up(len(ARMS))
     with _opened(home, agent, float(wait)) as tracker:
         listener = socket.socket(fileno=int(descriptor))
         threading.Thread(target=_accept, args=(tracker, listener), daemon=True).start()

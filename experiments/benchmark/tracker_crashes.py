@@ -5,7 +5,6 @@ import contextlib
 import copy
 import itertools
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -96,10 +95,7 @@ class Service(NamedTuple):
         arguments = self.home, WAIT, descriptor, self.folder / f"{number}.npz", skew
         command = [sys.executable, "-m", click_service.__name__, *map(str, arguments)]
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        # So that a new worker does not compile for most of its life.
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(self.folder / "programs")}
-        own = cache | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"} | os.environ
-        with subprocess.Popen(command, pass_fds=[descriptor], env=own, **pipes) as process:
+        with subprocess.Popen(command, pass_fds=[descriptor], **pipes) as process:
             try:
                 if f"{until}\n" not in (process.stdout or ()):
                     raise RuntimeError(f"a worker ended before it was {until}")
@@ -144,7 +140,7 @@ def replace(
     with ThreadPoolExecutor(WORKERS) as pool:
         list(pool.map(start, range(WORKERS)))
     with Tracker(service.home) as tracker:
-        tracker.agent.warm_up()
+        tracker.agent.warm_up(len(ARMS))
         for client in clients:
             client.seconds.clear()  # which they have spent waiting for a first worker
         for turn in range(REPLACEMENTS):

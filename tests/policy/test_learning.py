@@ -2,14 +2,17 @@
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from policies import FILMS, KEY, ROWS, XS, films, log_for, small, trained
-from support import assert_close, sample
+from support import assert_close, optimised, sample
 
 import psijax as pj
+from psijax._xla.jit import IN_ORDER, ONE_THREAD, jit_with_options
+from psijax._xla.one_kernel import FEW_KERNELS
 from psijax.policy.parts.priors import rescaled
 
 
@@ -175,23 +178,28 @@ def test_lesser_own_parts_learn_what_they_can(settings):
 
 @pytest.mark.slow
 def test_it_stays_sound_over_ten_million_rounds():
-    means = np.float32([1000.03, 1000.04, 1000.02])
+    means = jnp.float32([1000.03, 1000.04, 1000.02])
 
-    def env(key, _):
-        x, noise = jax.random.normal(key, (2,))
-        return pj.envs.Round(x[None], means + 0.1 * x + 0.2 * noise, means)
+    def step(state, given):
+        key, (x, noise) = given
+        arm, _ = pj.policy.choose(key, state, x[None])
+        return pj.policy.update(state, x[None], arm, means[arm] + 0.1 * x + 0.2 * noise), arm
 
-    state = pj.policy.init(3, XS[:, :1])
+    def play(state, key):
+        keys = jax.random.split(key, 10**6 + 1)
+        return jax.lax.scan(step, state, (keys[1:], jax.random.normal(keys[0], (10**6, 2))))
+
     # The suite's own settings would make this several times as slow.
-    run = jax.jit(
-        lambda state, start: pj.envs.rollout(KEY, state, env, 10**6, start=start),
-        compiler_options={"xla_backend_optimization_level": 2},
-    )
-    for start in range(0, 10**7, 10**6):
-        state, record = run(state, start)
+    with optimised():
+        run, state = (
+            jit_with_options(ONE_THREAD | IN_ORDER | FEW_KERNELS)(play),
+            pj.policy.init(3, XS[:, :1]),
+        )
+        for key in jax.random.split(KEY, 10):
+            state, choices = run(state, key)
     found, widths = pj.policy.predict(state, [1])
     assert (state.rows, state.skipped) == (10**7, 0)
-    assert np.mean(record.choice == 1) > 0.99
+    assert np.mean(choices == 1) > 0.99
     assert abs(found[1] - 1000.14) < 0.002
     assert 0 < widths[1] < 0.001
     assert_close(pj.policy.effects(state).noise, 0.2, 0.002)

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from psijax._tables import listed
+from psijax.agent import changes
 from psijax.agent.arm_ids import key_of
 from psijax.agent.core import Core
 from psijax.agent.encoding.encoder import IGNORE, Encoder
@@ -48,6 +49,8 @@ def adapt(new: Core, old: Core) -> None:
     if new.arm_columns and old.arm_columns:
         encoder = _also_ignoring(new.arm_columns.encoder, old.arm_columns.encoder)
         new.arm_columns = dataclasses.replace(new.arm_columns, encoder=encoder)
+    if old.room > new.room and 2 * len(new.ids) >= len(old.ids):
+        changes.MakeRoom(old.room).apply(new)  # so that the workers' programs may still fit
     new.refresh()
 
 

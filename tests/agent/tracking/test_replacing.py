@@ -13,6 +13,7 @@ from shop import ARMS, SAMPLE
 from tracked import START, beliefs, on_both_stores, shop, traffic
 
 from psijax.agent import Agent, InputError
+from psijax.agent.agent import core_of
 from psijax.agent.tracking import replacing, snapshots
 
 pytestmark = on_both_stores
@@ -212,3 +213,15 @@ def test_new_arms_bring_a_new_column_to_every_worker(track, clock):
     assert (second.agent.arm_kinds, second.agent.costs) == (first.agent.arm_kinds, {2: 1})
     assert ("stars" in second.agent.arm_kinds, second.agent.rows) == (True, 10)
     assert beliefs(second.agent, [{}]) == beliefs(track().agent, [{}])
+
+
+def test_workers_that_have_warmed_up_compile_nothing_for_an_agent_of_the_same_kind(
+    track, clock, compilations
+):
+    (tracker := track(shop(), wait=1)).agent.warm_up()
+    traffic([tracker], clock, 5)
+    programs = core_of(tracker.agent).runtime.programs
+    track().replace(shop())
+    compilations.clear()
+    traffic([tracker], clock, 50)
+    assert (core_of(tracker.agent).runtime.programs, compilations) == (programs, [])

@@ -152,7 +152,7 @@ def test_a_context_may_have_both_id_and_decision_id(track, clock):
         ("user", "theirs", ticket.id)
     ]
     with pytest.warns(UserWarning, match="too few"):
-        assert tracker.agent.evaluate(log).logged.value == 4
+        assert tracker.agent.evaluate(log, policy="uniform").logged.value == 4
 
 
 def test_a_log_with_tags_and_vectors_is_written_as_csv_and_learnt_alike(track, clock, tmp_path):

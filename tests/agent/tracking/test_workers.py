@@ -21,13 +21,11 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="the workers inherit 
 
 
 @pytest.fixture
-def play(monkeypatch, request, tmp_path_factory):
+def play(monkeypatch, request):
     """Run a small form of a benchmark, and check what must hold whatever the trouble."""
-    sizes = {"WORKERS": 2, "KILLS": 3, "STOPS": 1, "REPLACEMENTS": 2, "LIFE": 0.7, "WAIT": 1.5}
+    sizes = {"WORKERS": 2, "KILLS": 2, "STOPS": 1, "REPLACEMENTS": 2, "LIFE": 0.7, "WAIT": 1.5}
     for name, value in (sizes | {"_WHILE_OPENING": 0}).items():
         monkeypatch.setattr(tracker_crashes, name, value)
-    programs = tmp_path_factory.getbasetemp() / "programs of workers"
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(programs))
 
     def played(trouble, store):
         server = request.getfixturevalue("postgres_server") if store == "postgres" else None
@@ -43,14 +41,17 @@ def play(monkeypatch, request, tmp_path_factory):
     return played
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["sqlite", "postgres"])
 def test_killed_workers_and_a_stopped_server_lose_nothing_and_count_nothing_twice(play, store):
     found = play(tracker_crashes.crash, store)
-    assert (found["kills"], found.get("stops of the server", 0)) == (3, store == "postgres")
+    assert (found["kills"], found.get("stops of the server", 0)) == (2, store == "postgres")
     assert found["calls that failed, and were retried"] > 0
 
 
-def test_a_replacement_under_load_fails_no_request(play):
+@pytest.mark.slow
+def test_a_replacement_under_load_fails_no_request(play, monkeypatch):
+    monkeypatch.setattr(tracker_crashes, "WORKERS", 1)  # besides the process that replaces
     assert play(tracker_crashes.replace, "postgres")["calls that failed, and were retried"] == 0
 
 

@@ -46,9 +46,10 @@ def _worker(checkout: Path, folder: Path) -> Iterator[Callable[[str], float]]:
         yield run
 
 
-def _compared(
+def compared(
     baseline: Path, address: str, contexts: pl.DataFrame, arms: pl.DataFrame
 ) -> Iterator[dict[str, Any]]:
+    """Time each job on both sides, for one agent. The address is of an empty database."""
     rng, here = np.random.default_rng(0), Path(psijax.__file__).parents[1]
     log = contexts[rng.integers(len(contexts), size=LOG_ROWS)].with_columns(
         arm=arms["id"][rng.integers(len(arms), size=LOG_ROWS)],
@@ -87,5 +88,5 @@ def against_a_checkout(host: Host) -> Report:
         (task.contexts[task.rounds[:ROUNDS]], task.arms.rename({tasks.ID: "id"})),
     ]
     with postgres.running() as server:
-        rows = [row for case in cases for row in _compared(baseline, server.new_database(), *case)]
+        rows = [row for case in cases for row in compared(baseline, server.new_database(), *case)]
     return "The agent beside a baseline, whose tracker is always in SQLite", rows

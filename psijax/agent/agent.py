@@ -78,8 +78,13 @@ class Agent:
         skipped: The number of rewards left out, since their arm had been removed or a tracker
             could not learn them.
         costs: The cost of each arm that has one. Assign a dict to replace them all.
-        floor: The setting, which can be read and changed at any time. So can `alpha`, `gamma`,
-            `half_life`, `budget`, `unknown` and `reward_range`, and no other.
+        alpha: This setting and those below can be read and changed at any time. No other can.
+        gamma: How strongly the probabilities favour the best score.
+        floor: The least probability of an allowed arm.
+        half_life: The rows learnt over which a row's weight halves, or None.
+        budget: The most that a choice may cost on average, or None.
+        unknown: "raise" or "ignore", for a column that it does not know.
+        reward_range: The lowest and the highest reward, or None.
 
     Examples:
         >>> from psijax.agent import Agent

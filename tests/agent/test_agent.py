@@ -106,16 +106,16 @@ def test_rewards_may_come_in_any_order():
     assert np.mean(best[0] == best[1]) > 0.97
 
 
-def test_a_half_life_follows_a_change():
-    mistakes = []
-    for half_life in (None, 50):
-        agent, wrong = Agent(ARMS, SAMPLE, half_life=half_life), 0
-        for step in range(1200):
-            arm, right = agent.choose(ONE).arm, ARMS[step >= 900]
-            agent.learn(ONE, arm, arm == right)
-            wrong += arm != right
-        mistakes.append(wrong)
-    assert 2 * mistakes[1] < mistakes[0]
+def test_a_half_life_follows_a_drift():
+    """It is too slow to be taken for a shift, which is followed without a half-life too."""
+    rewards = np.linspace(0, 1, 4000) + np.tile([-3, 3], 2000)
+    log, errors = pl.DataFrame(ONE | {"arm": "news", "reward": rewards}), []
+    for half_life in (None, 200):
+        agent = Agent(ARMS, SAMPLE, half_life=half_life)
+        agent.learn_log(log)
+        errors.append(1 - agent.predict(ONE)["mean"][0])
+    # With weights that halve every 200 rows, the mean row is 200/log 2 old.
+    assert errors == pytest.approx([0.5, 200 / np.log(2) / 4000], abs=0.04)
 
 
 def test_an_arm_that_is_forgotten_is_tried_again():

@@ -226,7 +226,8 @@ def test_a_leak_is_not_called_reliable():
     assert "not reliable" in repr(found)
     with pytest.warns(UserWarning, match="known only after the choice"):
         own = agent.evaluate(leaky(1)).ips
-    assert not own.reliable or own.low < 0.2 < own.high
+    # It avoids the arm that was paid, so its interval must allow for all of those rows.
+    assert own.high == pytest.approx(leaky(1)["reward"].mean(), abs=0.02)
 
 
 def test_doubts_are_voiced():

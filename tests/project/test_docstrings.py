@@ -41,8 +41,12 @@ def test_arguments_and_results_are_described(name):
     if inspect.isclass(value) and section(value, "Args"):
         assert listed(value, "Args") == list(inspect.signature(value).parameters)
         assert listed(value, "Attributes") == [
-            each for each, member in vars(value).items() if isinstance(member, property)
+            each
+            for each, member in vars(value).items()
+            if isinstance(member, property) and each[0] != "_"
         ]
+    elif inspect.isclass(value) and issubclass(value, Exception):
+        assert issubclass(value, ValueError)  # which earlier releases raised, and programs catch
     elif inspect.isclass(value):
         fields = (
             value._fields

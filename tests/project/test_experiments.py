@@ -8,8 +8,10 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import polars as pl
 import pytest
 import scipy.stats
+from support import ROOT
 
 import psijax as pj
 from experiments import neural_gradients
@@ -19,6 +21,7 @@ from experiments._psijax.plots import Line, Panel
 from experiments.bakeoff import tasks
 from experiments.benchmark import (
     adaptive_and_sparse,
+    agent_baseline,
     agent_catalogue,
     agent_round,
     bilinear,
@@ -622,3 +625,16 @@ def test_the_benchmark_sets_each_path_beside_its_yardstick(experiment, monkeypat
     assert [len(table) for table in rows.values()] == [8, 10, 6, 12, 1]
     assert {row["same arms"] for row in rows["ranking"]} == {"100.0%"}
     assert rows["compiling"][0]["compilations"] == 2
+
+
+@pytest.mark.slow
+def test_the_benchmark_against_a_baseline(monkeypatch, postgres_server, tmp_path):
+    """Its workers are real processes, so here only the smaller of its two cases is run."""
+    for name, size in {"LOG_ROWS": 60, "TURNS": 1}.items():
+        monkeypatch.setattr(agent_baseline, name, size)
+    given = pl.DataFrame({"age": range(40)}), pl.DataFrame({"id": ["a", "b"]})
+    rows = list(agent_baseline.compared(ROOT, postgres_server.new_database(), *given))
+    jobs = [row["job"].split(",")[0].split()[-1] for row in rows]
+    assert jobs == ["warm_up", "round", "learn_log", "SQLite", "PostgreSQL"]
+    with pytest.raises(ValueError, match="must be a checkout of psijax"):
+        next(agent_baseline.compared(tmp_path, "", *given))

@@ -11,6 +11,7 @@ from jax import Array
 
 from psijax.bilinear.forms import Form, form_of
 from psijax.bilinear.matches import Query
+from psijax.linalg import matmul
 from psijax.policy.parts.catalogue import Catalogue
 from psijax.policy.parts.columns import Columns
 from psijax.policy.parts.priors import LEVEL, Evidence, Priors, rescaled, theta_and_removed
@@ -72,14 +73,15 @@ class SharedPart(Pytree):
             diagonal=model.diagonal * deviations**2,
             rows=model.rows * deviations[None],
         )
-        form = form_of(scaled, x)
-        if not plan.matches:
-            return form
-        # A prior mean m adds A⁻¹Λm to θ. The model leaves it out, since the noise sets its size.
-        priors = deviations[: len(form.mean)] ** 2
-        is_match = np.arange(len(priors)) > plan.z_dim
-        pull = jnp.where(is_match, self.match_mean * noise / priors, 0)
-        return form._replace(mean=form.mean + form.times(pull))
+        if plan.matches:
+            # A prior mean m adds A⁻¹Λm to θ. The model leaves it out, as the noise sets its size.
+            at = slice(1 + plan.z_dim, plan.shared_shape[1])  # the matches, times x's 1
+            pull = self.match_mean * noise / deviations[at] ** 2
+            low_rank = matmul(scaled.rows[:, at], pull)
+            low_rank = low_rank if scaled.core is None else matmul(scaled.core, low_rank)
+            theta = scaled.theta + matmul(low_rank, scaled.rows)
+            scaled = scaled._replace(theta=theta.at[at].add(scaled.diagonal[at] * pull))
+        return form_of(scaled, x)
 
     def tuned(self, rewards: RewardScale, kept: Array) -> Self:
         """Weigh the evidence, and move the model to the new priors."""

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from psijax._tables.named_columns import read_table
+from psijax.agent import Agent
 from psijax.agent.encoding import kind_inference, values
 from psijax.agent.encoding.column_kinds import Number
 from psijax.agent.encoding.encoder import Encoder
@@ -140,7 +141,7 @@ def test_a_context_that_is_refilled_is_read_again():
     assert (ENCODER.one(context) != first).any()
     first = ENCODER.one({"age": cell})
     cell[()] = 50
-    assert ENCODER.one({"age": cell}) == ENCODER.one({"age": 50}) != first
+    assert [*ENCODER.one({"age": cell})] == [*ENCODER.one({"age": 50})] != [*first]
 
 
 ROW = st.fixed_dictionaries(
@@ -220,3 +221,16 @@ def test_bad_files_are_named(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         dense(ENCODER, tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(("rows", "words"), [(12, 1), (1000, 150)])
+def test_numbers_with_a_word_among_them_get_a_warning_that_names_the_cell(rows, words):
+    prices = ["POA" if 3 <= at < 3 + words else str(at + 0.5) for at in range(rows)]
+    with pytest.warns(UserWarning, match="row 4.*'price'.*category, since 'POA' is no number"):
+        assert Agent([1], {"price": prices}).kinds == {"price": "category"}
+
+
+def test_a_point_that_may_part_thousands_is_refused_beside_decimal_commas(tmp_path):
+    (path := tmp_path / "arms.csv").write_text("id;price;views\n1;5,55;1.200\n2;1,94;800\n")
+    with pytest.raises(ValueError, match=r"line 2.*'views'.*'1\.200'"):
+        Agent(path, arm_id="id")

@@ -241,7 +241,7 @@ def test_a_file_that_contradicts_itself_is_called_damaged(track, clock, home, st
         traffic([tracker], clock, 6)
         tracker.agent.floor = 0.1
     sql(home, statement)
-    with pytest.raises(StorageError, match=r"shop(\.db|\d+) is (damaged|cut short)"):
+    with pytest.raises(StorageError, match=r"shop(\.db|_\d+) is (damaged|cut short)"):
         track()
 
 
@@ -345,7 +345,10 @@ def test_every_connection_syncs_its_checkpoints_to_the_disk_itself(track, path):
 def test_the_docs_backup_of_a_file_in_use_opens_whole(track, clock, path, monkeypatch):
     tickets = traffic([tracker := track(shop(), wait=5)], clock, 30)
     monkeypatch.chdir(path.parent)
-    sql(path, re.search(r'sqlite3 shop.db "(.*?)"', PAGES["tracker-operations.md"].read_text("utf-8"))[1])
+    sql(
+        path,
+        re.search(r'sqlite3 shop.db "(.*?)"', PAGES["tracker-operations.md"].read_text("utf-8"))[1],
+    )
     clock.now += 5
     with Tracker("copy.db", clock=clock) as copy:
         assert copy.log()["id"].to_list() == [ticket.id for ticket in tickets]

@@ -220,8 +220,7 @@ def test_workers_that_have_warmed_up_compile_nothing_for_an_agent_of_the_same_ki
 ):
     (tracker := track(shop(), wait=1)).agent.warm_up()
     traffic([tracker], clock, 5)
-    programs = core_of(tracker.agent).runtime.programs
     track().replace(shop())
     compilations.clear()
     traffic([tracker], clock, 50)
-    assert (core_of(tracker.agent).runtime.programs, compilations) == (programs, [])
+    assert (core_of(tracker.agent).runtime.plan.arms, compilations) == (8, [])

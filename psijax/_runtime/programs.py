@@ -23,7 +23,7 @@ from psijax._xla.jit import (
     stay_on_this_thread,
 )
 from psijax._xla.one_kernel import FEW_KERNELS, one_kernel
-from psijax._xla.packing import Packed, Packing, Record
+from psijax._xla.packing import Packed, Packing, WordLayout
 from psijax.policy import choosing, learning, reports, reshaping, shortlist
 from psijax.policy.parts.budget import Budget
 from psijax.policy.scoring import Request
@@ -98,7 +98,7 @@ class Programs:
         self.learnt, self.fixed = Packing(like._replace(catalogue=None)), Packing(like.catalogue)
         # Otherwise all requests of a call share one array of costs.
         self.has_costs_in_records = not shortlist.is_needed(plan.arms)
-        self.row = Record(
+        self.row = WordLayout(
             **{"arm": "i4", "has_features": "i4", "reward": "f4", "weight": "f4", "place": "i4"},
             x=("f4", 1 + plan.dim),
             features=("f4", plan.row_dim),
@@ -122,9 +122,9 @@ class Programs:
         self.write: Any = jit_with_options(FAST_COMPILE, True)(self._write)
         self.rows_of: Any = jit_with_options(FAST_COMPILE | ONE_THREAD)(self._rows_of)
 
-    def _request(self, listed: int) -> Record:
+    def _request(self, listed: int) -> WordLayout:
         """Return the record of a request. With no `places`, it is none."""
-        return Record(
+        return WordLayout(
             **{"places": "i4", "waits": "i4", "budget": "f4"},
             bits=("u4", choosing.DRAWS),
             x=("f4", 1 + self.plan.dim),

@@ -14,7 +14,7 @@ Head = Sequence[tuple[int, list[str]]]  # the first rows that are not blank, wit
 Lines = Sequence[tuple[int, str]]  # the same, not yet split
 
 
-class Start(NamedTuple):
+class TableStart(NamedTuple):
     """Where a table starts: at its header, or at its first row if it has none."""
 
     number: int
@@ -33,7 +33,7 @@ class HeaderRules(Protocol):
     def matches(self, cells: Sequence[str]) -> int:
         """Return how well a row fits the names that are expected, or 0 if it does not."""
 
-    def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> Start | None:
+    def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> TableStart | None:
         """Find the start if no row matches. With None, the first full row is the header."""
 
     def require(self, table: RawTable) -> None:
@@ -46,29 +46,29 @@ class HeaderRules(Protocol):
         """Whether a JSON object with this key is a row, and no wrapper of a list of rows."""
 
 
-def find_in_text(file: InputFile, lines: Lines, rules: HeaderRules) -> tuple[str, Start]:
+def find_in_text(file: InputFile, lines: Lines, rules: HeaderRules) -> tuple[str, TableStart]:
     """Return the delimiter and the start of a text file."""
     delimiter, number, cells = max(_splits(lines), key=lambda each: rules.matches(each[2]))
     if rules.matches(cells):
-        return delimiter, Start(number, len(cells), cells)
+        return delimiter, TableStart(number, len(cells), cells)
     delimiter = usual_delimiter([line for _, line in lines])
     head = [(number, split_line(line, delimiter)) for number, line in lines]
     return delimiter, rules.guess(str(file), head, delimiter, file.name) or _likeliest(head, rules)
 
 
-def find_in_rows(source: str, head: Head, rules: HeaderRules) -> Start:
+def find_in_rows(source: str, head: Head, rules: HeaderRules) -> TableStart:
     """Return the start of rows that are split already."""
     best = _likeliest(head, rules)
     return best if rules.matches(best.header or ()) else rules.guess(source, head, "", "") or best
 
 
-def _likeliest(head: Head, rules: HeaderRules) -> Start:
+def _likeliest(head: Head, rules: HeaderRules) -> TableStart:
     """Return the row that matches best, or else the first that is about as full as most."""
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
     full = max(sorted(filled)[len(filled) // 2] - 1, min(max(filled), 2))
     best = max(range(len(head)), key=lambda at: (rules.matches(head[at][1]), filled[at] >= full))
     number, cells = head[best]
-    return Start(number, len(cells), cells)
+    return TableStart(number, len(cells), cells)
 
 
 def _splits(lines: Lines) -> Iterator[tuple[str, int, list[str]]]:

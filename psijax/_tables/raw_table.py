@@ -45,7 +45,7 @@ class RawTable(NamedTuple):
     # Takes the positions to load, and those of them that no row may stop short of.
     load: Callable[[Sequence[int], Collection[int]], LoadedColumns]
     decimal_comma: bool = False  # whether the layout says that 1,234 is not a thousand
-    order: Any = None  # as in `header.Start`
+    order: Any = None  # as in `header.TableStart`
 
     @property
     def is_empty(self) -> bool:

@@ -76,7 +76,7 @@ def _cut(words: Any, types: Iterable[tuple[tuple[int, ...], np.dtype]]) -> list[
     return arrays
 
 
-class Record:
+class WordLayout:
     """Named fields of 32 bits, which travel as words.
 
     Each is given as a dtype, or as a dtype and then a shape. The scalars must come first.

@@ -57,7 +57,7 @@ def probabilities(
     for row, (offer, (probs,)) in zip(
         found, core.forecasts(xs, offers, ["probabilities"], budget), strict=True
     ):
-        row[offer.members] = probs
+        row[offer.members] = probs / (probs.sum() or 1)  # in float64, as NumPy's `choice` needs
     return found[slice(None) if context is None else 0, ids.slots]
 
 

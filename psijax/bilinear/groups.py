@@ -29,7 +29,7 @@ _SWEEP_FLOATS = BLOCK_FLOATS // 4
 _MOST_OPEN = 0.4
 
 
-class Request(NamedTuple):
+class RankingTask(NamedTuple):
     """What is to be ranked, for n contexts."""
 
     forms: Form
@@ -72,7 +72,7 @@ def cast(zs: Contexts, dtype: DTypeLike) -> Contexts:
     return zs.astype(dtype) if isinstance(zs, Array) else zs
 
 
-def none_found(k: int, request: Request) -> Best:
+def none_found(k: int, request: RankingTask) -> Best:
     """Return k empty places for each context."""
     ids = loop_constant((len(request.forms.mean), k), jnp.int32(-1), request)
     return ids.astype(request.alpha.dtype) * jnp.inf, ids
@@ -80,7 +80,7 @@ def none_found(k: int, request: Request) -> Best:
 
 def score_open(
     groups: Groups,
-    request: Request,
+    request: RankingTask,
     ceilings: Array,
     best: Best,
     table: Array | None = None,

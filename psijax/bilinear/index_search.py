@@ -19,7 +19,7 @@ from psijax._xla.indexing import sliced, take_few_rows, take_rows
 from psijax._xla.vmap import in_any_lane
 from psijax.bilinear.all_arms import BLOCK_FLOATS
 from psijax.bilinear.bounds import shared_weights
-from psijax.bilinear.groups import Groups, Request, score_open
+from psijax.bilinear.groups import Groups, RankingTask, score_open
 from psijax.bilinear.index_bounds import Bound, bound, by_decoded_norms, by_members, by_stored_norms
 from psijax.bilinear.index_codes import CodeBlock, Codes
 from psijax.selection import Best
@@ -49,7 +49,7 @@ class _Stage(NamedTuple):
         return jnp.where(own >= 0, own + segment[:, None] * (arms // len(places)), -1)
 
 
-def search(request: Request, codes: Codes, none: Best) -> Best:
+def search(request: RankingTask, codes: Codes, none: Best) -> Best:
     """Fill each context's empty places with its best arms."""
     (forms, alpha, zs, _), (count, k) = request, none[0].shape
     head, whole = _stages(codes, count)
@@ -121,7 +121,7 @@ def _middle(codes: Codes, reach: _Reach, length: int) -> CodeBlock:
 
 def _ceilings(
     stage: _Stage,
-    request: Request,
+    request: RankingTask,
     codes: Codes,
     reach: _Reach,
     method: _Method,

@@ -49,7 +49,7 @@ def top_k(
             own_arms = groups.cast(zs, state.dtype) if zs.ndim == 2 else sliced(zs, first, count)
             scores = for_all_arms(partial(Form.ucb_scores, alpha=alpha), state, own, own_arms)
             return selection.top_k(scores, k, allowed)
-        request = groups.Request(forms_of(state, dense(own)), alpha, zs, allowed)
+        request = groups.RankingTask(forms_of(state, dense(own)), alpha, zs, allowed)
         best = groups.none_found(k, request)
         if codes is not None:
             return index_search.search(request, codes, best)

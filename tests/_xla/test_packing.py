@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from psijax._xla.packing import Packing, Record
+from psijax._xla.packing import Packing, WordLayout
 
 FLOATS = st.lists(st.floats(width=32, allow_nan=False), min_size=3, max_size=3)
 LIKE = {
@@ -15,7 +15,7 @@ LIKE = {
     "long": np.zeros(2000, "f"),
     "none": np.zeros((0, 2), "f"),
 }
-PACKING, RECORD = Packing(LIKE), Record(n="i4", r="f4", x=("f4", 3), rest=("i4", 2, 1))
+PACKING, RECORD = Packing(LIKE), WordLayout(n="i4", r="f4", x=("f4", 3), rest=("i4", 2, 1))
 repack, read = jax.jit(lambda packed: PACKING.pack(PACKING.unpack(packed))), jax.jit(RECORD.read)
 
 

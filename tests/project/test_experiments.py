@@ -443,6 +443,7 @@ def test_the_agent_s_benchmarks(experiment, monkeypatch):
 @pytest.mark.slow
 def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
     sizes = {"SIZES": [60], "DIM": 32, "ALLOWED": 9, "FILMS": 50, "ROUNDS": 20, "TIMED": 4}
+    sizes |= {"_CHANGES": 1}
     for name, size in sizes.items():
         monkeypatch.setattr(agent_catalogue, name, size)
     monkeypatch.setattr(agent_catalogue, "isolated", lambda job, *given: (job(*given), 1e9))

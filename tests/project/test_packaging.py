@@ -44,7 +44,7 @@ def test_every_import_is_a_declared_dependency():
         for name in names
     ]
     declared = {
-        re.split("[>=]", name)[0].replace("-", "_") for name in project["dependencies"] + extras
+        re.split(r"[\[>=]", name)[0].replace("-", "_") for name in project["dependencies"] + extras
     }
     sources = [*(ROOT / "psijax").rglob("*.py"), *(ROOT / "experiments").rglob("*.py")]
     used = {parts[0] for path in sources for parts in imports(path)}

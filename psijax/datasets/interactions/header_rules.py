@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from psijax._tables.cells import PLACEHOLDERS, TRUTHS
-from psijax._tables.header import Head, Start
+from psijax._tables.header import Head, TableStart
 from psijax._tables.names import fold
 from psijax._tables.raw_table import RawTable
 from psijax.datasets.interactions import column_names, roles, slates
@@ -30,7 +30,7 @@ class InteractionHeader(NamedTuple):
         """A row with no ids is no interaction."""
         return False
 
-    def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> Start:
+    def guess(self, source: str, head: Head, delimiter: str, file_name: str) -> TableStart:
         """Find the start of a table whose header, if it has one, has no known names."""
         is_movielens = delimiter == "::" or re.fullmatch(r"u\w?\.(data|base|test)", file_name)
         by_order = is_movielens and not (self.choice and self.choice.has_ids)
@@ -63,7 +63,7 @@ class InteractionHeader(NamedTuple):
         return self.remembered if self.remembered and self.remembered.width == width else None
 
 
-def _find_start(source: str, head: Head, rules: InteractionHeader) -> Start:
+def _find_start(source: str, head: Head, rules: InteractionHeader) -> TableStart:
     width = statistics.mode(len(cells) for _, cells in head[len(head) // 2 :])
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
     first = next((at for at, count in enumerate(filled) if count > 1), 0)
@@ -71,7 +71,7 @@ def _find_start(source: str, head: Head, rules: InteractionHeader) -> Start:
         full = len(cells) >= width - 1 and filled[at] > 1 and _are_words(cells)
         named = full and any(map(column_names.is_surely_heading, cells))
         if named and (at == first or _is_header(head[at:])):
-            return Start(number, len(cells), cells)
+            return TableStart(number, len(cells), cells)
     order = rules.in_order(width)
     if not order:
         first = next((at for at, count in enumerate(filled) if count >= max(filled) - 1 > 0), first)
@@ -96,7 +96,7 @@ def _find_start(source: str, head: Head, rules: InteractionHeader) -> Start:
             )
     elif not is_header and not any(column_names.user_rank(cell) is not None for cell in cells):
         raise ValueError(_no_header(source, head[first:], could_be=True))
-    return Start(number, len(cells), cells if is_header or not order else None, order)
+    return TableStart(number, len(cells), cells if is_header or not order else None, order)
 
 
 def check_override(source: str, header: Sequence[str], choice: ColumnChoice | None) -> None:

@@ -25,7 +25,7 @@ from experiments.benchmark.agent_round import game_of
 from experiments.benchmark.machine import Host, Report
 from psijax.agent import Agent, Tracker
 
-ROUNDS, TURN, WAITING, DECISIONS = 50_000, 250, 1000, 1_000_000
+ROUNDS, TURN, WAITING, DECISIONS = 10_000, 250, 1000, 1_000_000
 CATALOGUES = (2000, 32), (100_000, 64)
 
 Rounds = Iterator[tuple[dict[str, Any], Callable[[Any], bool]]]  # contexts, and what each arm earns

@@ -78,9 +78,9 @@ class Agent:
         skipped: The number of rewards left out, since their arm had been removed or a tracker
             could not learn them.
         costs: The cost of each arm that has one. Assign a dict to replace them all.
-        alpha: This setting and those below can be read and changed at any time. No other can.
+        floor: This setting and those below can be read and changed at any time. No other can.
+        alpha: The weight of uncertainty in an arm's score.
         gamma: How strongly the probabilities favour the best score.
-        floor: The least probability of an allowed arm.
         half_life: The rows learnt over which a row's weight halves, or None.
         budget: The most that a choice may cost on average, or None.
         unknown: "raise" or "ignore", for a column that it does not know.

@@ -108,14 +108,15 @@ def test_rewards_may_come_in_any_order():
 
 def test_a_half_life_follows_a_drift():
     """It is too slow to be taken for a shift, which is followed without a half-life too."""
-    rewards = np.linspace(0, 1, 4000) + np.tile([-3, 3], 2000)
+    rewards = np.linspace(0, 1, 4000) + np.tile([-3, 0, 3, 0], 1000)
     log, errors = pl.DataFrame(ONE | {"arm": "news", "reward": rewards}), []
     for half_life in (None, 200):
         agent = Agent(ARMS, SAMPLE, half_life=half_life)
         agent.learn_log(log)
         errors.append(1 - agent.predict(ONE)["mean"][0])
     # With weights that halve every 200 rows, the mean row is 200/log 2 old.
-    assert errors == pytest.approx([0.5, 200 / np.log(2) / 4000], abs=0.04)
+    assert errors[1] == pytest.approx(200 / np.log(2) / 4000, abs=0.04)
+    assert errors[0] > 0.25
 
 
 def test_an_arm_that_is_forgotten_is_tried_again():

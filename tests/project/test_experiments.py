@@ -337,8 +337,9 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
     pytest.importorskip("vowpalwabbit")
     monkeypatch.setattr("experiments.bakeoff.tasks._FACTORS", 2)
     monkeypatch.setattr("experiments.bakeoff.catalogues.TURNOVER_FILMS", [60])
-    # Even users like even films, which have three of six genres. A document shows its grade.
-    liked = [f"{u},{film},5,1" for u in range(40) for film in range(u % 2, 60, 2)]
+    # Even users like even films, which have three of six genres. Later films are liked more often.
+    pairs = [(user, film) for user in range(40) for film in range(user % 2, 60, 2)]
+    liked = [f"{u},{film},5,1" for u, film in pairs if (u // 2 + film // 2) % 6 <= film // 10]
     films = [f"{at},A ({1950 + at}),{'abcdef'[at % 6]}" for at in range(60)]
     files = {
         "ratings.csv": ["userId,movieId,rating,timestamp", *liked],
@@ -349,13 +350,13 @@ def test_the_bakeoff_plays_arms_with_features(experiment, tmp_path, monkeypatch)
         (tmp_path / name).write_text("\n".join(lines))
     line = "bakeoff --movielens ratings.csv --letor letor.txt --rounds 200 --runs 1"
     found = experiment(line, plots=2)
-    # Guessing would earn 50 in each.
+    # Guessing would earn 29 among the films, and 50 among the documents, which show their grades.
     for name, each in found["catalogues"].items():
         rewards = {player: runs[0] for player, runs in each["rewards"].items()}
-        assert rewards.pop("agent") > (150 if name == "queries" else 70)
-        assert rewards.pop("policy") > (150 if name == "queries" else 70)
-        assert rewards.pop("agent with no match") > 50
-        assert rewards[each["best"]] == max(rewards.values()) > 50
+        assert rewards.pop("agent") > (150 if name == "queries" else 58)
+        assert rewards.pop("policy") > (150 if name == "queries" else 58)
+        assert rewards.pop("agent with no match") > 40
+        assert rewards[each["best"]] == max(rewards.values()) > 40
     assert list(found["catalogues"]) == ["genres", "embeddings", "queries"]
     assert found["turnover"][0]["before"] > 0.25
 

@@ -49,7 +49,7 @@ def test_every_import_is_a_declared_dependency():
     sources = [*(ROOT / "psijax").rglob("*.py"), *(ROOT / "experiments").rglob("*.py")]
     used = {parts[0] for path in sources for parts in imports(path)}
     renamed = {"faiss", "orbax"}  # as faiss-cpu and orbax-checkpoint
-    assert used - sys.stdlib_module_names - declared == {"psijax", "experiments", *renamed}
+    assert used - sys.stdlib_module_names - declared == {"experiments", *renamed}
 
 
 def test_the_wheel_runs_from_a_folder_with_its_own_experiments(tmp_path):

@@ -232,5 +232,5 @@ def test_numbers_with_a_word_among_them_get_a_warning_that_names_the_cell(rows, 
 
 def test_a_point_that_may_part_thousands_is_refused_beside_decimal_commas(tmp_path):
     (path := tmp_path / "arms.csv").write_text("id;price;views\n1;5,55;1.200\n2;1,94;800\n")
-    with pytest.raises(ValueError, match=r"line 2.*'views'.*'1\.200'"):
+    with pytest.raises(ValueError, match=r"line 2, column 3 \(views\): '1\.200' could have"):
         Agent(path, arm_id="id")

@@ -25,8 +25,6 @@ from psijax.state import Pytree, State, lower_rewards
 # The priors' starts, over the noise: of an arm's bias, of all its slopes together, and of all the
 # common slopes. With few arms a start that is too wide is refuted slowly, so theirs is less.
 _BIAS, _SLOPES, _COMMON, _SLOPES_AN_ARM = 0.15, 2.5, 1.0, 0.2
-# Where arms have features, those explain most. So all arms' slopes together start at no more.
-_SLOPES_OF_ALL = 4.0
 # In standard deviations of the rewards: the least that their mean counts as lying from a limit.
 _LEAST_ROOM, _MOST_STRETCH = 0.1, 3.0
 _POOLING_STEPS = 8
@@ -66,8 +64,6 @@ class OwnPrior(Pytree):
             return Priors.starting_at(starts, groups, is_slope.astype(jnp.int32))
 
         slopes = jnp.minimum(_SLOPES, _SLOPES_AN_ARM * arms)
-        if plan.arm_dim:
-            slopes = jnp.minimum(slopes, _SLOPES_OF_ALL / arms)
         return cls(
             own=priors(breadth * _BIAS, slopes * float(plan.own_dim > 1)),
             common=priors(LEVEL, _COMMON * plan.pools_slopes),

@@ -23,7 +23,7 @@ from psijax.state import Pytree, State
 # That of a product of the context with one of the last two is so many times theirs.
 _CONTEXT, _ARM, _MATCH, _PRODUCT = 0.3, 0.5, 1.0, 0.5
 # What a context's best match is expected to add before any row, in deviations of the noise.
-_MATCH_MEAN = 2.0
+_MATCH_MEAN = 3.0
 
 
 class SharedPart(Pytree):

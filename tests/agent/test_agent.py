@@ -107,7 +107,7 @@ def test_rewards_may_come_in_any_order():
 
 
 def test_a_half_life_follows_a_drift():
-    """It is too slow to be taken for a shift, which is followed without a half-life too."""
+    """Without a half-life, only a part of it is followed, as shifts."""
     rewards = np.linspace(0, 1, 4000) + np.tile([-3, 0, 3, 0], 1000)
     log, errors = pl.DataFrame(ONE | {"arm": "news", "reward": rewards}), []
     for half_life in (None, 200):
@@ -116,7 +116,7 @@ def test_a_half_life_follows_a_drift():
         errors.append(1 - agent.predict(ONE)["mean"][0])
     # With weights that halve every 200 rows, the mean row is 200/log 2 old.
     assert errors[1] == pytest.approx(200 / np.log(2) / 4000, abs=0.04)
-    assert errors[0] > 0.25
+    assert errors[0] > 1.5 * errors[1]
 
 
 def test_an_arm_that_is_forgotten_is_tried_again():

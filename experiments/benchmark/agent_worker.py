@@ -23,7 +23,7 @@ def main(folder: Path) -> None:
     agent = Agent(
         arms if has_features else arms["id"], contexts, arm_id="id" if has_features else None
     )
-    blank = copy.copy(agent)
+    blank, now, trackers = copy.copy(agent), 0, list[Tracker]()
 
     def rounds() -> None:
         for at, context in enumerate(rows):
@@ -51,7 +51,6 @@ def main(folder: Path) -> None:
         trackers[1].flush()
         trackers[1].agent.choose(rows[0])
 
-    now, trackers = 0, list[Tracker]()
     jobs: list[Callable[..., None]] = [agent.warm_up, rounds, learn_log, track, decide, follow]
     for name, *arguments in map(shlex.split, sys.stdin):
         began = time.perf_counter()

@@ -91,7 +91,7 @@ def _compared(agent: Agent, rounds: Rounds, address: str) -> list[dict[str, Any]
         connection = stack.enter_context(psycopg.connect(address, autocommit=True))
         connection.execute("CREATE TABLE plain (number bigint)")
         plays: dict[str, Callable[..., None]] = {"bare agent": partial(_bare, agent)}
-        for name, home in {"SQLite": file, "PostgreSQL": address}.items():
+        for name, home in {"SQLite": str(file), "PostgreSQL": address}.items():
             stack.enter_context((tracked := Tracked(home, agent)).tracker)
             plays[name] = tracked.play
         plays["bare agent and two commits"] = partial(

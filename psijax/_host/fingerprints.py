@@ -145,10 +145,10 @@ class HashedRows(NamedTuple):
 
 def _in_sequence(rolling: int, hashes: np.ndarray, arms: np.ndarray) -> tuple[np.ndarray, int]:
     """Return the hashes mixed with the rows before them, and the rolling hash after the last."""
-    steps = np.append(np.uint64(rolling), (hashes ^ arms) * np.uint64(_MIX))
-    rollings = steps.copy()
-    for back in range(1, 64 // _SHIFT):
-        rollings[back:] += steps[:-back] << np.uint64(back * _SHIFT)
+    rollings, back = np.append(np.uint64(rolling), (hashes ^ arms) * np.uint64(_MIX)), 1
+    while back * _SHIFT < 64:  # each turn doubles the rows that a hash takes in
+        rollings[back:] += rollings[:-back] << np.uint64(back * _SHIFT)
+        back *= 2
     return (rollings[:-1] + hashes) * np.uint64(_MIX) >> np.uint64(32), int(rollings[-1])
 
 

@@ -18,6 +18,7 @@ from psijax._xla.jit import (
     FASTEST_COMPILE,
     IN_ORDER,
     NO_HOISTING,
+    OFTEN_CALLED,
     ONE_THREAD,
     jit_with_options,
     stay_on_this_thread,
@@ -109,11 +110,12 @@ class Programs:
 
         # A long pass over the arms is a program by itself, the only one that is fully optimised.
         self.draws_in_rounds = like.nbytes <= 4 * _ONE_THREAD_FLOATS
-        short = FAST_COMPILE | ONE_THREAD | IN_ORDER | FEW_KERNELS
+        short = FAST_COMPILE | OFTEN_CALLED | IN_ORDER | FEW_KERNELS
         over_all = short if self.draws_in_rounds else IN_ORDER | NO_HOISTING
         seldom = FASTEST_COMPILE if like.nbytes <= 4 * _FEW_FLOATS else FAST_COMPILE
         self.round: Any = jit_with_options(short, True)(self._round)
-        self.tune: Any = jit_with_options(seldom | ONE_THREAD, True)(self._tune)
+        # XLA's own library, which `FEW_KERNELS` leaves out, is slow at summing over the arms.
+        self.tune: Any = jit_with_options(seldom | ONE_THREAD | FEW_KERNELS, True)(self._tune)
         self.serve: Any = jit_with_options(over_all, True, (1, 2))(self._serve)
         self.serve_listed: Any = jit_with_options(short, True, (1, 2))(self._serve)
         self.forecast: Any = jit_with_options(over_all, static=(1, 2))(self._forecast)

@@ -27,6 +27,12 @@ if jax.__version_info__ < (0, 12):
 FASTEST_COMPILE = FAST_COMPILE | {"xla_backend_optimization_level": 0}
 # For kernels that take less time than handing half of one to another thread.
 ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# For a short program that is called very often. Each call sets up some buffers for each sum in it,
+# and XLA would split every long sum in two.
+OFTEN_CALLED = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_backend_optimization_level": 2,
+}
 # For a program so short that running two kernels at once costs more than it saves.
 IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # For a loop of passes over long arrays, where computing a thing again is quicker than reading it.

@@ -88,9 +88,19 @@ def forms_of(state: State, xs: Array) -> Form:
     return lax.map(partial(_probe, state), xs)
 
 
-def form_of(model: Factored, x: Array) -> Form:
-    """Return the form of one context."""
-    return _contract(model, True, x)
+def weighted_form(model: Factored, weights: Array) -> Form:
+    """Return the form of rows with the entries `weights[i, j]` · z[j], for a model with no members.
+
+    For x ⊗ z, each column of the weights is x.
+    """
+
+    def contracted(rows: Array, weights: Array) -> Array:
+        terms = rows.reshape(len(rows), *weights.shape) * weights[None]
+        return _sum_of_rows(jnp.moveaxis(terms, 1, 0))
+
+    (mean,), rows = contracted(model.theta[None], weights), contracted(model.rows, weights)
+    (diagonal,) = contracted(jnp.broadcast_to(model.diagonal, (1, weights.size)), weights**2)
+    return _assembled(mean, diagonal, rows, model.core, rows[:0])
 
 
 def rows_in_form(state: State, dz: int) -> int:
@@ -115,13 +125,19 @@ def _contract(model: Factored, is_alone: bool, x: Array) -> Form:
         diagonal = matmul(x * x, model.diagonal.reshape(shape))
     else:
         diagonal = jnp.broadcast_to(model.diagonal * linalg.squared_norms(x), mean.shape)
-    if model.core is None and len(rows):
-        return _from_matrix(mean, jnp.diag(diagonal) + matmul(rows.T, rows))
     members = rows[:0]
     if model.members is not None:
         errors, shifts, scale = model.members
         members = scale * (contracted(errors) + matmul(shifts, rows))
-    return Form(mean, diagonal, rows, rows[:, :0] if model.core is None else model.core, members)
+    return _assembled(mean, diagonal, rows, model.core, members)
+
+
+def _assembled(
+    mean: Array, diagonal: Array, rows: Array, core: Array | None, members: Array
+) -> Form:
+    if core is None and len(rows):
+        return _from_matrix(mean, jnp.diag(diagonal) + matmul(rows.T, rows))
+    return Form(mean, diagonal, rows, rows[:, :0] if core is None else core, members)
 
 
 def _probe(state: State, x: Array) -> Form:

@@ -49,5 +49,6 @@ def pick(rough: Array, seed: Array) -> Array:
     size, parts = -(-len(rough) // _SAMPLE), lax.iota(jnp.int32, _SAMPLE)
     draws = mix((seed * _SAMPLE + parts).astype(jnp.uint32)) % size
     some = parts * size + draws.astype(jnp.int32)
-    ids = jnp.append(best, jnp.where(jnp.all(some[:, None] != best[None], axis=1), some, -1))
+    is_new = jnp.all(some[:, None] % len(maxima) != groups[None], axis=1)
+    ids = jnp.append(best, jnp.where(is_new, some, -1))
     return jnp.where(ids < len(rough), ids, -1)

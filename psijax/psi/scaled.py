@@ -179,6 +179,8 @@ def _orthonormalise(rows: Array, root: Array, scales: Array, count: Array) -> _O
     def by_qr(_: Any, rows: Array, scales: Array, used: Array) -> tuple[Array, Array]:
         columns, triangle = linalg.qr(bases.scale(rows, lax.rsqrt(scales)).T)
         basis = jnp.where(used[:, None], bases.scale(columns.T, jnp.sqrt(scales)), 0)
+        # Otherwise XLA may keep a scan's basis transposed, and turn it twice in every round.
+        basis = lax.optimization_barrier(basis.ravel()).reshape(basis.shape)
         triangle = jnp.where(used[None, :], triangle, linalg.identity_like(triangle))
         return basis, linalg.invert_lower(triangle.T)
 

@@ -106,7 +106,7 @@ class StablePSI(BufferedPSI):
         return mean + moved, (outside + inside) / self.floor
 
     def _solve(self, x: Array) -> Array:
-        return self._apply(matmul(self.root.T, self.root), x) / self.floor
+        return self._apply(linalg.core_product(self.root.T, self.root), x) / self.floor
 
     def _noise(self, key: Array) -> Array:
         return self._correlate(jax.random.normal(key, (self.dim,), self.dtype))
@@ -133,8 +133,9 @@ class StablePSI(BufferedPSI):
 
     def _factored(self) -> Factored:
         diagonal = (1 if self._scales is None else self._scales) / self.floor
-        core = (matmul(self.root.T, self.root) - linalg.identity_like(self.root)) / self.floor
-        return Factored(self.theta + matmul(self.shift, self.basis), diagonal, self.basis, core)
+        core = linalg.core_product(self.root.T, self.root) - linalg.identity_like(self.root)
+        theta = self.theta + matmul(self.shift, self.basis)
+        return Factored(theta, diagonal, self.basis, core / self.floor)
 
     # Batches and forgetting.
 

@@ -85,7 +85,7 @@ class Encoder:
         self._watch = MisfitWatch()
         self._has_lists = any(isinstance(each, Tags | Vector) for each in columns)
         self._blank = array("f", [INTERCEPT]) + array("f", bytes(4 * (self.dim - 1)))
-        self._latest: tuple[tuple[object, ...], list[object], np.ndarray] = (), [], self._one({})
+        self._latest: tuple[tuple[object, ...], list[object], np.ndarray] = (), [], self.flat({})
 
     def _lay_out(self) -> None:
         """Place the columns, and give each of them and each pool a group for the policy."""
@@ -120,7 +120,7 @@ class Encoder:
         if ignores == self._ignores_unknown:
             return self
         twin = copy.copy(self)
-        twin._ignores_unknown, twin._latest = ignores, ((), [], self._one({}))
+        twin._ignores_unknown, twin._latest = ignores, ((), [], self.flat({}))
         return twin
 
     def describe(self) -> dict[str, Any]:
@@ -158,7 +158,7 @@ class Encoder:
     def one(self, context: object) -> np.ndarray:
         """Encode a context, in which an absent column is a gap. The result must not be changed."""
         if type(context) is not dict:
-            return self._one(self.by_name(context))
+            return self.flat(self.by_name(context))
         # A reward often follows its choice at once, with the very same objects in its context.
         given, (latest, before, x) = (*context, *context.values()), self._latest
         contents = (
@@ -170,13 +170,14 @@ class Encoder:
             and contents == before
         ):
             return x
-        x = self._one(context if context.keys() <= self.kinds.keys() else self.by_name(context))
+        x = self.flat(context if context.keys() <= self.kinds.keys() else self.by_name(context))
         known = _COMPARABLE if self._has_lists else ids.SCALARS
         if known.issuperset(map(type, given)) and None not in contents:
             self._latest = given, contents, x
         return x
 
-    def _one(self, context: dict[str, object]) -> np.ndarray:
+    def flat(self, context: dict[str, object]) -> np.ndarray:
+        """Do `one` for a dict that is not nested. Columns that it does not know are left out."""
         x, get = self._blank[:], context.get
         self._watch.rows += 1
         try:

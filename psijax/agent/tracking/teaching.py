@@ -1,5 +1,6 @@
 """Teaching finished decisions to a model, in the same way in every process."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -70,14 +71,13 @@ class Teacher:
         after_each: Callable[[], None] | None = None,
     ) -> list[str]:
         """Learn up to the decision `last`. Return a message for each that is passed over."""
-        problems, kinds, in_batch = [], core.encoder.kinds, len(outcomes) > 1
+        problems, in_batch = [], len(outcomes) > 1
+        # The default reward may lie outside the range, or the range may have changed since.
+        low, high = core.settings.reward_range or (-math.inf, math.inf)
         for number, context, arm, reward, place, features in outcomes:
-            # The default reward may lie outside the range, or the range may have changed since.
-            (low, high), rows = core.settings.reward_range or (reward, reward), core.rows
-            if not context.keys() <= kinds.keys():
-                context = {name: value for name, value in context.items() if name in kinds}
+            rows, reward = core.rows, low if reward < low else high if reward > high else reward
             try:
-                x, reward = core.encoder.one(context), min(max(reward, low), high)
+                x = core.encoder.flat(context)
                 core.learn(x, arm, reward, 1, place, features, in_batch)
             except (*INVALID, ArithmeticError) as error:
                 core.skipped += 1

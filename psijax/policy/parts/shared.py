@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from psijax.bilinear.forms import Form, form_of
+from psijax.bilinear.forms import Form, weighted_form
 from psijax.bilinear.matches import Query
-from psijax.linalg import matmul
 from psijax.policy.parts.catalogue import Catalogue
 from psijax.policy.parts.columns import Columns
 from psijax.policy.parts.priors import LEVEL, Evidence, Priors, rescaled, theta_and_removed
@@ -68,20 +67,12 @@ class SharedPart(Pytree):
     def form(self, plan: Plan, x: Array, noise: Array) -> Form:
         """Return the mean and the variance for (1, x), as functions of (1, z, matches)."""
         model, deviations = self.model._factored(), self.priors.deviations  # type: ignore[attr-defined]
-        scaled = model._replace(
-            theta=model.theta * deviations,
-            diagonal=model.diagonal * deviations**2,
-            rows=model.rows * deviations[None],
-        )
         if plan.matches:
             # A prior mean m adds A⁻¹Λm to θ. The model leaves it out, as the noise sets its size.
             at = slice(1 + plan.z_dim, plan.shared_shape[1])  # the matches, times x's 1
-            pull = self.match_mean * noise / deviations[at] ** 2
-            low_rank = matmul(scaled.rows[:, at], pull)
-            low_rank = low_rank if scaled.core is None else matmul(scaled.core, low_rank)
-            theta = scaled.theta + matmul(low_rank, scaled.rows)
-            scaled = scaled._replace(theta=theta.at[at].add(scaled.diagonal[at] * pull))
-        return form_of(scaled, x)
+            pull = jnp.zeros_like(deviations).at[at].set(self.match_mean * noise / deviations[at])
+            model = model._replace(theta=model.theta + self.model._solve(pull))
+        return weighted_form(model, x[:, None] * deviations.reshape(len(x), -1))
 
     def tuned(self, rewards: RewardScale, kept: Array) -> Self:
         """Weigh the evidence, and move the model to the new priors."""

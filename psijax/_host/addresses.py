@@ -3,12 +3,13 @@
 import os
 import re
 
-_POSTGRES = re.compile(r"\s*postgres(ql)?(\+\w+)?:[/\\]", re.IGNORECASE)
+_POSTGRES = re.compile(r"postgres(ql)?(\+\w+)?:[/\\]\S*", re.IGNORECASE)
 
 
 def is_postgres(source: object) -> bool:
     """Whether this is a PostgreSQL address, also one that `Path` has cut a slash from."""
-    return isinstance(source, str | os.PathLike) and bool(_POSTGRES.match(str(os.fspath(source))))
+    text = str(os.fspath(source)) if isinstance(source, str | os.PathLike) else ""
+    return bool(_POSTGRES.match(text.lstrip()))
 
 
 def without_password(address: str | os.PathLike[str]) -> str:
@@ -17,3 +18,8 @@ def without_password(address: str | os.PathLike[str]) -> str:
     if "@" in whole and (user := re.match(r"(.*?:[/\\]+[^:@]*:)(.*@)?", text, re.DOTALL)):
         return f"{user[1]}***@{text[user.end() :]}" if user[2] else f"{user[1]}***"
     return text
+
+
+def without_passwords(message: str) -> str:
+    """Hide the password of each address in a message."""
+    return _POSTGRES.sub(lambda found: without_password(found[0]), message)

@@ -35,7 +35,7 @@ _BEST_DEFLATE_RATIO = 1032
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """Turn the errors of decompressors into a `ValueError` that names the file."""
     try:
         yield

@@ -15,11 +15,10 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
-from psijax._host.addresses import without_password
+from psijax._host.addresses import without_passwords
 
 # What a terminal would obey: control characters, and marks that reorder the text around them.
 _CONTROLS = re.compile(r"[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-_ADDRESS = re.compile(r"postgres[\w+]*:/\S*", re.IGNORECASE)
 
 
 def printable(text: str) -> str:
@@ -50,8 +49,7 @@ def plain_errors() -> Iterator[None]:
             text = f"JAX ran out of memory ({cause}). Use a smaller rank or less data"
         elif isinstance(error, RuntimeError):
             raise
-        text = _ADDRESS.sub(lambda found: without_password(found[0]), text)
-        sys.exit(f"error: {printable(text) or 'out of memory'}")
+        sys.exit(f"error: {printable(without_passwords(text)) or 'out of memory'}")
 
 
 def note(message: str) -> None:

@@ -83,7 +83,7 @@ def _checksum(file: IO[bytes]) -> bytes:
 class Reader:
     """An open model file, whose version and checksum have been verified."""
 
-    def __init__(self, path: Path, archive: zipfile.ZipFile, size: int) -> None:
+    def __init__(self, path: Path | str, archive: zipfile.ZipFile, size: int) -> None:
         self.path, self._archive = path, archive
         if not set(archive.namelist()) >= _HEADINGS:
             raise ValueError(f"{path} is not a psijax model file: it has no format version")
@@ -141,10 +141,10 @@ class Reader:
 @contextlib.contextmanager
 def read(source: Location) -> Iterator[Reader]:
     """Open a model file. A damaged, foreign or newer one raises `ValueError`."""
-    path = Path(source.name if isinstance(source, InMemory) else source)
+    path = source.name if isinstance(source, InMemory) else Path(source)
     if not isinstance(source, InMemory):
         refuse_database(path, NOT_A_MODEL)
-    with source if isinstance(source, InMemory) else path.open("rb") as file, reading(path):
+    with source if isinstance(source, InMemory) else Path(path).open("rb") as file, reading(path):
         file.seek(0)
         head, size = file.read(64), file.seek(0, os.SEEK_END)
         file.seek(max(size - len(_SEAL) - _DIGITS, 0))

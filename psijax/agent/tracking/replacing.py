@@ -17,10 +17,10 @@ from psijax.agent.tracking.teaching import Teacher
 
 def first_unseen(store: Store, core: Core, since: float | None) -> int:
     """Return the decision after which a new model goes on learning."""
-    seen, (pruned, _) = tracker_log.last_seen(store, core.fingerprints), store.span()
+    seen, (pruned, _) = tracker_log.last_seen(store, core.fingerprints), store.log.span()
     finished = store.progress().finished
     if since is not None:
-        return max(seen, pruned, store.last_before(since, finished))
+        return max(seen, pruned, store.log.last_before(since, finished))
     if seen:
         tracker_log.warn_of_pruned(store, seen, pruned)
     elif core.rows and finished > pruned:

@@ -86,7 +86,7 @@ class Replica:
 
     def _learn_up_to(self, last: int) -> None:
         while (done := self.position.decisions) < last:
-            rows = self._store.finished(done, end := min(last, done + READ_AT_ONCE))
+            rows = self._store.decisions.finished(done, end := min(last, done + READ_AT_ONCE))
             if len(rows) < end - done:
                 self._skip_pruned(f"a decision from {done + 1} to {end}")
                 continue

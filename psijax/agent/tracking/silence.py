@@ -14,7 +14,7 @@ _WINDOW = 10_000  # the decisions from which that rate is taken
 
 def check(store: Store, last: int) -> tuple[str | None, float]:
     """Return a warning if rewards have stopped by this decision, and their earlier rate."""
-    since, rate, when = store.silence(last, _WINDOW)
+    since, rate, when = store.log.silence(last, _WINDOW)
     if since * rate < _MISSING_REWARDS:
         return None, rate
     began = datetime.datetime.fromtimestamp(when, datetime.UTC)

@@ -1,15 +1,19 @@
 """The model inside a tracker. It is written in pieces, so that no writer waits for long."""
 
 import contextlib
+import copy
+import threading
 import time
+import warnings
 from collections.abc import Iterator
 
 from psijax._host.errors import StorageError
 from psijax._host.model_file import InMemory
 from psijax.agent.core import Core
 from psijax.agent.files import storage
-from psijax.agent.tracking.stores.schema import Position
-from psijax.agent.tracking.stores.store import PAUSE_SECONDS, Store
+from psijax.agent.tracking.stores.connection import PAUSE_SECONDS
+from psijax.agent.tracking.stores.schema import Position, Progress
+from psijax.agent.tracking.stores.store import Store
 
 # Work is counted in decisions learnt. A larger model is written less often.
 _LEAST_INTERVAL, _BYTES_A_DECISION = 2000, 5000
@@ -56,3 +60,38 @@ def write(store: Store, number: int, core: Core, position: Position) -> None:
     """Write a snapshot that was claimed. The old one stands until this one is whole."""
     with written(store, number, core) as size:
         store.install(number, size, position)
+
+
+class Saver:
+    """Writes a process's snapshots on a thread, so that no request waits for one."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._thread: threading.Thread | None = None
+
+    def begin_if_due(self, progress: Progress, core: Core, position: Position) -> None:
+        """Begin one, unless this or another process has done so too little work ago."""
+        least_work = interval(progress.snapshot_bytes)
+        if position.work < progress.claimed_work + least_work:
+            return
+        if self._thread is not None and self._thread.is_alive():
+            return
+        if (number := self._store.claim_snapshot(position, least_work)) is not None:
+            claimed = number, copy.copy(core), position
+            self._thread = threading.Thread(
+                None, self._write_or_warn, "psijax snapshot", claimed, daemon=False
+            )
+            self._thread.start()
+
+    def _write_or_warn(self, number: int, core: Core, position: Position) -> None:
+        try:
+            with self._store.another().writing() as store:
+                write(store, number, core, position)
+        except (OSError, ValueError, MemoryError) as error:
+            message = f"no snapshot was written, so opening will take longer: {error}"
+            warnings.warn(message, stacklevel=1)
+
+    def wait(self) -> None:
+        """Return once no snapshot is being written."""
+        if self._thread is not None:
+            self._thread.join()

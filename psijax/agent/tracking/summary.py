@@ -22,15 +22,15 @@ def read(store: Store) -> dict[str, Any]:
     all decisions, or for an arm on a day of that day's.
     """
     with store.decoding("a decision"):
-        over = store.span()[1]
-        tallies = sorted(store.tallies(over), key=lambda each: (each.day, each.arm))
+        over = store.log.span()[1]
+        tallies = sorted(store.log.tallies(over), key=lambda each: (each.day, each.arm))
         total = sum(each.decisions for each in tallies)
         days = {day: _figures(own, total) for day, own in _grouped(tallies, lambda t: t.day)}
         arms = [(arm, _figures(own, total)) for arm, own in _grouped(tallies, lambda t: t.arm)]
         arms.sort(key=lambda each: (-each[1]["decisions"], each[0]))
         return {
             **_figures(tallies, total),
-            "unknown_rewards": store.unknown_rewards(),
+            "unknown_rewards": store.log.unknown_rewards(),
             "pruned": store.progress().last - total,
             "arms": [{"arm": records.load_arm(arm)} | own for arm, own in arms],
             "days": [{"day": _date(day)} | own for day, own in days.items()],
@@ -41,7 +41,7 @@ def read(store: Store) -> dict[str, Any]:
             ],
             "replacements": [
                 {"time": _utc(time).isoformat(timespec="seconds")} | json.loads(value)
-                for time, value in store.replacements()
+                for time, value in store.log.replacements()
             ],
             "warnings": [*filter(None, [silence.check(store, over)[0], _lateness(tallies)])],
         }

@@ -96,7 +96,7 @@ class Teacher:
         """Teach a core that no worker has yet those of these decisions that the log still has."""
         problems = []
         for start in range(after, last, READ_AT_ONCE):
-            rows = self._store.finished(start, end := min(start + READ_AT_ONCE, last))
+            rows = self._store.decisions.finished(start, end := min(start + READ_AT_ONCE, last))
             problems += self.teach(core, list(self.decoded(core, rows, changes, False)), end)
         core.fingerprints.trackers[self._name] = last
         if problems:

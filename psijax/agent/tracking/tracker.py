@@ -1,12 +1,10 @@
 """The tracker: tickets and rewards outside, a store and a replica inside, and one lock."""
 
-import contextlib
 import copy
 import datetime
 import math
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from numbers import Real
 from pathlib import Path
@@ -127,9 +125,9 @@ class Tracker:
         wait = None if wait is None else _seconds("wait", wait, least=1e-6)
         rules, clock = creation.checked_rules(wait, default, combine), _checked_clock(clock)
         self._lock, self._is_closed = threading.Lock(), False
-        self._saver: threading.Thread | None = None
         self._draws: Iterator[str] | None = None
         self._store = store = Store(path, name, "write" if agent is None else "create", clock)
+        self._saver = snapshots.Saver(store)
         try:
             about = creation.open_or_create(store, agent, rules, name)
             # Trackers must draw apart, but a simulation must make the same draws in each run.
@@ -252,7 +250,7 @@ class Tracker:
             draw = draws.request_key(f"{self._salt} {self._next_draw() if id is None else key}")
             decisions = core.draw(x, offer, k, budget, draw, waits=False)
             slate = request.stored(core, key, offer, decisions, has_id=id is not None)
-            if not self._store.add(self._replica.position.changes, slate, self._range):
+            if not self._store.decisions.add(self._replica.position.changes, slate, self._range):
                 return self._retried(request, key, id)
         return _tickets([row.id for row in slate], id, decisions)
 
@@ -264,7 +262,7 @@ class Tracker:
         return next(self._draws)
 
     def _retried(self, request: PlainRequest, key: str, id: ArmId) -> list[Ticket]:
-        if not (rows := self._store.slate(key)):
+        if not (rows := self._store.decisions.slate(key)):
             return []
         with self._store.decoding(f"the decision {key!r}"):
             decisions = [Decision(records.load_arm(row.arm), row.probability) for row in rows]
@@ -303,10 +301,10 @@ class Tracker:
         with self._lock:
             self._require_open()
             try:
-                return self._store.reward(keys, reward, event, self._range)
+                return self._store.decisions.reward(keys, reward, event, self._range)
             except InputError:
                 self._keep_up()  # since the range may have changed
-                return self._store.reward(keys, reward, event, self._range)
+                return self._store.decisions.reward(keys, reward, event, self._range)
 
     @_checking
     def cancel(self, id: ArmId, served: ArmId | Context = None) -> bool:
@@ -336,7 +334,7 @@ class Tracker:
         with self._lock:
             self._keep_up(is_patient=True)
             arm = None if served is None else records.dump_served(self._replica.core, served)
-            return self._store.cancel(keys, arm)
+            return self._store.decisions.cancel(keys, arm)
 
     def flush(self) -> None:
         """Learn all decisions whose wait is over. Every other call learns only a few.
@@ -372,45 +370,15 @@ class Tracker:
         if progress.now >= (due := progress.next_due):
             due += _PATIENCE * (due - progress.next_time) * is_patient
             if progress.now >= min(due, progress.batch_due):
-                self._store.finish(quota)
+                self._store.decisions.finish(quota)
                 progress = self._store.progress()
         elif progress.has_jumped_back:
-            self._store.restart_waits()
+            self._store.decisions.restart_waits()
             progress = self._store.progress()
         self._progress = progress
         self._replica.follow(progress, quota)
-        interval = snapshots.interval(progress.snapshot_bytes)
-        if self._replica.position.work >= progress.claimed_work + interval:
-            self._begin_snapshot(interval)
+        self._saver.begin_if_due(progress, self._replica.core, self._replica.position)
         return progress
-
-    def _begin_snapshot(self, least_work: int) -> None:
-        if self._saver is not None and self._saver.is_alive():
-            return
-        if (claimed := self._claim_snapshot(least_work)) is not None:
-            self._saver = threading.Thread(
-                None, self._save_or_warn, "psijax snapshot", claimed, daemon=False
-            )
-            self._saver.start()
-
-    def _claim_snapshot(self, least_work: int) -> tuple[int, Core, Position] | None:
-        position = self._replica.position
-        number = self._store.claim_snapshot(position, least_work)
-        return None if number is None else (number, copy.copy(self._replica.core), position)
-
-    @contextlib.contextmanager
-    def _another_store(self) -> Iterator[Store]:
-        with contextlib.closing(self._store.another()) as store:
-            store.prepare_to_write()
-            yield store
-
-    def _save_or_warn(self, number: int, core: Core, position: Position) -> None:
-        try:
-            with self._another_store() as store:
-                snapshots.write(store, number, core, position)
-        except (OSError, ValueError, MemoryError) as error:
-            message = f"no snapshot was written, so opening will take longer: {error}"
-            warnings.warn(message, stacklevel=1)
 
     def add_arms(self, arms: ArmList | TableLike, *, costs: Costs | None = None) -> None:
         """Add arms. Every process has them from its next call on.
@@ -465,7 +433,7 @@ class Tracker:
             if reshapes:
                 twin.runtime.warm_up(compiled)
             if isinstance(change, changes.AddColumns):
-                with self._another_store() as store:
+                with self._store.another().writing() as store:
                     is_done, _ = replacing.switch(store, twin, position, None)
             else:
                 stored = stored_changes.stored(change, twin)._replace(history=history)
@@ -506,7 +474,7 @@ class Tracker:
         since = since.timestamp() if isinstance(since, datetime.datetime) else since
         since, core = None if since is None else _seconds("since", since), agent.__getstate__()
         self.flush()
-        with self._another_store() as store:
+        with self._store.another().writing() as store:
             outline, is_done = creation.outline(core), False
             learnt = replacing.first_unseen(store, core, since)
             while not is_done:
@@ -540,7 +508,7 @@ class Tracker:
         """
         self.flush()
         with self._store.another().reading() as store:
-            return tracker_log.as_frame(store, store.span()[0], store.progress().finished)
+            return tracker_log.as_frame(store, store.log.span()[0], store.progress().finished)
 
     @_checking
     def prune(self, older_than: float) -> int:
@@ -564,11 +532,12 @@ class Tracker:
         age = _seconds("older_than", older_than)
         self.flush()
         with self._lock:
-            claimed, now = self._claim_snapshot(0), self._progress.now
-        with self._another_store() as store:
-            assert claimed
-            snapshots.write(store, *claimed)
-            return store.prune(now - age)
+            core, position = copy.copy(self._replica.core), self._replica.position
+            number, now = self._store.claim_snapshot(position, 0), self._progress.now
+        with self._store.another().writing() as store:
+            assert number is not None
+            snapshots.write(store, number, core, position)
+            return store.log.prune(now - age)
 
     @_checking
     def copy_to(self, path: Address, *, name: str | None = None) -> None:
@@ -608,8 +577,7 @@ class Tracker:
         """
         with self._lock:
             self._is_closed = True
-            if self._saver is not None:
-                self._saver.join()
+            self._saver.wait()
             self._store.close()
 
 

@@ -47,7 +47,7 @@ def last_seen(store: Store, learnt: Fingerprints) -> int:
     """Return the number of the last of a tracker's decisions that an agent has learnt, or 0."""
     numbers = [learnt.trackers.get(store.about().name, 0)]
     for id, time in learnt.last_rows:
-        if (found := store.find(id)) and abs(found[1] - time) <= _SAME_TIME:
+        if (found := store.decisions.find(id)) and abs(found[1] - time) <= _SAME_TIME:
             numbers.append(found[0])
     return max(numbers)
 
@@ -67,7 +67,7 @@ def as_table(store: Store, learnt: Fingerprints | None) -> tuple[Table, dict[str
 
     Also return what its `trackers` should note once it has learnt the rest.
     """
-    seen, (pruned, last) = last_seen(store, learnt) if learnt else 0, store.span()
+    seen, (pruned, last) = last_seen(store, learnt) if learnt else 0, store.log.span()
     warn_of_pruned(store, seen, pruned)
     if (frame := as_frame(store, max(seen, pruned), last)).is_empty():
         raise NoRowsError(f"{store.label} has no {'new ' * (seen > 0)}finished decisions")
@@ -88,7 +88,7 @@ def as_frame(store: Store, after: int, last: int) -> pl.DataFrame:
     """Return the decisions with these numbers that count, within `Store.one_state`."""
     kinds, arms_then, history = (
         store.about().kinds,
-        store.arms_after_changes(),
+        store.log.arms_after_changes(),
         FeatureHistory(store),
     )
     have_changed, latest = len(set(arms_then.values())) > 1, max(arms_then, default=0)
@@ -96,7 +96,7 @@ def as_frame(store: Store, after: int, last: int) -> pl.DataFrame:
     rows, offers, slate = list[tuple[Any, ...]](), dict[str | None, int](), list[Any]()
     texts = dict[str, str]()  # so that memory holds each once
     with store.decoding("a decision"):
-        for row, (id, time, probability, cost, allowed, excluded) in store.logged(after, last):
+        for row, (id, time, probability, cost, allowed, excluded) in store.log.rows(after, last):
             above = slate[: row.place - 1]
             slate = [*above, records.load_arm(row.arm)]
             if not row.counts:

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from tracked import beliefs, on_both_stores, shop, sql
 
 from psijax.agent import InputError
-from psijax.agent.tracking.stores import store
+from psijax.agent.tracking.stores import decisions
+from psijax.agent.tracking.stores.schema import Rules
 
 pytestmark = on_both_stores
 ANYONE = {"age": 30, "city": "Oslo"}
@@ -44,9 +45,9 @@ def test_rewards_are_combined_by_the_rule_of_their_decision_s_time(track, clock)
     @given(st.sampled_from([*rules]), st.lists(st.tuples(st.integers(0, 3), st.integers(-5, 5))))
     def check(rule, events):
         workers[rule] = workers.get(rule) or track()
-        tracker._store.configure(store.Rules(combine=rule))
+        tracker._store.configure(Rules(combine=rule))
         id, firsts = tracker.choose(ANYONE).id, {}
-        tracker._store.configure(store.Rules(combine="first"))
+        tracker._store.configure(Rules(combine="first"))
         for event, reward in events:
             assert workers[rule].reward(id, reward, event_id=event)
             firsts.setdefault(event, reward)
@@ -125,7 +126,7 @@ def test_what_comes_before_its_decision_counts_for_one_wait(track, clock, home):
 
 
 def test_what_is_kept_of_unknown_ids_is_bounded(track, home, monkeypatch):
-    monkeypatch.setattr(store, "_MOST_EARLY", 5)
+    monkeypatch.setattr(decisions, "_MOST_EARLY", 5)
     tracker = track(shop())
     for id in (*range(20), "long" * 1000):
         tracker.reward(id, 1)

@@ -108,13 +108,13 @@ def test_ids_that_clash_with_a_later_place_are_refused(track, clock):
 @on_both_stores
 def test_of_two_workers_that_race_for_an_id_both_return_the_winner_s_ticket(track, monkeypatch):
     first, second, won = track(shop()), track(), []
-    add = second._store.add
+    add = second._store.decisions.add
 
     def late(*given):
         won.extend(first.rank(ANYONE, 2, ["news", "film"], id="x"))
         return add(*given)
 
-    monkeypatch.setattr(second._store, "add", late)
+    monkeypatch.setattr(second._store.decisions, "add", late)
     assert second.rank(ANYONE, 2, ["news", "film"], id="x") == won
 
 

@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 from psijax._host.errors import StorageError
 
 LOCK_SECONDS = 10.0
+PAUSE_SECONDS = 1e-3  # in long work, so that other writers get their turn
 
 Values = Mapping[str, object]
 Access = Literal["read", "write", "create"]

@@ -48,10 +48,9 @@ class Teacher:
             try:
                 arm, candidate = records.shown_arm(row)
                 features = None
+                # A candidate that has only its id stands for that arm of the catalogue.
                 if candidate and (len(candidate) > 1 or core.ids.find(arm) == UNKNOWN):
-                    arm = (
-                        candidate  # One that has only its id stands for that arm of the catalogue.
-                    )
+                    arm = candidate
                 elif has_all_arms:
                     core.ids.slot(arm)
                 if core.arm_columns and arm is not candidate:

@@ -324,10 +324,10 @@ def test_a_column_can_have_the_name_that_marks_a_vector(track, clock, name, valu
 
 @on_both_stores
 def test_a_decision_that_cannot_be_learnt_is_counted_and_passed_over(track, clock, monkeypatch):
-    tracker, learn = track(shop(), wait=5), Encoder.one
+    tracker, learn = track(shop(), wait=5), Encoder.flat
     for age in (30, 0, 50):
         tracker.choose({"age": age})
-    monkeypatch.setattr(Encoder, "one", lambda *given: 1 / given[1]["age"] and learn(*given))
+    monkeypatch.setattr(Encoder, "flat", lambda own, row: 1 / row.get("age", 1) and learn(own, row))
     clock.now += 5
     for opened in (lambda: tracker, track):
         with pytest.warns(UserWarning, match="decision 2 cannot be learnt"):

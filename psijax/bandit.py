@@ -52,6 +52,9 @@ def rank1_update(state: S, x: ContextsLike, reward: ArrayLike, weight: ArrayLike
     Returns:
         The new state. The old one is unchanged.
 
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.rank1_update(pj.init(dim=2, rank=1, ridge=4.0), [1, 0], reward=1)
@@ -93,6 +96,9 @@ def batch_update(
 
     Returns:
         The new state. The old one is unchanged.
+
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
 
     Examples:
         >>> import psijax as pj
@@ -171,6 +177,9 @@ def forget(state: S, factor: ArrayLike) -> S:
     Returns:
         The new state. The old one is unchanged.
 
+    Raises:
+        ValueError: If the algorithm cannot forget, or a factor that can be read is out of range.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.rank1_update(pj.init(dim=1, rank=1), [1], reward=1)
@@ -238,6 +247,9 @@ def predict(state: State, xs: ContextsLike) -> tuple[Array, Array]:
     Returns:
         The means and the widths, each of shape (...).
 
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> mean, width = pj.predict(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0]])
@@ -283,6 +295,9 @@ def ucb_scores(state: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array:
     Returns:
         The scores, of shape (...).
 
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> pj.ucb_scores(pj.init(dim=2, rank=1, ridge=4.0), [[6, 0], [0, 2]]).tolist()
@@ -313,6 +328,9 @@ def thompson_scores(key: Array, state: State, xs: ContextsLike, scale: ArrayLike
 
     Returns:
         The scores, of shape (...).
+
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
 
     Examples:
         >>> import jax
@@ -356,6 +374,9 @@ def diagnose(state: State) -> Diagnostics:
         and `precision_lost`, which is true once that is too large for the algorithm and the dtype.
         For the adaptive and calibrated variants, `condition` leaves out the scales of the columns
         once they have compressed. For a stack, each has one value an arm.
+
+    Raises:
+        ValueError: If `state` is not a model or a stack.
 
     Examples:
         >>> import psijax as pj

@@ -33,6 +33,9 @@ def epsilon_greedy(scores: ArrayLike, epsilon: ArrayLike, mask: ArrayLike | None
     Returns:
         The probabilities, shaped as `scores`. A row with nothing allowed is all 0.
 
+    Raises:
+        ValueError: If a shape does not fit, or `epsilon` is out of range and not traced.
+
     Examples:
         >>> import psijax as pj
         >>> [round(p, 3) for p in pj.explore.epsilon_greedy([1, 1, 0], 0.3).tolist()]
@@ -51,6 +54,9 @@ def softmax(scores: ArrayLike, temperature: ArrayLike, mask: ArrayLike | None = 
 
     Returns:
         The probabilities, shaped as `scores`. A row with nothing allowed is all 0.
+
+    Raises:
+        ValueError: If a shape does not fit, or `temperature` is out of range and not traced.
 
     Examples:
         >>> import psijax as pj
@@ -71,6 +77,9 @@ def inverse_gap(scores: ArrayLike, gamma: ArrayLike, mask: ArrayLike | None = No
 
     Returns:
         The probabilities, shaped as `scores`. A row with nothing allowed is all 0.
+
+    Raises:
+        ValueError: If a shape does not fit, or `gamma` is out of range and not traced.
 
     Examples:
         >>> import psijax as pj
@@ -97,6 +106,9 @@ def with_floor(probs: ArrayLike, floor: ArrayLike, mask: ArrayLike | None = None
     Returns:
         The probabilities, shaped as `probs`. A row with nothing allowed is all 0.
 
+    Raises:
+        ValueError: If a shape does not fit, or `floor` is out of range and not traced.
+
     Examples:
         >>> import psijax as pj
         >>> [round(p, 3) for p in pj.explore.with_floor([0.75, 0.25, 0], 0.2).tolist()]
@@ -115,6 +127,9 @@ def sample(key: Array, probs: ArrayLike) -> tuple[Array, Array]:
 
     Returns:
         The int32 indices and their probabilities, each (...): −1 and 0 where nothing is allowed.
+
+    Raises:
+        ValueError: If `probs` has no axis, or has a negative or infinite number and is not traced.
 
     Examples:
         >>> import jax
@@ -143,6 +158,10 @@ def sample_slate(key: Array, probs: ArrayLike, k: int) -> tuple[Array, Array]:
     Returns:
         The int32 indices and their probabilities, each (..., k). A probability is that of its arm
         in its place, given the arms above it. −1 and 0 fill the places that no arm is left for.
+
+    Raises:
+        ValueError: If `k` is negative, or `probs` has a negative or infinite number and is not
+            traced.
 
     Examples:
         >>> import jax

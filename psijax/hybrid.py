@@ -74,6 +74,9 @@ def init(shared: State, arm: State, num_arms: int) -> Hybrid:
     Returns:
         An untrained hybrid model.
 
+    Raises:
+        ValueError: If a part is not one model, their dtypes differ, or `num_arms` is below 1.
+
     Examples:
         >>> import psijax as pj
         >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
@@ -119,6 +122,9 @@ def update(
 
     Returns:
         The new model.
+
+    Raises:
+        ValueError: If `state` is not a hybrid model, or a shape does not fit.
 
     Examples:
         >>> import psijax as pj
@@ -188,6 +194,9 @@ def predict(state: Hybrid, zs: ContextsLike, xs: ContextsLike) -> tuple[Array, A
     Returns:
         The means and the widths, each (n, arms).
 
+    Raises:
+        ValueError: If `state` is not a hybrid model, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> model = pj.hybrid.init(pj.init(dim=2, rank=1), pj.init(dim=3, rank=2), num_arms=2)
@@ -226,6 +235,9 @@ def ucb_scores(state: Hybrid, zs: ContextsLike, xs: ContextsLike, alpha: ArrayLi
 
     Returns:
         The scores, (n, arms).
+
+    Raises:
+        ValueError: If `state` is not a hybrid model, or a shape does not fit.
 
     Examples:
         >>> import psijax as pj

@@ -89,6 +89,9 @@ def ips(
     Returns:
         The estimate.
 
+    Raises:
+        ValueError: If the lengths differ, or a value that is not traced is missing or out of range.
+
     Examples:
         >>> import psijax as pj
         >>> float(pj.offpolicy.ips([1, 0], logged=[0.25, 0.5], target=[0.75, 0.5]).value)
@@ -110,6 +113,9 @@ def snips(
 
     Returns:
         The estimate. Its value is NaN if all weights are 0.
+
+    Raises:
+        ValueError: If the lengths differ, or a value that is not traced is missing or out of range.
 
     Examples:
         >>> import psijax as pj
@@ -142,6 +148,9 @@ def doubly_robust(
 
     Returns:
         The estimate.
+
+    Raises:
+        ValueError: If the lengths differ, or a value that is not traced is missing or out of range.
 
     Examples:
         >>> import psijax as pj

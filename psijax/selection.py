@@ -24,6 +24,9 @@ def select(key: Array, scores: ArrayLike, mask: ArrayLike | None = None) -> Arra
     Returns:
         The int32 indices, of shape (...), with −1 where nothing is allowed.
 
+    Raises:
+        ValueError: If `scores` has no axis, or `mask` does not fit it.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -61,6 +64,9 @@ def top_k(scores: ArrayLike, k: int, mask: ArrayLike | None = None) -> tuple[Arr
     Returns:
         The scores and the indices, each (..., k). Ties go to the lower index. If fewer than k are
         allowed, −inf and −1 fill the rest.
+
+    Raises:
+        ValueError: If `scores` has no axis, `mask` does not fit it, or `k` is negative.
 
     Examples:
         >>> import psijax as pj

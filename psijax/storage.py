@@ -32,6 +32,10 @@ def save(path: str | os.PathLike[str], state: State | Hybrid | Policy) -> None:
         path: A local file. One that exists is replaced, and keeps its owner and permissions.
         state: What to save. It cannot be traced.
 
+    Raises:
+        ValueError: If `state` is not a model, is traced, or is spread over several processes.
+        OSError: If the file cannot be written. An older one is then still whole.
+
     Examples:
         >>> import os
         >>> import tempfile
@@ -70,6 +74,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Raises:
         ValueError: If the file is damaged, foreign or newer.
+        OSError: If the file does not exist, or cannot be read.
 
     Examples:
         >>> import tempfile

@@ -69,6 +69,10 @@ class Agent:
         reward_range: The lowest and the highest reward. Any other is refused, and none within it is
             taken for an outlier.
 
+    Raises:
+        InputError: If an arm's id is repeated, a setting is out of range, or the sample cannot be
+            read.
+
     Attributes:
         arms: The ids, in the order of the columns of `probabilities`.
         kinds: The kind of each column.
@@ -231,6 +235,10 @@ class Agent:
         Returns:
             The arm, and the probability with which it was drawn.
 
+        Raises:
+            InputError: If the context or a limit is not valid, an id is unknown, or no arm is
+                allowed.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news", "sport", "film"], sample=[{"age": 31}])
@@ -259,13 +267,16 @@ class Agent:
             k: The number of places. There are fewer if fewer arms are allowed.
             allowed: The ids of the arms that may be chosen. By default, all.
             candidates: In place of `allowed`, arms with their features, as for `choose`.
-            id: That of the request, as for `choose`.
+            id: Text or a number that no other request has, so that copies of an agent draw apart.
             exclude: The ids of arms that must not be chosen.
             costs: What arms cost in this request, by their ids.
             budget: What each place may cost on average, in place of the agent's budget.
 
         Returns:
             The arms in order, each with its probability in its place, given those above it.
+
+        Raises:
+            InputError: If the context, `k` or a limit is not valid, or an id is unknown.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -305,6 +316,9 @@ class Agent:
             columns are `arm`, the `mean` reward that is expected in the first place, and the
             `width`, which is about one standard error of that. Costs are not taken off.
 
+        Raises:
+            InputError: If the context or a candidate is not valid, or an id is unknown.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news", "sport"])
@@ -331,6 +345,9 @@ class Agent:
             "(base)", is the arm's mean where all columns are typical. The others say what a column
             adds to that, largest first. Those of the arms' features begin with "arm.", and those of
             matches with "match.".
+
+        Raises:
+            InputError: If the context is not valid, or the arm is unknown.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -393,6 +410,9 @@ class Agent:
         Returns:
             One decision for each row.
 
+        Raises:
+            InputError: If a row or a limit is not valid, or a row has no arm that is allowed.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news", "sport"], sample=[{"age": 31}])
@@ -430,6 +450,9 @@ class Agent:
             An array of (rows, arms), or (arms,) for one dict, in the order of `arms` or of the
             candidates.
 
+        Raises:
+            InputError: If a row or a limit is not valid, or an id is unknown.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> Agent(["news", "sport"], sample=[{"age": 31}]).probabilities([{"age": 20}]).tolist()
@@ -459,6 +482,10 @@ class Agent:
                 choices that earned nothing too, with 0.
             place: Its place in a slate, from 1. The agent learns how much each place is seen.
             weight: How many rows it counts as, such as 10 if one such row in ten is kept.
+
+        Raises:
+            InputError: If the context, the reward, the place or the weight is not valid, or the
+                agent has never had this arm.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -505,6 +532,10 @@ class Agent:
             weight: The column of the rows' weights, if there is one.
             cost: The column of what each choice cost, if there is one. Each arm in the log gets its
                 mean there as its cost.
+
+        Raises:
+            InputError: If a column is missing, or a cell is not valid. The message names its row.
+            StorageError: If the log is a tracker that cannot be read.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -560,6 +591,11 @@ class Agent:
         Returns:
             Three estimates and the log's own mean. Too few effective rows also get a warning.
 
+        Raises:
+            InputError: If a column is missing, a cell or `policy` is not valid, or "current" is
+                asked for on a log that the agent has learnt.
+            StorageError: If the log is a tracker that cannot be read.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> log = {"arm": ["a", "b"] * 200, "reward": [1, 0] * 200, "probability": [0.5] * 400}
@@ -594,6 +630,10 @@ class Agent:
             costs: What these arms cost, by their ids. By default a new one costs 0.
             kinds: The kinds of the new columns, if they are not to be inferred.
 
+        Raises:
+            InputError: If an id is repeated, an arm without features exists already, or the table
+                lacks a column.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news"])
@@ -616,6 +656,9 @@ class Agent:
             kinds: The kinds of the new columns, if they are not to be inferred. To use a column
                 that was ignored so far, name it here.
 
+        Raises:
+            InputError: If the sample cannot be read, or a kind is unknown.
+
         Examples:
             >>> from psijax.agent import Agent
             >>> agent = Agent(["news", "sport"], sample=[{"age": 31}])
@@ -632,6 +675,9 @@ class Agent:
 
         Args:
             arms: Their ids.
+
+        Raises:
+            InputError: If an id is unknown.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -652,6 +698,9 @@ class Agent:
 
         Args:
             arms: The most arms that it will have. By default, a quarter more, and at least 4 more.
+
+        Raises:
+            InputError: If `arms` is not a positive integer.
 
         Examples:
             >>> from psijax.agent import Agent
@@ -675,6 +724,9 @@ class Agent:
 
         Args:
             path: A local file. One that exists is replaced, and keeps its owner and permissions.
+
+        Raises:
+            OSError: If the file cannot be written. An older one is then still whole.
 
         Examples:
             >>> import os
@@ -703,6 +755,8 @@ class Agent:
 
         Raises:
             StorageError: If the file is damaged, foreign or newer.
+            InputError: If `seed` is not valid.
+            OSError: If the file does not exist, or cannot be read.
 
         Examples:
             >>> import tempfile

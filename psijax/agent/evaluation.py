@@ -39,9 +39,9 @@ class Evaluation(NamedTuple):
         policy: The policy that was judged: "current", "learning", "uniform" or "given".
         rows: The number of logged decisions.
         logged: The log's own mean reward.
-        ips: The estimate of `psijax.offpolicy.ips`.
-        snips: That of `psijax.offpolicy.snips`.
-        doubly_robust: That of `psijax.offpolicy.doubly_robust`.
+        ips: The estimate by importance weights, from `psijax.offpolicy.ips`.
+        snips: The same with weights that add up to 1, from `psijax.offpolicy.snips`.
+        doubly_robust: A model's estimate, corrected by those weights.
 
     Examples:
         >>> from psijax.agent import Agent

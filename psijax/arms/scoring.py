@@ -62,6 +62,9 @@ def predict(states: State, xs: ContextsLike) -> tuple[Array, Array]:
     Returns:
         The means and the widths, each (n, arms).
 
+    Raises:
+        ValueError: If `states` is not a stack, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> mean, width = pj.arms.predict(pj.arms.init(pj.init(2, 1, ridge=4.0), 2), [[6, 0]])
@@ -99,6 +102,9 @@ def ucb_scores(states: State, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Array
     Returns:
         The scores, (n, arms).
 
+    Raises:
+        ValueError: If `states` is not a stack, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> states = pj.arms.init(pj.init(dim=2, rank=1, ridge=4.0), 3)
@@ -133,6 +139,9 @@ def top_k(
     Returns:
         The scores and the arms, each (n, k), best first. Ties go to the lower id, and −inf and −1
         fill what is left.
+
+    Raises:
+        ValueError: If `states` is not a stack, a shape does not fit, or `k` is negative.
 
     Examples:
         >>> import psijax as pj
@@ -185,6 +194,9 @@ def thompson_scores(key: Array, states: State, xs: ContextsLike, scale: ArrayLik
 
     Returns:
         The scores, (n, arms).
+
+    Raises:
+        ValueError: If `states` is not a stack, or a shape does not fit.
 
     Examples:
         >>> import jax

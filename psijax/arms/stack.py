@@ -79,6 +79,9 @@ def init(state: S, num_arms: int) -> S:
     Returns:
         A state whose arrays have a leading axis of arms.
 
+    Raises:
+        ValueError: If `state` is not one model, or `num_arms` is not a positive integer.
+
     Examples:
         >>> import psijax as pj
         >>> pj.arms.init(pj.init(dim=5, rank=2), num_arms=3)
@@ -105,6 +108,9 @@ def add(states: S, state: S, count: int = 1) -> S:
 
     Returns:
         The longer stack.
+
+    Raises:
+        ValueError: If `state` is unlike the arms of the stack, or `count` is negative.
 
     Examples:
         >>> import psijax as pj
@@ -140,6 +146,9 @@ def take(states: S, arm_ids: ArrayLike) -> S:
 
     Returns:
         A stack of n arms or one model, which shares no array with `states`.
+
+    Raises:
+        ValueError: If `states` is not a stack, or an id that is not traced lies outside it.
 
     Examples:
         >>> import psijax as pj

@@ -46,6 +46,9 @@ def update(
     Returns:
         The new stack.
 
+    Raises:
+        ValueError: If `states` is not a stack, a shape does not fit, or the ids are not integers.
+
     Examples:
         >>> import psijax as pj
         >>> states = pj.arms.init(pj.init(dim=2, rank=1), num_arms=3)

@@ -55,6 +55,10 @@ def diagonal(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -
     Returns:
         An untrained state.
 
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` is not positive, or `dtype` is not
+            available.
+
     Examples:
         >>> import psijax as pj
         >>> pj.baselines.diagonal(dim=3)

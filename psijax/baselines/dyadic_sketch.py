@@ -99,6 +99,10 @@ def dbsl(
     Returns:
         An untrained state.
 
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` or `budget` is not positive, or
+            `dtype` is not available.
+
     Examples:
         >>> import psijax as pj
         >>> pj.baselines.dbsl(dim=200, size=3, budget=10.0)

@@ -228,6 +228,10 @@ def sherman_morrison(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.fl
     Returns:
         An untrained state.
 
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` is not positive, or `dtype` is not
+            available.
+
     Examples:
         >>> import psijax as pj
         >>> pj.baselines.sherman_morrison(dim=3)
@@ -252,6 +256,10 @@ def linucb(dim: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.float32) -> 
 
     Returns:
         An untrained state.
+
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` is not positive, or `dtype` is not
+            available.
 
     Examples:
         >>> import psijax as pj

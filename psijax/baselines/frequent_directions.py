@@ -52,6 +52,10 @@ def soful(dim: int, size: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.fl
     Returns:
         An untrained state.
 
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` is not positive, or `dtype` is not
+            available.
+
     Examples:
         >>> import psijax as pj
         >>> pj.baselines.soful(dim=9, size=3)
@@ -76,6 +80,10 @@ def cbscfd(dim: int, size: int, ridge: ArrayLike = 1.0, dtype: DTypeLike = jnp.f
 
     Returns:
         An untrained state.
+
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` is not positive, or `dtype` is not
+            available.
 
     Examples:
         >>> import psijax as pj

@@ -61,6 +61,10 @@ def cbrap(
     Returns:
         An untrained state.
 
+    Raises:
+        ValueError: If a size is not a positive integer, `ridge` is not positive, or `dtype` is not
+            available.
+
     Examples:
         >>> import jax
         >>> import psijax as pj

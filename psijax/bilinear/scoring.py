@@ -33,6 +33,9 @@ def predict(state: State, xs: ContextsLike, zs: ArmsLike) -> tuple[Array, Array]
     Returns:
         The means and the widths, each (n, arms).
 
+    Raises:
+        ValueError: If the model's dim is not dx · dz, or another shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> mean, width = pj.bilinear.predict(pj.init(dim=4, rank=1), [[2, 0]], [[1, 0], [3, 4]])
@@ -57,6 +60,9 @@ def ucb_scores(state: State, xs: ContextsLike, zs: ArmsLike, alpha: ArrayLike = 
 
     Returns:
         The scores, (n, arms).
+
+    Raises:
+        ValueError: If the model's dim is not dx · dz, or another shape does not fit.
 
     Examples:
         >>> import psijax as pj
@@ -86,6 +92,9 @@ def thompson_scores(
 
     Returns:
         The scores, (n, arms).
+
+    Raises:
+        ValueError: If the model's dim is not dx · dz, or another shape does not fit.
 
     Examples:
         >>> import jax
@@ -153,6 +162,10 @@ def top_k(
     Returns:
         The scores and the arms, each (n, k), best first. Ties go to the lower id, and −inf and −1
         fill what is left.
+
+    Raises:
+        ValueError: If the model's dim is not dx · dz, another shape does not fit, or `k` is
+            negative.
 
     Examples:
         >>> import psijax as pj

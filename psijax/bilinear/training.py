@@ -35,6 +35,9 @@ def update(
     Returns:
         The new state. The old one is unchanged.
 
+    Raises:
+        ValueError: If the model's dim is not dx · dz, or the numbers of rows differ.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.bilinear.update(pj.init(dim=4, rank=1), [[1, 0]], [[0, 1]], rewards=[1])

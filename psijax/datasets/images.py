@@ -93,6 +93,11 @@ def load_images(source: str | os.PathLike[str] = "mnist-5k") -> Images:
     Returns:
         The images and their labels.
 
+    Raises:
+        ValueError: If the file is damaged, or is not an image set.
+        OSError: If there is no such name or path, or a download fails.
+        ImportError: If a named set needs the `experiments` extra, which is not installed.
+
     Examples:
         >>> import psijax as pj
         >>> pj.datasets.load_images("mnist-5k").images.shape

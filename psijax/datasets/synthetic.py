@@ -26,6 +26,9 @@ def synthetic_log(
     Returns:
         A Polars frame, in order of time.
 
+    Raises:
+        ValueError: If a number is not a positive integer, or `rows` is too few.
+
     Examples:
         >>> import psijax as pj
         >>> pj.datasets.synthetic_log(users=30, items=10, rows=100).shape

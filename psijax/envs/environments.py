@@ -73,6 +73,9 @@ def classification(features: ContextsLike, labels: ArrayLike, target: ArrayLike)
     Returns:
         An environment for `rollout`.
 
+    Raises:
+        ValueError: If a shape does not fit, the labels are traced, or `target` is not one of them.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -123,6 +126,9 @@ def labelling(features: ContextsLike, labels: ArrayLike) -> Environment:
     Returns:
         An environment for `rollout`.
 
+    Raises:
+        ValueError: If a shape does not fit, or the labels are traced.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -157,6 +163,9 @@ def catalogue(
 
     Returns:
         An environment for `rollout`.
+
+    Raises:
+        ValueError: If a shape does not fit, or there is no user or no item.
 
     Examples:
         >>> import jax
@@ -211,6 +220,10 @@ def linear(
 
     Returns:
         An environment for `rollout`.
+
+    Raises:
+        ValueError: If `contexts` is unknown, a size is not a positive integer, or there are fewer
+            `arms` than `candidates`.
 
     Examples:
         >>> import jax

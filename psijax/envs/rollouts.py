@@ -78,6 +78,10 @@ def rollout(
     Returns:
         The final state, and the `Record` of the rounds.
 
+    Raises:
+        ValueError: If `env` is not a function, its rounds do not fit the state, or a policy is
+            given `thompson`.
+
     Examples:
         >>> import jax
         >>> import psijax as pj

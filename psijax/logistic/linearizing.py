@@ -36,6 +36,9 @@ def linearize(
     Returns:
         The rewards and the weights, each of that shape.
 
+    Raises:
+        ValueError: If the shapes differ.
+
     Examples:
         >>> import psijax as pj
         >>> rewards, weights = pj.logistic.linearize(means=[0, 0], clicks=[1, 0])

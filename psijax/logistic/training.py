@@ -35,6 +35,9 @@ def rank1_update(state: S, x: ContextsLike, click: ArrayLike) -> S:
     Returns:
         The new state. The old one is unchanged.
 
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.logistic.rank1_update(pj.init(dim=2, rank=1), [1, 0], click=1)
@@ -75,6 +78,9 @@ def batch_update(
 
     Returns:
         The new state. The old one is unchanged.
+
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
 
     Examples:
         >>> import psijax as pj
@@ -149,6 +155,9 @@ def predict(state: State, xs: ContextsLike) -> Array:
 
     Returns:
         The rates, of shape (...).
+
+    Raises:
+        ValueError: If `state` is not one model, or a shape does not fit.
 
     Examples:
         >>> import psijax as pj

@@ -29,6 +29,9 @@ def merge(*states: S) -> S:
     Returns:
         A state like them, compressed to their rank. They are unchanged.
 
+    Raises:
+        ValueError: If there is no state, their settings differ, or the algorithm cannot merge.
+
     Examples:
         >>> import psijax as pj
         >>> blank = pj.init(dim=3, rank=1)

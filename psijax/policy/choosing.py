@@ -57,6 +57,9 @@ def choose(
         The int32 index among the arms on offer, and the probability with which it was drawn. They
         are −1 and 0 if nothing is allowed, or the context is not finite.
 
+    Raises:
+        ValueError: If `state` is not a policy, or a shape does not fit.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -102,6 +105,9 @@ def rank(
     Returns:
         The int32 indices and their probabilities, each (k,). A probability is that of its arm in
         its place, given the arms above it. −1 and 0 fill the places that no arm is left for.
+
+    Raises:
+        ValueError: If `state` is not a policy, a shape does not fit, or `k` is negative.
 
     Examples:
         >>> import jax
@@ -176,6 +182,9 @@ def probabilities(
 
     Returns:
         One for each arm on offer. They add up to 1, or are all 0 if nothing is allowed.
+
+    Raises:
+        ValueError: If `state` is not a policy, or a shape does not fit.
 
     Examples:
         >>> import psijax as pj

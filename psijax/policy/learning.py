@@ -79,6 +79,9 @@ def update(
     Returns:
         The new policy.
 
+    Raises:
+        ValueError: If `state` is not a policy, a shape does not fit, or an index is not an integer.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.policy.init(2, None)
@@ -276,6 +279,9 @@ def batch_update(
     Returns:
         The new policy.
 
+    Raises:
+        ValueError: If `state` is not a policy, a shape does not fit, or an index is not an integer.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.policy.init(2, [[0], [1]])
@@ -335,6 +341,9 @@ def record(state: Policy, arm: ArrayLike, cost: ArrayLike = 0.0) -> Policy:
 
     Returns:
         The new policy.
+
+    Raises:
+        ValueError: If `state` is not a policy, a shape does not fit, or an index is not an integer.
 
     Examples:
         >>> import psijax as pj

@@ -34,6 +34,9 @@ def predict(
         The means and the widths, one for each arm. They are NaN for an arm that does not exist.
         Until two rewards have differed, the widths take the rewards' noise to be 1.
 
+    Raises:
+        ValueError: If `state` is not a policy, or a shape does not fit.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.policy.batch_update(pj.policy.init(1, None), None, [0] * 100, [4, 6] * 50)
@@ -146,6 +149,9 @@ def effects(state: Policy) -> Effects:
 
     Returns:
         Its `Effects`.
+
+    Raises:
+        ValueError: If `state` is not a policy.
 
     Examples:
         >>> import numpy as np

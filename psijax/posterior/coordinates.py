@@ -30,6 +30,10 @@ def rescale(state: S, factors: ArrayLike) -> S:
     Returns:
         The new state, for contexts on the new scales.
 
+    Raises:
+        ValueError: If the algorithm cannot forget, `state` is a stack, or a factor that can be read
+            is out of range.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.rank1_update(pj.init(dim=2, rank=1), [1, 0], reward=1)
@@ -67,6 +71,9 @@ def extend(state: S, count: int) -> S:
 
     Returns:
         A state for contexts of length dim + `count`.
+
+    Raises:
+        ValueError: If the algorithm cannot forget, `state` is a stack, or `count` is negative.
 
     Examples:
         >>> import psijax as pj

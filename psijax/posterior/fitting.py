@@ -47,6 +47,9 @@ def fit(blank: S, xs: ContextsLike, rewards: ArrayLike, weights: ArrayLike | Non
     Returns:
         The trained state, which can go on learning. Bad rows are left out and counted.
 
+    Raises:
+        ValueError: If `blank` is trained, a stack or `cbrap`, or a shape does not fit.
+
     Examples:
         >>> import jax
         >>> import psijax as pj

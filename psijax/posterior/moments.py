@@ -24,6 +24,9 @@ def mean(state: State) -> Array:
     Returns:
         The coefficients, (dim,).
 
+    Raises:
+        ValueError: If `state` is not one model.
+
     Examples:
         >>> import psijax as pj
         >>> state = pj.rank1_update(pj.init(dim=2, rank=1), [1, 0], reward=1)
@@ -53,6 +56,9 @@ def variances(state: State) -> Array:
 
     Returns:
         The variances, (dim,).
+
+    Raises:
+        ValueError: If `state` is not one model.
 
     Examples:
         >>> import psijax as pj
@@ -85,6 +91,9 @@ def sample(key: Array, state: State, n: int) -> Array:
     Returns:
         One draw a row, (n, dim).
 
+    Raises:
+        ValueError: If `state` is not one model, or `n` is negative.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -109,6 +118,9 @@ def solve(state: State, v: ArrayLike) -> Array:
 
     Returns:
         An array of the same shape.
+
+    Raises:
+        ValueError: If `state` is not one model, or `v` has another length.
 
     Examples:
         >>> import psijax as pj

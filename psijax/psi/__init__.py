@@ -57,6 +57,10 @@ def init(
     Returns:
         A state for the update and score functions.
 
+    Raises:
+        ValueError: If `variant` is unknown, a size or `ridge` is out of range, `dtype` is not
+            available, or another variant is given `ensemble`.
+
     Examples:
         >>> import psijax as pj
         >>> pj.init(dim=784, rank=10)

@@ -30,7 +30,7 @@ def psi_step(
 
     Only `variant="paper"` compresses by this step, which it takes through `integrator.advance`.
     The default variant takes its symmetric form on one basis, `basis.integrator_rotation`. The
-    adaptive variant does not use it: it keeps the top eigenvectors.
+    adaptive and calibrated variants do not use it: they keep the top eigenvectors.
 
     Args:
         u: Left factor, (dim, rank).
@@ -40,6 +40,9 @@ def psi_step(
 
     Returns:
         The new `u` and the new orthonormal `v`.
+
+    Raises:
+        ValueError: If the shapes do not fit each other.
 
     Examples:
         >>> import psijax as pj

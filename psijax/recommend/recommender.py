@@ -67,6 +67,8 @@ class Recommender:
 
         Raises:
             MemoryError: At once, if the job would not fit in memory.
+            ValueError: If the log cannot be read, with its line and column, or the settings do not
+                suit it.
 
         Examples:
             >>> import polars as pl
@@ -91,12 +93,17 @@ class Recommender:
         first had, or has no rows, there is a warning.
 
         Args:
-            log: As for `fit`.
-            columns: As for `fit`.
-            worth: As for `fit`, for this log and later ones. Events are added to those known.
+            log: A path, a pandas or Polars frame, or anything else that `datasets.read_log` takes.
+            columns: The roles of the log's columns, if their names do not tell.
+            worth: What each rating, count or event is worth, in this log and later ones. Events are
+                added to those known.
 
         Returns:
             A new recommender. This one is unchanged.
+
+        Raises:
+            ValueError: If the log cannot be read, with its line and column.
+            MemoryError: At once, if the job would not fit in memory.
 
         Examples:
             >>> import polars as pl
@@ -120,11 +127,15 @@ class Recommender:
         """Fit afresh to the rows that the model holds, with a new SVD and new settings.
 
         Args:
-            settings: As for `fit`. Pass the recommender's own to keep them.
-            progress: As for `fit`.
+            settings: What is left open is chosen anew. Pass the recommender's own to keep them.
+            progress: Called, as `print` is, with what was assumed and with each stage.
 
         Returns:
             A new recommender, with the same users, items and worth.
+
+        Raises:
+            ValueError: If the settings do not suit the rows.
+            MemoryError: At once, if the job would not fit in memory.
 
         Examples:
             >>> import psijax as pj
@@ -143,6 +154,10 @@ class Recommender:
         Returns:
             A new recommender. To get the new items shown, let `recommend` explore.
 
+        Raises:
+            ValueError: If an id is missing or is not text or a number, or a frame has no clear
+                column of ids.
+
         Examples:
             >>> import polars as pl
             >>> import psijax as pj
@@ -157,10 +172,14 @@ class Recommender:
         """Stop recommending items. Their rows, past and future, still say what users like.
 
         Args:
-            items: As for `add_items`. Unknown ones get a warning.
+            items: One id, many, or a frame with a column of them. Unknown ones get a warning.
 
         Returns:
             A new recommender.
+
+        Raises:
+            ValueError: If an id is missing or is not text or a number, or a frame has no clear
+                column of ids.
 
         Examples:
             >>> import polars as pl
@@ -179,10 +198,13 @@ class Recommender:
 
         Args:
             users: One id, many, or a frame with a column of them. Unknown ones get a warning.
-            progress: As for `fit`.
+            progress: Called, as `print` is, with what was assumed and with each stage.
 
         Returns:
             A new recommender. Save it over the old file.
+
+        Raises:
+            ValueError: If an id is not valid, or no rows would be left.
 
         Examples:
             >>> import polars as pl
@@ -222,6 +244,9 @@ class Recommender:
         Returns:
             A Polars frame of `user, rank, item, score, source`, best first for each user. With
             `explore` it also has the `probability` of the item in its place, given those above it.
+
+        Raises:
+            ValueError: If an id, `k` or `explore` is not valid.
 
         Examples:
             >>> import polars as pl
@@ -280,6 +305,9 @@ class Recommender:
         Args:
             path: A local file. It will hold every row, so share it as you would the log.
 
+        Raises:
+            OSError: If the file cannot be written. An older one is then still whole.
+
         Examples:
             >>> import os
             >>> import tempfile
@@ -304,6 +332,7 @@ class Recommender:
 
         Raises:
             ValueError: If the file is damaged, foreign or newer.
+            OSError: If the file does not exist, or cannot be read.
 
         Examples:
             >>> import tempfile

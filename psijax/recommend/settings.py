@@ -33,6 +33,9 @@ class Settings:
             default they are, unless the ranking is shaped by hand, with `ridge`, `alpha`,
             `half_life` or `intercept`. It is not for impressions or the paper's set-up.
 
+    Raises:
+        ValueError: If a setting is out of range, or the algorithm is unknown.
+
     Examples:
         >>> import psijax as pj
         >>> settings = pj.recommend.Settings(features=16, alpha=0.1)

@@ -53,6 +53,10 @@ def save(folder: str | os.PathLike[str], sharded: Sharded) -> None:
             gs://bucket/model goes to Orbax as it is.
         sharded: A stack on a mesh.
 
+    Raises:
+        ValueError: If the folder exists, or Orbax does not know the address.
+        ImportError: If the `orbax` extra is not installed.
+
     Examples:
         >>> import os
         >>> import tempfile
@@ -99,6 +103,7 @@ def load(
 
     Raises:
         ValueError: If the checkpoint is damaged, foreign or newer.
+        ImportError: If the `orbax` extra is not installed.
 
     Examples:
         >>> import tempfile

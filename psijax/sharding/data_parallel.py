@@ -48,6 +48,9 @@ def batch_update(
     Returns:
         The new state, in every process.
 
+    Raises:
+        ValueError: If the algorithm cannot merge, `mesh` is not a mesh, or a shape does not fit.
+
     Examples:
         >>> import jax
         >>> import psijax as pj

@@ -133,6 +133,10 @@ def init(
     Returns:
         The sharded stack.
 
+    Raises:
+        ValueError: If `state` is not one model, `num_arms` is below 1, or the mesh has no such
+            axis.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -165,6 +169,9 @@ def place(states: State, mesh: Mesh, axis: str | Sequence[str] | None = None) ->
     Returns:
         The sharded stack.
 
+    Raises:
+        ValueError: If `states` is not a stack, or the mesh has no such axis.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -193,6 +200,9 @@ def gather(sharded: Sharded) -> State:
 
     Returns:
         A stack for `psijax.arms`.
+
+    Raises:
+        ValueError: If `sharded` is not a stack on a mesh.
 
     Examples:
         >>> import jax

@@ -42,6 +42,9 @@ def update(
     Returns:
         The new sharded stack.
 
+    Raises:
+        ValueError: If `sharded` is not a stack on a mesh, or a shape does not fit.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -84,6 +87,9 @@ def forget(sharded: Sharded, factor: ArrayLike) -> Sharded:
 
     Returns:
         The new sharded stack.
+
+    Raises:
+        ValueError: If the algorithm cannot forget, or a factor that can be read is out of range.
 
     Examples:
         >>> import jax
@@ -142,6 +148,9 @@ def ucb_scores(sharded: Sharded, xs: ContextsLike, alpha: ArrayLike = 1.0) -> Ar
         The scores, (n, arms). They stay sharded if the arms divide evenly. JAX cannot hold an
         uneven array that way, so otherwise every device gets them all.
 
+    Raises:
+        ValueError: If `sharded` is not a stack on a mesh, or a shape does not fit.
+
     Examples:
         >>> import jax
         >>> import psijax as pj
@@ -190,6 +199,9 @@ def top_k(
 
     Returns:
         The scores and the arms, each (n, k), on every device.
+
+    Raises:
+        ValueError: If `sharded` is not a stack on a mesh, or a shape does not fit.
 
     Examples:
         >>> import jax

@@ -89,7 +89,7 @@ class Tracker:
             processes must have the same one. By default, the time is the database's.
 
     Raises:
-        InputError: If an argument is not valid. So it is with every method.
+        InputError: If an argument is not valid.
         StorageError: If the tracker is damaged, foreign or newer, or its server cannot be reached.
 
     Attributes:
@@ -188,6 +188,13 @@ class Tracker:
         Returns:
             The id, the arm and its probability.
 
+        Raises:
+            InputError: If the context or a limit is not valid, an id is unknown, or no arm is
+                allowed. Also if the request's `id` has an earlier ticket whose arm is not allowed
+                now.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
+
         Examples:
             >>> import tempfile
             >>> from psijax.agent import Agent, Tracker
@@ -217,7 +224,8 @@ class Tracker:
             context: A dict, or one row of a frame.
             k: The number of places. All are learnt, with how much each of them is seen.
             allowed: The ids of the arms that may be chosen. By default, all.
-            id: As for `choose`. It is the first ticket's, and the others end in #2, #3 and so on.
+            id: Text or a number for this request, with which it can be retried. It is the first
+                ticket's id, and the others end in #2, #3 and so on.
             candidates: In place of `allowed`, arms with their features, as for `Agent.choose`.
             exclude: The ids of arms that must not be chosen.
             costs: What arms cost in this request, by their ids.
@@ -225,6 +233,12 @@ class Tracker:
 
         Returns:
             A ticket for each place.
+
+        Raises:
+            InputError: If the context, `k`, `id` or a limit is not valid, or an arm's id is
+                unknown.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile
@@ -279,7 +293,7 @@ class Tracker:
         """Give a decision a reward. Without an `event_id`, one that is sent twice counts twice.
 
         Args:
-            id: That of its ticket.
+            id: The id of the decision's ticket.
             reward: What it earned: more is better.
             event_id: Text or a number that no other reward of this decision has. The same event
                 again changes nothing, and gets the same answer, so that the call can be retried.
@@ -287,6 +301,12 @@ class Tracker:
         Returns:
             Whether it counts. It does not if the wait is over, or the decision was cancelled. For
             an unknown id it is false too, but the reward does count if that decision soon comes.
+
+        Raises:
+            InputError: If the reward is not a finite number, or would take the decision outside the
+                agent's `reward_range`.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile
@@ -311,13 +331,18 @@ class Tracker:
         """Say that a decision was never shown, so that it is neither learnt nor logged.
 
         Args:
-            id: That of its ticket. Each place of a slate has its own.
+            id: The id of the decision's ticket. Each place of a slate has its own.
             served: The arm that was shown in its place, if any: an id, or a dict with features.
                 That arm is then learnt with this id's rewards, and `evaluate` leaves the row out.
 
         Returns:
             Whether it stands. It does not if the wait is over. For an unknown id it is false too,
             but that decision is cancelled if it soon comes. The call can be retried.
+
+        Raises:
+            InputError: If `id` is not text or a number, or `served` is an unknown arm.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile
@@ -338,6 +363,10 @@ class Tracker:
 
     def flush(self) -> None:
         """Learn all decisions whose wait is over. Every other call learns only a few.
+
+        Raises:
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile
@@ -388,6 +417,12 @@ class Tracker:
                 features, and its decisions that still wait are learnt with the old ones.
             costs: What these arms cost, by their ids.
 
+        Raises:
+            InputError: If an id is repeated, an arm without features exists already, or the table
+                lacks a column.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
+
         Examples:
             >>> import tempfile
             >>> from psijax.agent import Agent, Tracker
@@ -404,6 +439,11 @@ class Tracker:
 
         Args:
             arms: Their ids.
+
+        Raises:
+            InputError: If an id is unknown.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile
@@ -458,6 +498,11 @@ class Tracker:
             since: A time, as a `datetime` with a zone or in seconds since 1970. The agent does not
                 learn the finished decisions that were made before it.
 
+        Raises:
+            InputError: If `agent` is not an `Agent`, or `since` is not a time with a zone.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
+
         Examples:
             >>> import tempfile
             >>> from psijax.agent import Agent, Tracker
@@ -497,6 +542,10 @@ class Tracker:
             `arms_above`, `arm`, `place`, `probability`, `reward`, `time` and `id`. If some row has
             them, `decision_excluded`, `decision_cost` and `decision_features` follow.
 
+        Raises:
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
+
         Examples:
             >>> import tempfile
             >>> from psijax.agent import Agent, Tracker
@@ -519,6 +568,11 @@ class Tracker:
 
         Returns:
             The number of decisions that were dropped.
+
+        Raises:
+            InputError: If `older_than` is negative, or is not a number.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile
@@ -546,6 +600,11 @@ class Tracker:
         Args:
             path: An SQLite file or a `postgresql://` address, which has no such tracker yet.
             name: The copy's name.
+
+        Raises:
+            InputError: If there is such a tracker at `path` already.
+            StorageError: If the tracker is damaged, or its server cannot be used.
+            OSError: If the disk is full, or another program holds a lock for 10 seconds.
 
         Examples:
             >>> import tempfile

@@ -102,6 +102,7 @@ def read_log(
     Raises:
         ValueError: If the columns are ambiguous, with the option that settles it, or if a cell
             cannot be read, with its line and column.
+        OSError: If the file does not exist, or cannot be read.
 
     Examples:
         >>> import polars as pl

@@ -20,8 +20,11 @@ class Study:
     """A log that is cut for the offline protocol, on which to compare settings and algorithms.
 
     Args:
-        log: As for `Recommender.fit`.
+        log: A path, a pandas or Polars frame, or anything else that `datasets.read_log` takes.
         periods: The number of test periods.
+
+    Raises:
+        ValueError: If the log cannot be read, with its line and column, or is too short to be cut.
 
     Attributes:
         warm_up_rows: The number of rows before the first period.
@@ -53,10 +56,14 @@ class Study:
         """Choose the open settings on the warm-up, as `run` would.
 
         Args:
-            settings: As for `Recommender.fit`.
+            settings: Those that are fixed. By default, none are.
 
         Returns:
             Complete settings, of which each run can then change a few.
+
+        Raises:
+            ValueError: If the settings do not suit the log.
+            MemoryError: At once, if the job would not fit in memory.
 
         Examples:
             >>> import psijax as pj
@@ -78,13 +85,17 @@ class Study:
         """Run the protocol.
 
         Args:
-            settings: As for `evaluate`.
-            k: As for `evaluate`.
-            baselines: As for `evaluate`.
-            progress: As for `evaluate`.
+            settings: How to model the log. What is left open is chosen on the training rows.
+            k: Items recommended to a user.
+            baselines: The names of those to run, which `evaluate` lists.
+            progress: Called, as `print` is, with what was assumed and with each stage.
 
         Returns:
             What `evaluate` returns.
+
+        Raises:
+            ValueError: If a setting or a baseline's name is not valid.
+            MemoryError: At once, if the job would not fit in memory.
 
         Examples:
             >>> import psijax as pj
@@ -105,6 +116,9 @@ class Study:
         Returns:
             `users`, `items` and `rewards` for each row, with ids as numbers from 0, and the
             tables `user_features` (AV) and `item_features` (V), with the strongest first.
+
+        Raises:
+            ValueError: If `features` is not a positive integer.
 
         Examples:
             >>> import psijax as pj
@@ -137,15 +151,15 @@ def evaluate(
     and is grouped by user, a fifth of each user's rows is held out, with a warning.
 
     Args:
-        log: As for `Recommender.fit`.
-        settings: As for `Recommender.fit`.
+        log: A path, a pandas or Polars frame, or anything else that `datasets.read_log` takes.
+        settings: How to model the log. What is left open is chosen on the training rows.
         k: Items recommended to a user.
         periods: The number of test periods.
         baselines: Any of popular, recent, recent-tuned, itemknn, ease, puresvd and random, and for
             impressions best-rate. One that would not fit in memory is skipped, with a warning.
-        columns: As for `Recommender.fit`.
-        worth: As for `Recommender.fit`. A row that is worth more than 0 is a hit.
-        progress: As for `Recommender.fit`.
+        columns: The roles of the log's columns, if their names do not tell.
+        worth: What each rating, count or event is worth. A row worth more than 0 is a hit.
+        progress: Called, as `print` is, with what was assumed and with each stage.
 
     Returns:
         What `psijax evaluate --json` prints. Under `models`, each has `hit`, `ndcg`, `mrr`,
@@ -153,6 +167,11 @@ def evaluate(
         with the most hits, and their paired `ci95`. For impressions each also has `rate`, the mean
         reward of the `matched` recommendations that were shown, and `rate_difference` compares
         that. `notes` repeats the warnings.
+
+    Raises:
+        ValueError: If the log cannot be read, with its line and column, or a setting or a
+            baseline's name is not valid.
+        MemoryError: At once, if the job would not fit in memory.
 
     Examples:
         >>> import psijax as pj

@@ -8,11 +8,14 @@ QUICK := psijax $(addprefix tests/,_host/test_process.py _inputs/test_checks.py 
 	_tables _xla/test_compilation.py agent/encoding bilinear/test_search.py cli/test_recommender_commands.py datasets/interactions \
 	bilinear/test_index.py::test_it_equals_the_scores_of_the_explicit_rows datasets/test_download.py recommend/test_recommender.py sharding)
 
-.PHONY: run test test-slow test-all lint test-lowest test-lowest-quick test-newest
+.PHONY: run docs test test-slow test-all lint test-lowest test-lowest-quick test-newest
 
 # The main job. Pass options as ARGS="--rank 20 --out results".
 run: $(VENV)/.experiments
 	$(BIN)/python -m experiments.online_classification $(ARGS)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 test: lint $(VENV)/.peers
 	$(BIN)/python $(PYTEST) -m "not slow"
@@ -50,7 +53,7 @@ test-newest:
 	$(VENV)-newest/bin/python $(PYTEST)
 
 # A stamp for each extra, so that set-up runs again only when the dependencies change.
-$(VENV)/.experiments $(VENV)/.dev: $(VENV)/.%: pyproject.toml
+$(VENV)/.experiments $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "psijax needs Python 3.11 or later: try make PYTHON=python3.12")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

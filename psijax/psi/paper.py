@@ -1,7 +1,7 @@
 """PSI-LinUCB as printed: θ = L⁻ᵀL⁻¹b, with L⁻¹ = (I − UVᵀ)/√λ.
 
 `_learn_row` is the paper's "PSI-LinUCB Rank-1 Update", and `_learn_window` its "Update_arm".
-docs/method.md lists our five corrections to them.
+docs/method/psi-linucb.md lists our five corrections to them.
 """
 
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""Every public name has its arguments, its result and an example. pytest runs the examples."""
+"""Every public name has its arguments, result, errors and an example, which pytest runs."""
 
 import ast
 import builtins
@@ -10,6 +10,8 @@ import re
 
 import pytest
 from public_names import PUBLIC
+
+from psijax import agent
 
 
 def public():
@@ -62,6 +64,15 @@ def test_arguments_and_results_are_described(name):
         signature = inspect.signature(value)
         assert listed(value, "Args") == [each for each in signature.parameters if each != "self"]
         assert bool(section(value, "Returns")) == (signature.return_annotation is not None)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if section(NAMES[name], "Args")])
+def test_whatever_takes_arguments_says_what_it_raises(name):
+    errors = listed(NAMES[name], "Raises")
+    assert errors
+    for error in errors:
+        assert issubclass(getattr(builtins, error, None) or getattr(agent, error), Exception)
+    assert not re.search(r"^    \w+: (As for|Likewise)", section(NAMES[name], "Args"), re.M)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -19,8 +19,11 @@ import psijax
 def test_the_public_names_are_these_and_are_documented(module):
     names = importlib.import_module(module).__all__
     assert sorted(names) == PUBLIC[module].split()
-    manual = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", manual)] == []
+    listing = PAGES["reference/public-names.md"].read_text("utf-8")
+    page, cell = re.search(rf"^\| \[`{module}`\]\((.*?)\) .*\| (.*) \|$", listing, re.M).groups()
+    own = [name for name in sorted(names) if f"{module}.{name}" not in PUBLIC]
+    assert re.findall(r"`(\w+)`", cell) == own
+    assert f"::: {module}\n" in PAGES[f"reference/{page}"].read_text("utf-8")
 
 
 def test_dir_shows_the_public_names_alone():

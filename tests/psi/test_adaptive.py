@@ -25,7 +25,7 @@ def adaptive(rank=RANK, ridge=0.7, buffer=None, dtype=jnp.float64, dim=DIM):
 
 
 def transcription(xs, rewards, ridge, rank, buffer):
-    """The formulas of docs/method.md on dense matrices. Return A and θ."""
+    """The formulas of docs/method/psi-linucb.md on dense matrices. Return A and θ."""
     dim = xs.shape[1]
     floors, theta, boost = np.full(dim, ridge), np.zeros(dim), 1.0
     design, before, count = np.diag(floors), theta, 0

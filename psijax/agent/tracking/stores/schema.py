@@ -1,4 +1,4 @@
-"""A tracker's tables, and their rows as Python has them. docs/file-format.md has more."""
+"""A tracker's tables, and their rows as Python has them. See docs/reference/file-format.md."""
 
 import math
 from typing import Any, NamedTuple

@@ -8,7 +8,7 @@ QUICK := psijax $(addprefix tests/,_host/test_process.py _inputs/test_checks.py 
 	_tables _xla/test_compilation.py agent/encoding bilinear/test_search.py cli/test_recommender_commands.py datasets/interactions \
 	bilinear/test_index.py::test_it_equals_the_scores_of_the_explicit_rows datasets/test_download.py recommend/test_recommender.py sharding)
 
-.PHONY: run docs test test-slow test-all lint test-lowest test-lowest-quick test-newest
+.PHONY: run docs test test-slow test-as-users test-all lint test-lowest test-lowest-quick test-newest
 
 # The main job. Pass options as ARGS="--rank 20 --out results".
 run: $(VENV)/.experiments
@@ -22,6 +22,10 @@ test: lint $(VENV)/.peers
 
 test-slow: $(VENV)/.peers
 	$(BIN)/python $(PYTEST) -m slow
+
+# The suite compiles without XLA's optimisations, which users have.
+test-as-users: $(VENV)/.peers
+	XLA_FLAGS= JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/python $(PYTEST) -m as_users
 
 test-all: lint $(VENV)/.peers
 	$(BIN)/python $(PYTEST)

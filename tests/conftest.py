@@ -22,8 +22,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 # Nearly all of the suite's time goes into compiling small programs, so XLA is told to be quick
 # about it. Child processes inherit this. XLA aborts on an unknown flag, hence the probe.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
+is_quick = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+jax.config.update("jax_disable_most_optimizations", is_quick)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 if "XLA_FLAGS" not in os.environ:
     quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}

@@ -203,8 +203,9 @@ def lowered_products(function, state, platform):
 @contextlib.contextmanager
 def optimised():
     """Compile as for users, and not as quickly as the rest of the suite does."""
+    before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         yield
     finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+        jax.config.update("jax_disable_most_optimizations", before)

@@ -30,6 +30,7 @@ every = for_each(ALGORITHMS)
 every_exact = for_each(EXACT_AT_LOW_RANK)
 
 
+@pytest.mark.as_users
 @for_each(EXACT_AT_LOW_RANK, slow=())
 @given(
     seed=st.integers(0, 2**31),
@@ -64,6 +65,7 @@ def test_late_one_hot_directions_are_learnt(x64, name, update):
     assert_close(mean, [16 / 17, 10 / 11, 10 / 11, 1 / 2, 0, 0], 1e-10)
 
 
+@pytest.mark.as_users
 @every_exact
 def test_float32_is_close_to_the_truth(name):
     xs, rewards, queries = sample(1, ROWS, RANK)

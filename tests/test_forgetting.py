@@ -91,6 +91,7 @@ def test_a_stack_forgets_as_its_arms_do(name):
         assert forgotten.skipped == 0
 
 
+@pytest.mark.as_users
 @for_each(
     ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "linucb", "sherman-morrison"], MORE_TWINS
 )

@@ -9,6 +9,7 @@ import psijax as pj
 ARMS, ROWS, PER_STACK = 3, 50, 9
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize(
     ("shared", "arm"),
     [("linucb", "sherman-morrison"), ("psi", "linucb"), ("linucb", "paper"), ("psi", "psi")],

@@ -47,6 +47,7 @@ def test_each_arm_gets_the_batch_update_of_its_own_rows(name):
         assert_close(scores[:, arm], pj.ucb_scores(alone, queries, 0.4), 2e-3)
 
 
+@pytest.mark.as_users
 @given(seed=st.integers(0, 2**31))
 @for_each(["psi-unbuffered", "paper"], MORE_TWINS)
 def test_a_stack_equals_ridge_regression_arm_by_arm(x64, name, seed):
@@ -59,6 +60,7 @@ def test_a_stack_equals_ridge_regression_arm_by_arm(x64, name, seed):
         assert_close(scores[:, arm], mean - 0.4 * width, 1e-8)
 
 
+@pytest.mark.as_users
 def test_twelve_rows_in_any_grouping_under_scan():
     xs, rewards, queries = sample(1, 12, rank=5, dim=5)
     ids = np.array([0, 2, 2, 0, 0, 2, 0, 0, 0, 2, 0, 0])

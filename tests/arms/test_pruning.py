@@ -174,6 +174,7 @@ def test_every_algorithm_is_ranked_and_keeps_to_its_outline(name):
     assert pruning.is_worthwhile(states, xs, K) == name.startswith(("psi", "sherman", "linucb"))
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize("count", [1, 6])
 def test_equals_a_dense_solve(x64, count):
     rng = np.random.default_rng(2)

@@ -86,6 +86,7 @@ def test_waves_on_an_accelerator(x64, accelerator_forms, name):
     check(name, update_as(256), most=9)
 
 
+@pytest.mark.as_users
 @given(seed=st.integers(0, 2**31))
 def test_waves_equal_ridge_regression(x64, seed):
     (ids, xs, rewards, weights), queries = log(seed, 9, RANK)

@@ -78,6 +78,7 @@ def test_diagonal_is_exact_for_one_hot_contexts():
     assert_close(pj.predict(state, queries), ridge_regression(xs, rewards, queries, 0.7), 1e-5)
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize("name", ["linucb", "sherman_morrison"])
 def test_exact_baselines_are_exact_at_full_rank(x64, name):
     xs, rewards, queries = sample(1, 300)

@@ -51,6 +51,7 @@ def test_an_update_is_that_of_the_explicit_rows(name):
     assert_close(pj.predict(found, kron(XS, ZS)), pj.predict(expected, kron(XS, ZS)), 1e-4)
 
 
+@pytest.mark.as_users
 @given(seed=st.integers(0, 2**31), scale=st.sampled_from([1e-3, 1, 30]), alpha=st.floats(-2, 2))
 def test_it_equals_ridge_regression_while_the_rank_fits(x64, seed, scale, alpha):
     rng = np.random.default_rng(seed)

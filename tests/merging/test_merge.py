@@ -58,6 +58,7 @@ def test_equals_ridge_regression_while_the_rank_fits(x64, name, seed, rank, ridg
     assert_close(pj.predict(pj.batch_update(merged, scale * xs, rewards), queries), more, 1e-7)
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero", "diagonal"])
 def test_compressed_models_follow_the_formula(x64, name):
     xs, rewards, _ = sample(0, ROWS)

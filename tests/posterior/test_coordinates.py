@@ -51,6 +51,7 @@ def test_rescaling_equals_learning_the_scaled_rows(x64, name, seed, pool):
         state = one_by_one(state, xs * factors, rewards)
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize("name", ["psi", "psi-adaptive", "rank-zero"])
 def test_a_compressed_model_follows_the_formula(x64, name):
     xs, rewards, _ = sample(1, 43)

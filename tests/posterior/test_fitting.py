@@ -33,6 +33,7 @@ def test_the_means_are_those_of_ridge_regression(x64, name, seed, ridge):
     assert_close(pj.predict(state, queries)[0], expected, 1e-7)
 
 
+@pytest.mark.as_users
 def test_float32_is_precise_on_correlated_columns_of_any_scale():
     rng, scales = np.random.default_rng(0), np.logspace(-2, 4, 60)
     xs = rng.normal(size=(3000, 60)) @ (rng.normal(size=(60, 60)) / np.arange(1, 61)[:, None])
@@ -43,6 +44,7 @@ def test_float32_is_precise_on_correlated_columns_of_any_scale():
     assert np.abs(pj.predict(pj.batch_update(blank, xs, rewards), xs)[0] - expected).max() > 0.1
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize("name", ["psi-calibrated", "psi", "rank-zero"])
 def test_the_gradients_are_those_of_the_dense_solve(x64, name):
     xs, rewards, queries = sample(1, ROWS)

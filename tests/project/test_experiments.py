@@ -35,7 +35,6 @@ from experiments.benchmark import (
     soak,
     tracker_round,
 )
-from psijax.datasets import synthetic_log
 from psijax.recommend.model import tuning
 
 
@@ -46,7 +45,11 @@ def experiment(tmp_path, monkeypatch):
     labels = np.arange(90) % 3
     noise = np.random.default_rng(0).normal(size=(90, 11))
     np.savez("set.npz", images=np.eye(11)[labels] + 0.2 * noise, labels=labels)
-    synthetic_log(users=40, items=14, rows=200).write_csv("log.csv")
+    # Each of three groups of users likes its own 12 items, and each user has 9 of them.
+    rng = np.random.default_rng(0)
+    rows = [(user, 3 * item + user % 3) for user in range(45) for item in rng.permutation(12)[:9]]
+    log = pl.DataFrame(rng.permutation(rows), ["user", "item"], orient="row")
+    log.with_row_index("timestamp", 1_700_000_000).write_csv("log.csv")
 
     def run(line, plots=1):
         name, *arguments = line.split()
@@ -58,6 +61,14 @@ def experiment(tmp_path, monkeypatch):
         return json.loads((tmp_path / "out/results.json").read_text())
 
     return run
+
+
+def a_second_each(jobs, repeats=1):
+    """Stand in for a benchmark's `race`: run each job once, and say that it took a second."""
+    return {
+        name: SimpleNamespace(seconds=1.0, compile_seconds=0.0, result=job())
+        for name, job in jobs.items()
+    }
 
 
 def test_the_main_job_is_reproducible(experiment, capsys):
@@ -88,6 +99,15 @@ def test_the_main_job_writes_each_run_s_curve_and_a_vector_plot(experiment, tmp_
     assert curves[:, -1].tolist() == [(run, 60, total) for run, total in enumerate(totals)]
     assert set(np.diff(curves["diagonal"]).ravel()) == {0, 1}
     assert (tmp_path / "out/mistakes.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.as_users
+def test_the_main_job_on_mnist(experiment):
+    found = experiment("online_classification --algorithms psi,linucb --rounds 1000 --runs 2")
+    psi, exact = (np.mean(each["mistakes"]) for each in found["algorithms"].values())
+    # Guessing would make 900 mistakes.
+    assert max(psi, exact) < 300
+    assert psi < 1.3 * exact
 
 
 def test_differences_are_paired_so_the_spread_between_runs_drops_out():
@@ -386,12 +406,13 @@ def test_the_policy_s_benchmarks(experiment, monkeypatch):
     sizes = {"ROUNDS": 30, "FILMS": 20, "SIZES": [600], "DIM": 2, "ROWS": 60, "REQUESTS": 2}
     for name, size in sizes.items():
         monkeypatch.setattr(policy_rounds, name, size)
+    monkeypatch.setattr(policy_rounds, "race", a_second_each)
     found = experiment("benchmark --parts policy policy-growth --dataset set.npz", plots=0)
-    assert [row["job"] for row in found["policy"]["rows"]] == [
-        "a table, 2 arms",
-        "20 arms of 32 numbers",
-    ]
-    assert [row["arms"] for row in found["policy-growth"]["rows"]] == [600]
+    assert {row["job"]: row["µs a round"] for row in found["policy"]["rows"]} == pytest.approx(
+        {"a table, 2 arms": 1e6 / 30, "20 arms of 32 numbers": 1e6 / agent_catalogue.ROUNDS}
+    )
+    (row,) = found["policy-growth"]["rows"]
+    assert (row["learn a row, µs"], row["NumPy's top 10, ms"]) == pytest.approx((1e6 / 60, 500))
 
 
 def test_an_intent_is_an_arm_with_its_label_s_words(tmp_path):
@@ -435,8 +456,10 @@ def test_estimates_from_a_simulated_log_agree_with_the_truth(experiment):
 def test_the_agent_s_benchmarks(experiment, monkeypatch):
     for name, size in {"ROUNDS": 30, "LOG_ROWS": 60, "DECISIONS": 200}.items():
         monkeypatch.setattr(agent_round, name, size)
-    monkeypatch.setattr("time.sleep", lambda _: None)
+    monkeypatch.setattr(agent_round, "race", a_second_each)
     found = experiment("benchmark --parts agent agent-memory --dataset set.npz", plots=0)
+    rates = {row["job"]: row["rows a second"] for row in found["agent"]["rows"]}
+    assert (rates["choose and learn"], rates["learn_log, Polars"]) == pytest.approx((30, 60))
     assert found["agent"]["title"] == "An agent with 2 arms and 14 columns"
     assert [row["decisions"] for row in found["agent-memory"]["rows"]] == [2, 20, 50, 100, 200]
 
@@ -448,11 +471,14 @@ def test_the_benchmarks_of_an_agent_with_a_catalogue(monkeypatch):
     for name, size in sizes.items():
         monkeypatch.setattr(agent_catalogue, name, size)
     monkeypatch.setattr(agent_catalogue, "isolated", lambda job, *given: (job(*given), 1e9))
-    monkeypatch.setattr("time.sleep", lambda _: None)
+    monkeypatch.setattr(agent_catalogue, "race", a_second_each)
     title, rows = agent_catalogue.against_vowpal_wabbit(SimpleNamespace(ratings=None))
-    assert (title, rows[0]["× our round"]) == ("An agent with 50 arms of 32 numbers", 1)
+    assert title == "An agent with 50 arms of 32 numbers"
+    # Ours play 20 rounds in their second, and Vowpal Wabbit plays 2.
+    found = [(row["ms a row"], row["× our round"]) for row in rows]
+    assert found == [(50, 1)] * 4 + [(500, 10)] * (len(rows) - 4)
     (row,) = agent_catalogue.growth(None)[1]
-    assert (row["arms"], row["peak GB"], row["9 allowed, ms"] > 0) == (60, 1, True)
+    assert (row["arms"], row["round, ms"], row["9 allowed, ms"]) == (60, 250, 250)
 
 
 @pytest.mark.slow
@@ -464,9 +490,13 @@ def test_the_benchmarks_of_a_tracker(monkeypatch, postgres_server):
     monkeypatch.setattr(tracker_round, "isolated", lambda job, *given: (job(*given), 0))
     monkeypatch.setattr("psijax.agent.tracking.snapshots._LEAST_INTERVAL", 30)
     host = SimpleNamespace(table=None)
-    rounds = [row["round"] for row in tracker_round.a_round(host)[1]]
-    assert rounds[:3] == ["bare agent", "SQLite", "PostgreSQL"]
-    assert rounds[3:5] == ["bare agent and two commits", "SQLite, during a snapshot"]
+    rows = {row["round"]: row for row in tracker_round.a_round(host)[1] if row["arms"] == 2}
+    assert rows["bare agent"]["rounds"] == 60  # without those that fill the wait
+    for own, base in ("SQLite", "bare agent"), ("PostgreSQL", "bare agent and two commits"):
+        assert rows[own]["median"] < rows[own]["99th percentile"] < rows[own]["longest"]
+        ratio = rows[own]["mean, ms"] / rows[base]["mean, ms"]
+        assert rows[own]["ratio of means"] == pytest.approx(ratio)
+    assert rows["SQLite, during a snapshot"]["rounds"] > 0
     assert [row["decisions"] for row in tracker_round.memory(host)[1]] == [2, 20, 50, 100, 200]
 
 
@@ -476,6 +506,8 @@ def test_sensitivity(experiment):
     )
     sweeps = results["algorithms"]["diagonal"]
     assert sweeps["by_rank"][0] in sweeps["by_ridge"]
+    assert sweeps["by_ridge"][0] != sweeps["by_ridge"][1]
+    assert np.mean(sweeps["by_rank"]) < 20  # guessing would make 40 mistakes
 
 
 def test_inverse_error_vanishes_at_full_rank(experiment):
@@ -516,7 +548,10 @@ def test_recommender_comparison(experiment, small_grid):
         "recommender_comparison --log log.csv --features 3 --rank 4 --algorithms diagonal"
     )
     assert results["algorithms"]["diagonal"]["peak_bytes"] > 1e8
-    assert 0 < results["quality"]["diagonal"]["hit"] <= 1
+    hits = {name: each["hit"] for name, each in results["quality"].items()}
+    # Ten items can hold all that a user's group has left, while ten at random are a third of all.
+    assert hits["itemknn"] == hits["default"] == 1
+    assert hits["random"] < 0.6 < 0.9 < hits["diagonal"]
 
 
 def test_recommender_ranks_reach_the_exact_hit_rate(experiment, small_grid):
@@ -528,7 +563,7 @@ def test_recommender_ranks_reach_the_exact_hit_rate(experiment, small_grid):
 
 def test_recommender_batches(experiment, small_grid):
     results = experiment("recommender_batches --log log.csv --features 3 --ranks 4 --ratios 1")
-    assert 0 < results["hit"]["rank 4"][0] <= 1
+    assert results["hit"]["rank 4"][0] > 0.9  # ten items at random would hit under half
 
 
 def test_recommender_inverse(experiment):

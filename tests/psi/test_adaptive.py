@@ -47,6 +47,7 @@ def transcription(xs, rewards, ridge, rank, buffer):
     return design, theta
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize(
     ("rank", "buffer", "update"),
     [(4, 4, one_by_one), (4, 4, pj.batch_update), (1, 8, pj.batch_update), (3, 0, one_by_one)],

@@ -87,6 +87,7 @@ def test_under_forgetting_the_widths_are_near_the_exact_ones():
     assert 1 < np.mean(ratios) < 1.4
 
 
+@pytest.mark.as_users
 @pytest.mark.parametrize("update", [scan_rows, pj.batch_update])
 def test_one_hot_rows_are_exact_however_many_are_cut(update):
     rng = np.random.default_rng(0)

@@ -65,6 +65,7 @@ def test_paper_variant_is_the_printed_algorithm_under_truncation(x64):
     assert_close(yardstick.scores(queries, 0.3), mean + 0.3 * width, 1e-9)
 
 
+@pytest.mark.as_users
 def test_stable_variant_is_its_documented_formulas_under_truncation(x64):
     xs, rewards, queries = sample(1, 43)
     floor, eye = 0.7, np.eye(DIM)

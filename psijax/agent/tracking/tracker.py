@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import polars as pl
 
-from psijax._host.errors import InputError, raising
+from psijax._host.errors import InputError, StorageError, raising
 from psijax._inputs import checks
 from psijax._tables import TableLike, shown
 from psijax.agent import changes, draws
@@ -42,6 +42,7 @@ from psijax.agent.tracking.tracked_agent import TrackedAgent
 # A call learns this many decisions, and one more for each that any process has made since the last.
 _LEAST_QUOTA, _MOST_QUOTA = 32, 1024
 _PATIENCE = 0.01  # the share of its wait for which a request lets a decision wait for a batch
+_MOST_ATTEMPTS = 100  # of a request, each of which a change of the agent can overtake
 _LAST_SECOND = 253_402_300_799  # of the year 9999
 _checking = raising(InputError)
 
@@ -126,6 +127,8 @@ class Tracker:
         rules, clock = creation.checked_rules(wait, default, combine), _checked_clock(clock)
         self._lock, self._is_closed = threading.Lock(), False
         self._draws: Iterator[str] | None = None
+        # From when to when a request has nothing to learn, by the timer.
+        self._timer, self._idle = clock or time.monotonic, (0.0, 0.0)
         self._store = store = Store(path, name, "write" if agent is None else "create", clock)
         self._saver = snapshots.Saver(store)
         try:
@@ -255,8 +258,9 @@ class Tracker:
         self, context: Context, k: int, limits: Limits, budget: float | None, id: ArmId
     ) -> list[Ticket]:
         key, budget = requests.new_key() if id is None else requests.key(id), checked_budget(budget)
-        with self._lock:
-            self._keep_up(is_patient=True)
+
+        def attempt() -> list[Ticket] | None:
+            """Return None if another process has changed the agent, so that nothing was stored."""
             request = PlainRequest.of(core := self._replica.core, context, limits)
             if id is not None and (tickets := self._retried(request, key, id)):
                 return tickets
@@ -265,8 +269,24 @@ class Tracker:
             decisions = core.draw(x, offer, k, budget, draw, waits=False)
             slate = request.stored(core, key, offer, decisions, has_id=id is not None)
             if not self._store.decisions.add(self._replica.position.changes, slate, self._range):
-                return self._retried(request, key, id)
-        return _tickets([row.id for row in slate], id, decisions)
+                return self._retried(request, key, id) or None
+            return _tickets([row.id for row in slate], id, decisions)
+
+        with self._lock:
+            self._require_open()
+            try:
+                is_idle = self._idle[0] <= self._timer() < self._idle[1]
+                if is_idle and (tickets := attempt()) is not None:  # with one trip to the database
+                    return tickets
+            except StorageError:
+                raise
+            except ValueError:
+                pass  # it may name an arm or a column that this process has yet to hear of
+            for _ in range(_MOST_ATTEMPTS):
+                self._keep_up(is_patient=True)
+                if (tickets := attempt()) is not None:
+                    return tickets
+        raise self._store.damaged("its count of changes is not that of its model")
 
     def _next_draw(self) -> str:
         """Workers must draw apart, and one alone must make the same draws in each run."""
@@ -394,11 +414,11 @@ class Tracker:
     def _keep_up(self, is_patient: bool = False) -> Progress:
         """Finish and learn a few decisions, and begin a snapshot if it is time."""
         self._require_open()
+        self._idle = (began := self._timer()), began
         seen, progress = self._progress, self._store.progress()
         quota = int(min(_LEAST_QUOTA + max(progress.last - seen.last, 0), _MOST_QUOTA))
-        if progress.now >= (due := progress.next_due):
-            due += _PATIENCE * (due - progress.next_time) * is_patient
-            if progress.now >= min(due, progress.batch_due):
+        if progress.now >= progress.next_due:
+            if not (is_patient and _time_to_spare(progress) > 0):
                 self._store.decisions.finish(quota)
                 progress = self._store.progress()
         elif progress.has_jumped_back:
@@ -407,6 +427,8 @@ class Tracker:
         self._progress = progress
         self._replica.follow(progress, quota)
         self._saver.begin_if_due(progress, self._replica.core, self._replica.position)
+        if self._replica.position.decisions >= progress.finished:
+            self._idle = began, began + _time_to_spare(progress)
         return progress
 
     def add_arms(self, arms: ArmList | TableLike, *, costs: Costs | None = None) -> None:
@@ -638,6 +660,14 @@ class Tracker:
             self._is_closed = True
             self._saver.wait()
             self._store.close()
+
+
+def _time_to_spare(progress: Progress) -> float:
+    """Return for how long requests can leave the waiting decisions alone."""
+    if progress.next_due == math.inf:
+        return 0.0
+    patience = _PATIENCE * (progress.next_due - progress.next_time)
+    return min(min(progress.next_due + patience, progress.batch_due) - progress.now, patience)
 
 
 def _seconds(name: str, value: Any, least: float = 0) -> float:

@@ -347,7 +347,9 @@ def test_the_docs_backup_of_a_file_in_use_opens_whole(track, clock, path, monkey
     monkeypatch.chdir(path.parent)
     sql(
         path,
-        re.search(r'sqlite3 shop.db "(.*?)"', PAGES["how-to/look-after-a-tracker.md"].read_text("utf-8"))[1],
+        re.search(
+            r'sqlite3 shop.db "(.*?)"', PAGES["how-to/look-after-a-tracker.md"].read_text("utf-8")
+        )[1],
     )
     clock.now += 5
     with Tracker("copy.db", clock=clock) as copy:

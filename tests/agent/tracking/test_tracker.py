@@ -174,6 +174,23 @@ def test_changes_reach_every_worker_at_the_same_point(track, clock):
 
 
 @on_both_stores
+def test_a_request_asks_what_is_new_only_if_it_must(track, clock, monkeypatch):
+    first, second, asked = track(shop(), wait=100), track(), []
+    progress = second._store.progress
+    second.choose(ANYONE), second.choose(ANYONE)
+    monkeypatch.setattr(second._store, "progress", lambda: asked.append(1) or progress())
+    second.choose(ANYONE)
+    assert not asked
+    first.add_arms(["radio"])
+    assert second.choose(ANYONE, ["radio"]).arm == "radio"
+    first.remove_arms(ARMS)
+    assert second.choose(ANYONE).probability == 1
+    clock.now += 101
+    second.choose(ANYONE)
+    assert second._replica.position.decisions == 5
+
+
+@on_both_stores
 def test_a_change_that_is_refused_is_not_stored(track, home):
     tracker = track(shop())
     for change, problem in [

@@ -56,7 +56,9 @@ def test_a_replacement_under_load_fails_no_request(play, monkeypatch):
 
 
 def test_the_app_in_the_docs_serves_under_uvicorn_with_two_workers(tmp_path):
-    (app,) = (block for block in blocks("how-to/serve-on-one-machine.md", "python") if "FastAPI" in block)
+    (app,) = (
+        block for block in blocks("how-to/serve-on-one-machine.md", "python") if "FastAPI" in block
+    )
     (tmp_path / "app.py").write_text(app, "utf-8")
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 

@@ -35,12 +35,17 @@ class Decisions:
         return slate
 
     def add(self, changes: int, slate: Sequence[NewDecision], ends: Quantity) -> bool:
-        """Store the decisions of one request. Return false if its id is there already."""
+        """Store the decisions of one request, which an agent with so many changes has made.
+
+        Return false if there has been a later change, or if the request's id is there already.
+        """
         db, same = self._db, {"now": self._now(), "changes": changes}
         rows = [same | each._asdict() | {"id": db.escaped(each.id)} for each in slate]
         if not rows or db.call(statements.ADD, rows):
             return True
         with db.transaction():
+            if db.one("SELECT changes FROM @progress") != (changes,):
+                return False
             for decision, row in zip(slate, rows, strict=True):
                 if self.find(decision.id):
                     if decision.place == 1:

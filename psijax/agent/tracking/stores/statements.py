@@ -36,7 +36,7 @@ FINISH = Routine(
     "finish", f"UPDATE @progress SET finished = {LAST_OVER}", _types(most="INTEGER"), "finishing"
 )
 
-# It does nothing if the id is taken, or if a reward has come before it.
+# It does nothing if the agent has changed, the id is taken, or a reward has come before it.
 ADD = Routine(
     "add",
     f"""
@@ -45,7 +45,7 @@ INSERT INTO @decisions (number, time, due, reward, skips, combine, changes,
 SELECT {_LAST} + 1, :now, :now + wait, default_reward, skips, combine, :changes,
     {", ".join(f":{name}" for name in NewDecision._fields)}
 FROM @progress
-WHERE NOT EXISTS (SELECT 1 FROM @decisions WHERE id = :id)
+WHERE changes = :changes AND NOT EXISTS (SELECT 1 FROM @decisions WHERE id = :id)
     AND NOT EXISTS (SELECT 1 FROM @early WHERE id = :id)
 """,
     _types("changes", *NewDecision._fields),

@@ -9,7 +9,7 @@ extra_css: [site/style.css]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, toc.integrate]
 
 validation:
   anchors: warn
@@ -26,7 +26,8 @@ plugins:
       handlers:
         python:
           options:
-            members_order: source
+            extensions: [docs/site/defaults.py]
+            members_order: [__all__, source]
             separate_signature: true
             show_bases: false
             show_root_toc_entry: false

@@ -1,5 +1,6 @@
 """Bring the README and the notebooks into the site, since MkDocs reads only docs/."""
 
+import re
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
@@ -18,5 +19,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """Links to those are written for the repository, where they lie one folder higher."""
+    """Links to those are written for the repository, where they lie one folder higher.
+
+    A plot also becomes a link to itself, so that a wide one can be seen at its full size.
+    """
+    markdown = re.sub(r"^!\[.*\]\((.*)\)$", r"[\g<0>](\1)", markdown, flags=re.M)
     return markdown.replace("../README.md", "index.md").replace("../notebooks/", "notebooks/")

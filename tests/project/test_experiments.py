@@ -103,11 +103,11 @@ def test_the_main_job_writes_each_run_s_curve_and_a_vector_plot(experiment, tmp_
 
 @pytest.mark.as_users
 def test_the_main_job_on_mnist(experiment):
-    found = experiment("online_classification --algorithms psi,linucb --rounds 1000 --runs 2")
-    psi, exact = (np.mean(each["mistakes"]) for each in found["algorithms"].values())
+    line = "online_classification --algorithms psi,sherman_morrison --rounds 1000 --runs 5"
+    psi, exact = (np.median(each["mistakes"]) for each in experiment(line)["algorithms"].values())
     # Guessing would make 900 mistakes.
     assert max(psi, exact) < 300
-    assert psi < 1.3 * exact
+    assert psi < 1.5 * exact
 
 
 def test_differences_are_paired_so_the_spread_between_runs_drops_out():

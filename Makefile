@@ -41,7 +41,7 @@ test-lowest: $(VENV)-lowest/.installed
 	$(VENV)-lowest/bin/python $(PYTEST)
 
 test-lowest-quick: $(VENV)-lowest/.installed
-	$(VENV)-lowest/bin/python $(PYTEST) -m "not slow" $(QUICK)
+	$(VENV)-lowest/bin/python $(PYTEST) $(QUICK)
 
 $(VENV)-lowest/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)

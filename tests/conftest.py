@@ -26,7 +26,8 @@ is_quick = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 jax.config.update("jax_disable_most_optimizations", is_quick)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 if "XLA_FLAGS" not in os.environ:
-    quick = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    quick = {"XLA_FLAGS": flags}
     if run_python("-c", "import jax; jax.numpy.ones(2) + 1", **quick).returncode == 0:
         os.environ.update(quick)
 
@@ -42,6 +43,16 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Mark as slow all cases but the first of a test that is `slow_but_first`."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("slow_but_first"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
 
 
 @pytest.fixture
@@ -99,7 +110,7 @@ def release_programs():
     """Compiled programs hold memory maps, and at the system's limit of them XLA crashes."""
     yield
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
 
 

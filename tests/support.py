@@ -74,8 +74,6 @@ FORGETFUL = [
 ]
 # Near twins of other algorithms, whose turns in the shared suites are marked slow.
 TWINS = {name for name in ALGORITHMS if "unbuffered" in name} | {"soful", "dbsl"}
-# The suites of stacks and of sparse rows compile more, so more turns are slow there.
-MORE_TWINS = TWINS | {"cbrap", "linucb", "sherman-morrison", "psi-dense"}
 
 
 def for_each(names, slow=TWINS):

@@ -10,7 +10,6 @@ from support import (
     ALGORITHMS,
     DIM,
     EXACT_AT_LOW_RANK,
-    MORE_TWINS,
     RANK,
     assert_close,
     dense_moments,
@@ -42,6 +41,7 @@ def rows_then_a_batch(state, xs, rewards, weights):
     return pj.batch_update(state, xs[7:], rewards[7:], weights[7:])
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("update", [in_two_batches, rows_then_a_batch])
 @pytest.mark.parametrize("name", ["linucb", "sherman-morrison"])
 def test_exact_models_have_the_gradient_of_the_dense_solve(x64, name, update):
@@ -57,6 +57,7 @@ def test_exact_models_have_the_gradient_of_the_dense_solve(x64, name, update):
         assert_close(found, each, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["linucb", "sherman-morrison"])
 def test_bad_rows_have_no_gradient_and_padding_has_its_own(x64, name):
     (xs, rewards, weights, _), queries = problem()
@@ -74,6 +75,7 @@ def test_bad_rows_have_no_gradient_and_padding_has_its_own(x64, name):
         assert_close(found, np.insert(each, ROWS, 0, axis=0), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["linucb", "sherman-morrison"])
 def test_exact_gradients_take_vmap_sparse_rows_and_products_in_float32(name):
     (xs, rewards, _, _), queries = problem()
@@ -148,6 +150,7 @@ def test_single_rows_of_some_variants_have_a_gradient_in_the_rewards(name):
     assert_close(found, xs @ np.linalg.solve(xs.T @ xs + 0.7 * np.eye(DIM), queries[0]), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["psi", "psi-calibrated"])
 def test_forward_mode_passes_through_a_vmapped_update(x64, name):
     (xs, rewards, _, _), queries = problem()
@@ -165,8 +168,9 @@ def one_hot(columns):
     return np.eye(DIM)[np.resize(columns, ROWS)]
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("update", [scan_rows, pj.batch_update])
-@for_each(ALGORITHMS, MORE_TWINS | {"paper", "cbscfd"})
+@for_each(ALGORITHMS | {"paper", "cbscfd"})
 def test_the_derivative_in_the_ridge_survives_one_hot_rows_and_zeros(x64, name, update):
     (dense, rewards, _, _), queries = problem()
     dense[0] = 0

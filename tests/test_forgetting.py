@@ -11,7 +11,6 @@ from support import (
     ALGORITHMS,
     DIM,
     FORGETFUL,
-    MORE_TWINS,
     RANK,
     assert_close,
     dense_inverse,
@@ -24,10 +23,11 @@ from support import (
 
 import psijax as pj
 
-every = for_each(FORGETFUL, MORE_TWINS)
+every = for_each(FORGETFUL)
 factors = st.sampled_from([1.0, 0.999, 0.5, 0.03, 1e-9])
 
 
+@pytest.mark.slow_but_first
 @every
 @given(seed=st.integers(0, 2**31), steps=st.tuples(factors, factors, factors))
 def test_equals_a_solve_with_decayed_weights_where_the_model_is_exact(x64, name, seed, steps):
@@ -45,9 +45,7 @@ def test_equals_a_solve_with_decayed_weights_where_the_model_is_exact(x64, name,
     assert_close([state.mass, state.reward_mass], weights @ np.c_[(xs**2).sum(1), rewards**2], 1e-9)
 
 
-@for_each(
-    [name for name in FORGETFUL if name != "diagonal" and "calibrated" not in name], MORE_TWINS
-)
+@for_each([name for name in FORGETFUL if name != "diagonal" and "calibrated" not in name])
 @pytest.mark.parametrize("factor", [0.9, 1e-3])
 def test_a_truncated_model_follows_the_formula(x64, name, factor):
     xs, rewards, _ = sample(1, 43)
@@ -60,6 +58,7 @@ def test_a_truncated_model_follows_the_formula(x64, name, factor):
     assert_close(pj.predict(state, eye)[0], expected, 1e-9)
 
 
+@pytest.mark.slow_but_first
 @every
 def test_values_worked_out_by_hand(name):
     state = pj.forget(pj.rank1_update(make(name, 1.0, dim=1), [1], 1), 0.5)
@@ -76,6 +75,7 @@ def test_values_worked_out_by_hand(name):
     chex.assert_trees_all_equal(pj.forget(state, 1), state)
 
 
+@pytest.mark.slow
 @every
 def test_a_stack_forgets_as_its_arms_do(name):
     xs, rewards, queries = sample(3, 60)
@@ -91,10 +91,9 @@ def test_a_stack_forgets_as_its_arms_do(name):
         assert forgotten.skipped == 0
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.as_users
-@for_each(
-    ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "linucb", "sherman-morrison"], MORE_TWINS
-)
+@for_each(["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "linucb", "sherman-morrison"])
 def test_float32_follows_a_drift_on_unscaled_columns(name):
     rng, scales = np.random.default_rng(4), np.logspace(-1, 2, DIM)
     xs = rng.normal(size=(20_000, DIM)) * scales
@@ -117,7 +116,7 @@ def test_float32_follows_a_drift_on_unscaled_columns(name):
             np.testing.assert_allclose(width, truth[1], 0.001 if name[0] in "ls" else 0.1)
 
 
-@for_each([name for name in ALGORITHMS if name not in FORGETFUL] + [None], MORE_TWINS)
+@for_each([name for name in ALGORITHMS if name not in FORGETFUL] + [None])
 def test_other_states_are_told_which_can_forget(name):
     single = make(name) if name else pj.hybrid.init(make("psi"), make("psi"), 2)
     for state in [single, pj.arms.init(single, 2)] if name else [single]:
@@ -137,6 +136,7 @@ def test_a_bad_factor_is_refused_or_if_traced_counted(factor):
     )
 
 
+@pytest.mark.slow
 def test_a_factor_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"factor must have shape \(\) or \(3,\), got \(2,\)"):
         pj.forget(pj.arms.init(make("psi"), 3), [0.5, 0.5])

@@ -9,6 +9,7 @@ import psijax as pj
 ARMS, ROWS, PER_STACK = 3, 50, 9
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.as_users
 @pytest.mark.parametrize(
     ("shared", "arm"),

@@ -56,6 +56,7 @@ def simulate(logging, target, rates, rows, runs=300, clip=None):
     return target @ rates, jax.device_get(jax.vmap(lambda *log: all_three(*log, clip))(*log))
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("rows", [300, 10_000])
 @pytest.mark.parametrize("rates", [(0.01, 0.01), (0.03, 0.01), (0.5, 0.3), (0.99, 0.99)])
 @pytest.mark.parametrize(
@@ -68,6 +69,7 @@ def test_intervals_cover_the_truth(logging, target, rates, rows):
         assert np.mean((each.low <= truth) & (truth <= each.high)) >= 0.9
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("logging", "target", "rates", "most"),
     [
@@ -81,6 +83,7 @@ def test_intervals_are_little_wider_than_the_estimates_vary(logging, target, rat
         assert np.median(each.high - each.low) < most * 2 * 1.96 * np.std(each.value)
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_clipping_and_for_arms_that_are_never_logged():
     for logging, clip in (((0.01, 0.99), 5), ((0, 1), None)):
         truth, estimates = simulate(logging, (0.5, 0.5), (0.8, 0.1), 10_000, clip=clip)

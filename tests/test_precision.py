@@ -26,6 +26,7 @@ def collinear(rows=20_000):
     return xs, xs @ (1 / np.logspace(0, 4, 9)) + 0.1 * rng.normal(size=rows)
 
 
+@pytest.mark.slow_but_first
 @updates
 @for_each([name for name in ALGORITHMS if name not in ("diagonal", "rank-zero")])
 def test_float32_stays_finite_and_says_that_precision_ran_out(name, update):
@@ -64,6 +65,7 @@ def worst_error(state, xs, rewards, queries):
     )
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("update", [scan_rows, scan_batches, pj.batch_update])
 @pytest.mark.parametrize("name", ["linucb", "psi-dense"])
 def test_square_root_forms_stay_right_on_one_hot_columns_beside_an_intercept(name, update):
@@ -74,6 +76,7 @@ def test_square_root_forms_stay_right_on_one_hot_columns_beside_an_intercept(nam
     assert not pj.diagnose(state).precision_lost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("update", [scan_rows, scan_batches])
 @for_each(["sherman-morrison", "psi-paper", "cbscfd", "soful"])
 def test_other_forms_are_within_a_percent_or_say_so(name, update):
@@ -87,6 +90,7 @@ def test_other_forms_are_within_a_percent_or_say_so(name, update):
     assert (flags[0], flags[-1]) == (False, True)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", ["sherman-morrison", "linucb", "psi-dense"])
 def test_many_well_spread_rows_raise_no_flag(name):
     xs = np.random.default_rng(0).normal(size=(200_000, DIM))
@@ -95,6 +99,7 @@ def test_many_well_spread_rows_raise_no_flag(name):
     assert pj.diagnose(pj.arms.init(state, 2)).precision_lost.tolist() == [False, False]
 
 
+@pytest.mark.slow_but_first
 @updates
 @pytest.mark.parametrize("variant", ["stable", "paper"])
 def test_float64_is_right_on_the_same_rows(x64, variant, update):
@@ -109,6 +114,7 @@ def test_float64_is_right_on_the_same_rows(x64, variant, update):
     assert not pj.diagnose(state).precision_lost
 
 
+@pytest.mark.slow_but_first
 @updates
 @for_each(["psi", "psi-unbuffered", "psi-adaptive", "psi-calibrated", "paper", "linucb"])
 def test_the_same_row_ten_thousand_times(name, update):
@@ -121,6 +127,7 @@ def test_the_same_row_ten_thousand_times(name, update):
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-2)
 
 
+@pytest.mark.slow_but_first
 @updates
 @pytest.mark.parametrize("variant", ["stable", "adaptive", "calibrated", "paper"])
 def test_a_constant_column(variant, update):

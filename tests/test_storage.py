@@ -36,6 +36,7 @@ def saved(tmp_path):
     return tmp_path / "model"
 
 
+@pytest.mark.slow_but_first
 @for_each(ALGORITHMS)
 def test_models_and_stacks_come_back_whole(tmp_path, name):
     state = one_by_one(make(name), *sample(0, 13)[:2])
@@ -51,6 +52,7 @@ def test_a_vmapped_grid_comes_back_whole(tmp_path):
     chex.assert_trees_all_equal(pj.load(tmp_path / "model"), grid)
 
 
+@pytest.mark.slow
 def test_training_goes_on_bit_for_bit_in_a_new_process(tmp_path):
     xs, rewards, _ = sample(0, 14)
     np.savez(tmp_path / "rows.npz", xs=xs, rewards=rewards)
@@ -79,6 +81,7 @@ def version_1_log():
     return np.outer(np.cos(steps), np.eye(5)[0]) + np.outer(steps / 4, np.eye(5)[3]), np.sin(steps)
 
 
+@pytest.mark.slow
 def test_a_calibrated_model_that_has_compressed_opens_and_goes_on_as_it_would_have():
     steps = np.arange(40.0)
     xs, rewards = np.cos(np.outer(steps, np.arange(1.0, 10))), np.sin(steps)
@@ -120,6 +123,7 @@ def test_version_1_hybrid_opens():
     assert_close((mean[:, 1], width[:, 1]), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_every_flipped_byte_and_every_cut_is_noticed(tmp_path):
     path = tmp_path / "model"
     pj.save(path, pj.baselines.diagonal(2))
@@ -133,6 +137,7 @@ def test_every_flipped_byte_and_every_cut_is_noticed(tmp_path):
             pj.load(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(share=st.floats(0, 1, exclude_max=True), bit=st.integers(0, 7))
 def test_a_file_rewritten_without_its_seal_is_never_a_wrong_model(saved, share, bit):
@@ -241,6 +246,7 @@ def test_a_foreign_file_is_refused(saved, data):
         pj.load(saved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", ["SIG_IGN", "SIG_DFL"])
 def test_a_full_disk_or_a_kill_leaves_the_old_file_whole(saved, signal):
     # Past the size limit a write fails, or, with the signal left on, the process is killed.

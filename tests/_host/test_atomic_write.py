@@ -117,6 +117,7 @@ def test_a_writer_that_takes_no_lock_is_noticed(model):
             require_unchanged()
 
 
+@pytest.mark.slow
 def test_updates_at_once_are_all_learnt(tmp_path):
     log = synthetic_log(users=40, items=14, rows=200).drop("timestamp", "rating")
     Recommender.fit(log, FIXED).save(tmp_path / "model")
@@ -142,6 +143,7 @@ for worker in range(2):
 """
 
 
+@pytest.mark.slow
 def test_workers_that_fork_after_the_import_can_load_their_own_model():
     result = run_python("-c", FORK, FIXTURES / "recommender/v1-recommender.npz")
     assert (result.stdout.split(), "JAX is multithreaded" in result.stderr) == (["2", "2"], False)

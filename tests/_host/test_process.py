@@ -72,6 +72,7 @@ def cached(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_cut_or_planted_entry_is_rebuilt(cached):
     _, (entry,) = cached()
     size = entry.stat().st_size
@@ -84,6 +85,7 @@ def test_a_cut_or_planted_entry_is_rebuilt(cached):
     assert entry.stat().st_mode & 0o002 == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 1], ids=["itself", "its parent"])
 def test_a_cache_that_others_can_write_to_is_not_used(cached, level):
     _, (entry,) = cached()

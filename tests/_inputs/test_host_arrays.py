@@ -76,6 +76,7 @@ class Buffers:
 CALLS = calls(make("diagonal"))
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", CALLS)
 def test_arrays_may_be_refilled_as_soon_as_a_call_returns(name):
     expected, buffers = jax.device_get(CALLS[name](Buffers())), Buffers()
@@ -98,6 +99,7 @@ def test_one_buffer_for_every_batch(rows):
     assert_close(pj.predict(state, np.eye(DIM)), expected, 1e-4)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     "derive",
     [

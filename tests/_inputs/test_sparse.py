@@ -9,7 +9,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO, BCSR
-from support import ALGORITHMS, MORE_TWINS, assert_close, for_each, make, ridge_regression
+from support import ALGORITHMS, assert_close, for_each, make, ridge_regression
 
 import psijax as pj
 from psijax._inputs import contexts, scipy_sparse
@@ -47,7 +47,8 @@ def both(function, *pairs, tolerance=1e-8):
     chex.assert_trees_all_close(found, expected, rtol=tolerance, atol=tolerance)
 
 
-@for_each(ALGORITHMS, MORE_TWINS)
+@pytest.mark.slow_but_first
+@for_each(ALGORITHMS)
 def test_one_model_gives_what_it_does_for_dense_rows(x64, name):
     rewards, weights = np.random.default_rng(0).choice([0, 0.5, 2], (2, 21))
 
@@ -60,9 +61,8 @@ def test_one_model_gives_what_it_does_for_dense_rows(x64, name):
     both(run, draw(0, 21), draw(1, 2, 3))
 
 
-@for_each(
-    ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "paper", "cbrap"], MORE_TWINS
-)
+@pytest.mark.slow
+@for_each(["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "paper", "cbrap"])
 def test_a_stack_gives_what_it_does_for_dense_rows(x64, name):
     rng = np.random.default_rng(1)
     ids, rewards, mask = rng.integers(-1, 4, 40), rng.normal(size=40), [True, False, True]
@@ -80,6 +80,7 @@ def test_a_stack_gives_what_it_does_for_dense_rows(x64, name):
     both(run, draw(2, 40), draw(3, 9), draw(4, 2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [DIM, 3000])
 def test_windows_of_contexts_keep_their_masks(monkeypatch, dim):
     monkeypatch.setattr(contexts, "_WINDOW_FLOATS", 700)
@@ -97,6 +98,7 @@ def test_windows_of_contexts_keep_their_masks(monkeypatch, dim):
     both(run, (xs, dense), tolerance=1e-4)
 
 
+@pytest.mark.slow
 def test_waves_take_sparse_rows(x64, accelerator_forms):
     ids, rewards = np.arange(30) % 7, np.linspace(-1, 1, 30)
 
@@ -108,7 +110,7 @@ def test_waves_take_sparse_rows(x64, accelerator_forms):
     both(run, draw(6, 30))
 
 
-@for_each(["psi-adaptive", "psi-calibrated", "rank-zero"], MORE_TWINS)
+@for_each(["psi-adaptive", "psi-calibrated", "rank-zero"])
 @pytest.mark.slow
 def test_hybrid_models_shards_and_rollouts_take_sparse_rows(x64, name):
     fresh = make(name, dtype=jnp.float64, dim=DIM)
@@ -151,10 +153,10 @@ def test_entries_are_distinct_and_add_up_to_the_row(width, data):
             assert np.bincount(places, found, 9).tolist() == [*expected, 0]
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("dim", [3, DIM])
 @for_each(
     ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "paper", "linucb"],
-    MORE_TWINS,
 )
 def test_repeats_empty_rows_and_indices_outside(name, dim):
     fresh, x = make(name, 4.0, dim=dim), np.eye(dim)[2]
@@ -178,6 +180,7 @@ def test_a_well_known_context_gets_a_precise_width_from_a_small_basis():
     np.testing.assert_allclose(pj.predict(state, xs)[1], truth, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["psi-adaptive", "psi-calibrated", "rank-zero"])
 def test_scores_have_the_gradient_of_dense_rows(x64, name):
     dense = draw(11, 20)[1]
@@ -192,6 +195,7 @@ def workspace(function, *arguments):
     return jax.jit(function, donate_argnums=0).lower(*arguments).compile().memory_analysis()
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     "name", ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "diagonal", "cbscfd"]
 )
@@ -218,6 +222,7 @@ def test_nothing_as_long_as_a_context_is_made(name):
         assert workspace(*job).temp_size_in_bytes < dim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["psi-adaptive", "psi-calibrated", "paper"])
 def test_a_long_log_is_never_made_dense(name):
     rows, dim = 200_000, 2**14
@@ -251,6 +256,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("kind", MATRICES)
 def test_sparse_matrices_are_converted_and_left_as_they_were(kind):
     dense, rewards = draw(13, 12)[1], np.linspace(0, 1, 12)
@@ -268,6 +274,7 @@ def test_sparse_matrices_are_converted_and_left_as_they_were(kind):
     assert len(matrix.data) == stored
 
 
+@pytest.mark.slow
 def test_a_row_of_a_matrix_is_one_context():
     dense = draw(14, 2, 3)[1]
     state = pj.rank1_update(make("rank-zero", dim=DIM), dense[0, 1], 1.0)
@@ -280,6 +287,7 @@ def test_a_row_of_a_matrix_is_one_context():
     assert pj.ucb_scores(state, scipy.sparse.csr_matrix((0, DIM))).shape == (0,)
 
 
+@pytest.mark.slow
 def test_one_long_row_does_not_pad_all_the_others(monkeypatch):
     monkeypatch.setattr(scipy_sparse, "_MOST_ENTRIES", 2000)
     shapes, convert = [], scipy_sparse.matrix_to_sparse_rows

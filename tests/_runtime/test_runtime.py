@@ -52,6 +52,7 @@ def test_without_joined_kernels_it_makes_the_same_decisions(request, monkeypatch
     np.testing.assert_allclose(joined[1], plain[1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not one_kernel.FEW_KERNELS, reason="needs JAX 0.10")
 def test_a_round_is_a_few_kernels_that_use_all_their_operands():
     """XLA would wake a thread for many kernels, and can abort at an operand that is not used."""
@@ -79,6 +80,7 @@ def test_a_round_has_finished_when_its_call_returns():
         assert answer.is_ready()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 def test_an_interrupt_never_loses_the_model():
     code = """
@@ -133,6 +135,7 @@ def test_a_log_that_is_interrupted_is_not_learnt(monkeypatch):
     assert (agent.rows, serve(agent, 9)) == (9, serve(twin, 9))
 
 
+@pytest.mark.slow
 def test_after_the_warm_up_nothing_compiles(compilations, tmp_path):
     Agent(range(11), SAMPLE, half_life=40).save(tmp_path / "agent")
     agent = Agent.load(tmp_path / "agent")
@@ -147,6 +150,7 @@ def test_after_the_warm_up_nothing_compiles(compilations, tmp_path):
     assert (agent.choose({}).arm in agent.arms, compilations) == (True, [])
 
 
+@pytest.mark.slow
 def test_growing_compiles_while_requests_are_served(compilations, monkeypatch):
     agent, locked = Agent(ARMS), []
     for reward in range(3):
@@ -166,6 +170,7 @@ def test_growing_compiles_while_requests_are_served(compilations, monkeypatch):
     assert (set(locked), compilations) == ({False}, [])
 
 
+@pytest.mark.slow
 def test_the_round_lowers_for_accelerators():
     own, arguments = arguments_of_a_round(films.cinema(2000))
     exported = jax.export.export(jax.jit(own._round), platforms=["cuda", "tpu"])(*arguments)

@@ -39,6 +39,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["psi", "psi-adaptive", "psi-calibrated", "paper"])
 @pytest.mark.parametrize("function", FUNCTIONS)
@@ -46,6 +47,7 @@ def test_lowers_without_callbacks_and_at_highest_precision(function, name, platf
     assert lowered_products(FUNCTIONS[function], make(name), platform)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "name", ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "linucb", "sherman-morrison"]
@@ -61,6 +63,7 @@ def test_sparse_rows_and_forgetting_lower_too(name, platform):
     assert lowered_products(run, make(name, dim=60), platform)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["psi", "psi-adaptive", "psi-calibrated", "paper"])
 def test_bilinear_and_logistic_models_and_merging_lower_too(name, platform):
@@ -79,6 +82,7 @@ def test_bilinear_and_logistic_models_and_merging_lower_too(name, platform):
     assert lowered_products(run, make(name, dim=12), platform)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["psi-calibrated", "linucb"])
 def test_the_posterior_and_gradients_lower_too(name, platform):
@@ -104,6 +108,7 @@ def count_tests(function, state, platform):
     return program.count("stablehlo.while") - len(counted) + branches
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("function", "name", "on_cpu", "on_gpu"),
     [
@@ -139,6 +144,7 @@ def test_an_accelerator_trains_arms_side_by_side(platform):
     assert not has_waves("cpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["psi", "psi-adaptive", "psi-calibrated", "rank-zero", "paper", "sherman-morrison"]
 )
@@ -158,6 +164,7 @@ def test_the_forms_for_accelerators_give_the_same_results(request, name):
         assert_close(found, each, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stable", "adaptive", "calibrated", "paper"])
 def test_no_factorisation_of_a_stack_loops_over_its_arms(name):
     def update(state):
@@ -175,6 +182,7 @@ def test_no_factorisation_of_a_stack_loops_over_its_arms(name):
     assert "orgqr" not in dict(calls)
 
 
+@pytest.mark.slow
 def test_a_stack_of_rank_17_learns_the_same_on_an_accelerator(request):
     rng = np.random.default_rng(0)
     xs = np.float32(rng.normal(size=(120, 60)) / np.arange(1, 61))

@@ -34,6 +34,7 @@ def mesh(devices=1):
     return jax.set_mesh(jax.make_mesh((devices,), ("arms",), (AxisType.Explicit,), devices=own))
 
 
+@pytest.mark.slow
 @recent
 @pytest.mark.filterwarnings("ignore:.*users to score")
 @pytest.mark.parametrize("module", PUBLIC)
@@ -47,6 +48,7 @@ def test_the_example_of_every_public_name_runs_under_a_mesh(module):
     assert runner.failures == 0 < runner.tries
 
 
+@pytest.mark.slow_but_first
 @recent
 @for_each(ALGORITHMS)
 def test_every_algorithm_is_traced_under_a_mesh_that_it_was_made_without(name):
@@ -60,6 +62,7 @@ def test_every_algorithm_is_traced_under_a_mesh_that_it_was_made_without(name):
         assert jax.eval_shape(use, state).shape == (len(QUERIES), 2)
 
 
+@pytest.mark.slow
 @recent
 def test_an_agent_goes_in_and_out_of_a_mesh(tmp_path):
     def run(setting):
@@ -75,6 +78,7 @@ def test_an_agent_goes_in_and_out_of_a_mesh(tmp_path):
     assert run(lambda: mesh(2)) == run(lambda: jax.disable_jit(False))
 
 
+@pytest.mark.slow
 def test_it_works_with_jit_disabled():
     agent = Agent(ARMS)
     agent.learn_log({"arm": ARMS, "reward": [0, 1, 0]})
@@ -87,6 +91,7 @@ def test_it_works_with_jit_disabled():
     assert twin.probabilities({}).argmax() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 def test_device_arrays_stay_on_their_device(sparse):
     state, ids = make("psi"), jnp.ones(12, jnp.uint8)
@@ -102,6 +107,7 @@ def test_device_arrays_stay_on_their_device(sparse):
     assert_close([scores[0], scores[1][:, 1]], [truth, truth], 1e-3)
 
 
+@pytest.mark.slow
 def test_a_plain_call_leaves_no_trace_in_a_program_for_a_gpu():
     states = pj.arms.init(make("psi", dim=2000), 3)
     xs = pj.Sparse(jnp.ones((1, 3), jnp.int32), jnp.ones((1, 3)))

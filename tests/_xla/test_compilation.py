@@ -29,6 +29,7 @@ XS, REWARDS, QUERIES = (jnp.float32(part) for part in sample(0, 12))
 recent = pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older versions of JAX cannot")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.asarray, jax.device_put])
 def test_batches_of_all_lengths_share_three_compilations(compilations, convert):
     xs, rewards, queries = sample(1, 4096, rank=2, dim=3)
@@ -103,6 +104,7 @@ def test_a_request_is_scored_by_flat_products_of_the_whole_stack(name, count):
     assert sorted(largest.shape) in [sorted(map(int, shape.split("x"))) for shape in shapes]
 
 
+@pytest.mark.slow_but_first
 @for_each(
     [
         "psi",
@@ -138,6 +140,7 @@ def test_only_the_arms_that_know_a_context_well_need_its_residue():
         np.testing.assert_allclose(widths[:, arm], truth, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param("psi", marks=recent), "paper", "linucb", "cbscfd"])
 def test_updates_have_forward_derivatives(x64, name):
     state = pj.batch_update(make(name, dtype=jnp.float64), XS[:2], REWARDS[:2])
@@ -149,6 +152,7 @@ def test_updates_have_forward_derivatives(x64, name):
     assert_close(jax.jacfwd(score)(x), [(score(x + h) - score(x - h)) / 2e-6 for h in steps], 1e-6)
 
 
+@pytest.mark.slow
 def test_updates_run_in_a_vmapped_cond():
     def learn(chosen):
         state = make("psi")
@@ -158,6 +162,7 @@ def test_updates_run_in_a_vmapped_cond():
     assert_close(jax.vmap(learn)(jnp.array([True, False])), [learn(True), learn(False)], 1e-4)
 
 
+@pytest.mark.slow
 @recent
 def test_stacks_run_in_the_callers_own_shard_map():
     def local(states):

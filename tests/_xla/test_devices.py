@@ -68,6 +68,7 @@ def live(folder, has_features):
     return agents
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the estimates rest")
 @pytest.mark.parametrize("has_features", [False, True])
 def test_an_agent_makes_no_array_on_the_default_device(monkeypatch, tmp_path, has_features):
@@ -98,6 +99,7 @@ def test_an_agent_follows_a_default_that_the_caller_sets(monkeypatch):
         assert core_of(agent).runtime._held[0][0].devices() == {jax.devices()[2]}
 
 
+@pytest.mark.slow
 def test_the_agents_commands_open_no_accelerator(monkeypatch):
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
     code = (

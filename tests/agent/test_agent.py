@@ -142,6 +142,7 @@ def test_masks():
             agent.choose(ONE, allowed)
 
 
+@pytest.mark.slow
 def test_arms_come_and_go(compilations):
     agent = trained(alpha=0)  # with a bonus, the shares would change
     expected = agent.probabilities(ONE, ["news", "film"])[[0, 2]]
@@ -319,6 +320,7 @@ def test_a_log_with_no_rows_changes_nothing():
     )
 
 
+@pytest.mark.slow
 def test_texts_of_any_length_compile_nothing_and_lose_no_word(compilations):
     agent = Agent(range(9), [{"note": "a short note"}], gamma=1)
     texts = [" ".join(f"w{word}" for word in range(count)) for count in (0, 1, 8, 9, 70, 6000)]
@@ -447,6 +449,7 @@ def test_ids_keep_their_types_and_are_found_by_their_text(tmp_path):
     assert [core_of(agent).ids.slot(text) for text in texts] == list(range(9))
 
 
+@pytest.mark.slow
 def test_it_works_in_64_bit_mode(x64):
     agent = trained(half_life=20)
     serve(agent, 5)

@@ -20,6 +20,7 @@ def assert_covers(found, truth, width):
         assert each.low < truth < each.high < each.low + width
 
 
+@pytest.mark.slow
 def test_a_trained_agent_is_judged_as_it_stands_on_a_new_log():
     agent, log = Agent(ARMS, SAMPLE), logged(20_000, seed=2)
     agent.learn_log(logged(2000))
@@ -51,6 +52,7 @@ def noise(rows, seed):
     return pl.DataFrame(columns | {"reward": 1 * (rng.random(rows) < 0.3), "probability": 1 / 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overlapping",
     [
@@ -125,6 +127,7 @@ def test_rows_leave_the_same_footprint_singly_and_together(monkeypatch):
     np.testing.assert_array_equal(*(core_of(a).fingerprints.to_array() for a in (singly, together)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 3, 30])
 def test_a_log_that_was_saved_with_fewer_digits_is_still_known(columns):
     rng = np.random.default_rng(columns)
@@ -143,6 +146,7 @@ def test_a_log_that_was_saved_with_fewer_digits_is_still_known(columns):
     assert agent.evaluate(log[1500:]).policy == "current"
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("columns", [SAMPLE.columns, ["city"], []])
 @pytest.mark.parametrize("rows", [slice(400), slice(700), slice(250, 700), slice(100, 300)])
 def test_rows_that_are_learnt_twice_get_a_warning(columns, rows):
@@ -183,6 +187,7 @@ def members_log(rows, seed):
     )
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("policy", "truth"),
     [("current", 0.26), ("learning", 0.255), ("uniform", 0.173), ([0, 0, 1], 0.22)],
@@ -209,6 +214,7 @@ def test_what_is_allowed_is_read_in_every_form():
         agent.evaluate(log, allowed="shelf")
 
 
+@pytest.mark.slow
 def test_a_leak_is_not_called_reliable():
     def leaky(seed):
         rng = np.random.default_rng(seed)
@@ -230,6 +236,7 @@ def test_a_leak_is_not_called_reliable():
     assert own.high == pytest.approx(leaky(1)["reward"].mean(), abs=0.02)
 
 
+@pytest.mark.slow
 def test_doubts_are_voiced():
     agent = Agent(ARMS, SAMPLE)
     log = logged(1000, 4, (0.5, 0.49, 0.01))

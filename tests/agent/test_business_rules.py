@@ -84,6 +84,7 @@ def test_excluding_is_allowing_the_others_in_every_call():
     assert agent.predict(ONE, exclude=["sport"])["arm"].to_list() == ["news", "film"]
 
 
+@pytest.mark.slow
 @both
 def test_it_can_leave_out_what_it_does_not_know(make):
     agent = make(ARMS, SAMPLE, unknown="ignore")
@@ -135,6 +136,7 @@ def test_a_weight_counts_as_so_many_rows():
     )
 
 
+@pytest.mark.slow
 @both
 def test_with_places_the_best_arm_comes_first(make):
     for seed in range(3):
@@ -161,6 +163,7 @@ def test_choices_that_wait_keep_a_bad_new_arm_from_being_shown_again_and_again(m
     assert waiting.count(3) < 200
 
 
+@pytest.mark.slow
 @both
 def test_it_tries_what_an_old_rule_never_did(make):
     rng, pays = np.random.default_rng(0), np.array([[0.05, 0.03], [0.4, 0.3]])
@@ -175,6 +178,7 @@ def test_it_tries_what_an_old_rule_never_did(make):
     assert np.mean(arms[-400:]) < 0.5
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     st.sampled_from(",;\t"),
@@ -203,6 +207,7 @@ def test_a_log_gives_the_same_agent_however_it_is_saved(tmp_path, encoding, sepa
     np.testing.assert_array_equal(*(each.probabilities(SAMPLE) for each in agents))
 
 
+@pytest.mark.slow
 def test_any_rule_can_be_evaluated(tmp_path):
     agent, log = Agent(ARMS, SAMPLE), logged(5000)
     log.write_csv(tmp_path / "log.csv")

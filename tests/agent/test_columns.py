@@ -34,6 +34,7 @@ def with_one_number():
     return agent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "context"),
     [
@@ -78,6 +79,7 @@ def test_rows_from_before_a_new_column_are_still_recognised_and_an_ignored_one_c
         agent.evaluate(log.with_columns(device=pl.lit("phone")), policy="current")
 
 
+@pytest.mark.slow
 def test_new_arms_may_bring_a_new_column():
     agent, rng = films.trained(), np.random.default_rng(0)
     before, stars = means(agent, WAR), rng.normal(size=4)
@@ -111,6 +113,7 @@ def test_an_explanation_adds_up_and_names_the_column_that_counts():
     assert agent.effects()["column"].to_list()[2] == "member"
 
 
+@pytest.mark.slow
 def test_an_explanation_of_an_arm_with_features_names_those_and_the_match():
     agent = films.trained(2000)
     for arm in (4, {"film": "new", "genre": "war", "free": 1}):
@@ -122,6 +125,7 @@ def test_an_explanation_of_an_arm_with_features_names_those_and_the_match():
     assert agent.effects()["column"][0] == "match.genre"
 
 
+@pytest.mark.slow
 def test_hashed_words_count_for_their_own_column():
     log = visitors(300).select(
         city="city", note=pl.lit("one of a few words on ") + pl.col("member").cast(pl.String)

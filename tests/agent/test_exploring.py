@@ -25,6 +25,7 @@ def play(agent, rates, rounds, seed, batch=100):
     return counts
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("seed", range(3))
 def test_an_arm_that_was_unlucky_at_first_comes_back(seed):
     agent = Agent(range(3))
@@ -32,6 +33,7 @@ def test_an_arm_that_was_unlucky_at_first_comes_back(seed):
     assert play(agent, [0.02, 0.02, 0.04], 20_000, seed, batch=200)[2] > 10_000
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("seed", range(3))
 def test_a_better_arm_that_comes_late_takes_over(seed):
     agent = Agent([0])
@@ -97,6 +99,7 @@ def test_copies_of_an_agent_draw_by_the_context_and_the_id():
     assert [each.arm for each in agent.choose_many(table, id="visit")] == by_id
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     "setting", [{"floor": 0.2}, {"alpha": 5}, {"gamma": 0.5}, {"half_life": 30}]
 )

@@ -35,6 +35,7 @@ def test_a_version_1_agent_has_its_columns_and_its_removed_arms():
     assert (agent.rows, agent.skipped) == (40, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_old_agent_knows_its_rows_and_goes_on_under_the_policy(version):
     agent, later = Agent.load(FOLDER / f"v{version}-agent.npz"), visitors(500, 9)
@@ -50,6 +51,7 @@ def test_an_old_agent_knows_its_rows_and_goes_on_under_the_policy(version):
     assert core_of(agent).runtime.policy().prior.own.logs.any()
 
 
+@pytest.mark.slow
 def test_an_old_catalogue_goes_on_in_64_bit_mode(x64):
     agent = Agent.load(FOLDER / "v3-catalogue.npz")
     assert agent.matches == {"tags": "shared tags", "taste": "product"}
@@ -104,6 +106,7 @@ def test_a_file_that_contradicts_itself_is_refused(tmp_path, name, change):
         Agent.load(tmp_path / "agent")
 
 
+@pytest.mark.slow
 def test_each_loader_names_the_right_one(tmp_path):
     for load in (pj.load, Recommender.load):
         with pytest.raises(ValueError, match=r"holds an agent, .* psijax\.agent\.Agent\.load"):

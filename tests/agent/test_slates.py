@@ -24,6 +24,7 @@ def cinema():
     return films.trained(gamma=3, floor=0.005), {"genre": "war"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [shop, cinema])
 def test_each_place_is_drawn_as_choose_would_from_the_arms_left(make):
     agent, context = make()
@@ -38,6 +39,7 @@ def test_each_place_is_drawn_as_choose_would_from_the_arms_left(make):
     assert agent.rank(context, 0) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [shop, cinema])
 def test_the_probabilities_are_the_frequencies(make):
     agent, context = make()

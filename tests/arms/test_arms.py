@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
-    MORE_TWINS,
     RANK,
     assert_close,
     for_each,
@@ -34,7 +33,8 @@ def mixed_log(seed, rank=DIM):
     )
 
 
-@for_each(ALGORITHMS, MORE_TWINS)
+@pytest.mark.slow_but_first
+@for_each(ALGORITHMS)
 def test_each_arm_gets_the_batch_update_of_its_own_rows(name):
     ids, xs, rewards, queries = mixed_log(0)
     weights = np.resize([1, 0.5, 0, 2], ROWS)
@@ -49,7 +49,7 @@ def test_each_arm_gets_the_batch_update_of_its_own_rows(name):
 
 @pytest.mark.as_users
 @given(seed=st.integers(0, 2**31))
-@for_each(["psi-unbuffered", "paper"], MORE_TWINS)
+@for_each(["psi-unbuffered", "paper"])
 def test_a_stack_equals_ridge_regression_arm_by_arm(x64, name, seed):
     ids, xs, rewards, _ = mixed_log(seed, RANK)
     queries = np.random.default_rng(seed).normal(size=(3, ARMS, DIM))
@@ -60,6 +60,7 @@ def test_a_stack_equals_ridge_regression_arm_by_arm(x64, name, seed):
         assert_close(scores[:, arm], mean - 0.4 * width, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.as_users
 def test_twelve_rows_in_any_grouping_under_scan():
     xs, rewards, queries = sample(1, 12, rank=5, dim=5)
@@ -114,8 +115,9 @@ def test_logs_of_many_lengths_share_a_few_compilations(compilations):
     assert 1 <= len(compilations) <= 4
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("rows", [1, 5])
-@for_each(["psi", "psi-unbuffered", "paper", "cbscfd", "linucb", "cbrap", "diagonal"], MORE_TWINS)
+@for_each(["psi", "psi-unbuffered", "paper", "cbscfd", "linucb", "cbrap", "diagonal"])
 def test_a_donated_stack_is_updated_without_a_copy(name, rows):
     states = jax.eval_shape(lambda: pj.arms.init(make(name), 100_000))
     log = jnp.zeros(rows, jnp.int32), jnp.ones((rows, DIM)), jnp.ones(rows)
@@ -126,6 +128,7 @@ def test_a_donated_stack_is_updated_without_a_copy(name, rows):
     ]
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("mask_shape", [None, (ARMS,), (6, ARMS)])
 def test_top_k_over_chunks_equals_sorting_all_scores(monkeypatch, mask_shape):
     monkeypatch.setattr(full_scan, "CHUNK_FLOATS", 600)
@@ -215,6 +218,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk", [2**20, 200])
 def test_predict_gives_each_arm_s_mean_and_width(monkeypatch, chunk):
     monkeypatch.setattr(full_scan, "CHUNK_FLOATS", chunk)

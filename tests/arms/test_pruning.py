@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
-    MORE_TWINS,
     assert_close,
     for_each,
     make,
@@ -122,6 +121,7 @@ def check(states, xs, alpha, mask, found):
             assert set(earlier) <= set(ids[:place])
 
 
+@pytest.mark.slow_but_first
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 2**31),
@@ -163,7 +163,8 @@ def trained(name):
     return heavy_tailed(np.random.default_rng(0), name=name)
 
 
-@for_each(ALGORITHMS, MORE_TWINS)
+@pytest.mark.slow_but_first
+@for_each(ALGORITHMS)
 def test_every_algorithm_is_ranked_and_keeps_to_its_outline(name):
     states, xs = trained(name), sample(1, 11)[0].astype(np.float32)
     for alpha in (0.0, 0.7, -0.7):
@@ -174,6 +175,7 @@ def test_every_algorithm_is_ranked_and_keeps_to_its_outline(name):
     assert pruning.is_worthwhile(states, xs, K) == name.startswith(("psi", "sherman", "linucb"))
 
 
+@pytest.mark.slow
 @pytest.mark.as_users
 @pytest.mark.parametrize("count", [1, 6])
 def test_equals_a_dense_solve(x64, count):
@@ -187,6 +189,7 @@ def test_equals_a_dense_solve(x64, count):
     assert_close(values, -np.sort(-truth)[:, :K], 1e-9)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("stack", "count", "alpha"),
     [
@@ -211,6 +214,7 @@ def test_most_arms_are_never_scored(monkeypatch, stack, count, alpha):
     assert 0 < sum(scored) < ARMS / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 7])
 def test_is_differentiable_and_can_be_vmapped(count):
     states, xs = trained("psi"), jnp.float32(sample(4, count)[0])
@@ -229,6 +233,7 @@ def test_is_differentiable_and_can_be_vmapped(count):
         assert_close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 11])
 def test_shards_prune_their_own_arms(count):
     states, xs = trained("psi"), sample(5, count)[0].astype(np.float32)

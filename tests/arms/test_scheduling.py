@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
-    MORE_TWINS,
     RANK,
     assert_close,
     for_each,
@@ -71,21 +70,24 @@ def update_as(rows):
     return padded
 
 
-@for_each(ALGORITHMS, MORE_TWINS)
+@pytest.mark.slow_but_first
+@for_each(ALGORITHMS)
 def test_waves_on_a_cpu(x64, name):
     check(name, pj.arms.update, most=9)
 
 
-@for_each(["psi", "psi-unbuffered"], MORE_TWINS)
+@for_each(["psi", "psi-unbuffered"])
 def test_narrow_waves_for_a_thin_log(x64, name):
     check(name, update_as(4 * ARMS), most=4)
 
 
-@for_each(["psi", "psi-unbuffered", "paper", "linucb", "cbscfd", "cbrap"], MORE_TWINS)
+@pytest.mark.slow
+@for_each(["psi", "psi-unbuffered", "paper", "linucb", "cbscfd", "cbrap"])
 def test_waves_on_an_accelerator(x64, accelerator_forms, name):
     check(name, update_as(256), most=9)
 
 
+@pytest.mark.slow
 @pytest.mark.as_users
 @given(seed=st.integers(0, 2**31))
 def test_waves_equal_ridge_regression(x64, seed):
@@ -99,6 +101,7 @@ def test_waves_equal_ridge_regression(x64, seed):
         )
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("choose", "lengths", "in_waves"),
     [
@@ -119,6 +122,7 @@ def test_which_arms_go_in_waves(choose, lengths, in_waves):
     assert (pj.arms.ucb_scores(states, [[1]], 0) > 0).sum() == in_waves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["psi", "paper", "diagonal"])
 def test_waves_do_not_copy_a_donated_stack(name):
     states = jax.eval_shape(lambda: pj.arms.init(make(name), 100_000))

@@ -53,6 +53,7 @@ def test_dbsl_keeps_its_error_budget(x64, budget, seed):
     )
 
 
+@pytest.mark.slow
 def test_dbsl_grows_only_for_data_that_needs_it_and_stops_at_its_cap():
     fresh = pj.baselines.dbsl(30, 2, budget=0.5, max_size=5)
     low, full = (pj.batch_update(fresh, *sample(0, 300, rank, 30)[:2]) for rank in (2, 30))

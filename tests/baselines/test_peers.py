@@ -27,6 +27,7 @@ def scores(state):
     )
 
 
+@pytest.mark.slow_but_first
 @states
 def test_contextualbandits(x64, make):
     peer = pytest.importorskip("contextualbandits.online").LinUCB(

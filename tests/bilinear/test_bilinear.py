@@ -23,6 +23,7 @@ def trained(name="psi-adaptive"):
     return bilinear.update(make(name, dim=DX * DZ), XS, ZS, REWARDS)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_scores_are_those_of_the_explicit_rows(name):
     @jax.jit
@@ -116,6 +117,7 @@ def test_it_works_in_a_vmapped_scan():
             assert arm == np.argmax(sum(ridge_regression(*past, kron(XS[t], ZS), ridge)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("contexts", "arms"), [(0, 4), (2, 0)])
 def test_there_may_be_no_contexts_or_no_arms(contexts, arms):
     given = trained(), XS[:contexts], ZS[:arms]
@@ -129,6 +131,7 @@ def scratch_bytes(function, *shapes):
     return jax.jit(function).lower(*given).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(("variant", "rank"), [("stable", 8), ("adaptive", 0), ("paper", 8)])
 def test_no_memory_grows_with_the_arms_or_the_contexts(variant, rank):
     state = pj.init(64 * 64, rank, variant=variant)

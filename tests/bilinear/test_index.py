@@ -73,6 +73,7 @@ def check(name, count, decades, dtype, seed, norms, rows, alpha, share, huge):
     assert_same(found, scores, mask)
 
 
+@pytest.mark.slow
 @for_each(ALGORITHMS, slow=set(ALGORITHMS) - set(QUICK))
 @settings(max_examples=60)
 @given(case=CASES, decades=st.sampled_from([0, 1]))
@@ -82,6 +83,7 @@ def test_it_equals_sorting_all_scores(name, case, decades):
     check(name, count, decades, np.float32, **case)
 
 
+@pytest.mark.slow
 @for_each(["psi-adaptive", "psi-calibrated"], slow={"psi-calibrated"})
 @settings(max_examples=60)
 @given(case=CASES)
@@ -90,6 +92,7 @@ def test_columns_may_differ_a_millionfold(x64, name, case):
     check(name, 1, 3, np.float64, **case)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", ["psi-adaptive", "psi-calibrated"])
 def test_it_equals_the_scores_of_the_explicit_rows(name):
     state, xs, zs, _ = problem(name, 0, dz=70, arms=5001)
@@ -97,6 +100,7 @@ def test_it_equals_the_scores_of_the_explicit_rows(name):
     assert_best(found, pj.ucb_scores(state, kron(xs[:9, None], zs[None]), 0.5))
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", ["psi-adaptive", "psi-calibrated", "linucb"])
 @given(seed=SEEDS, norms=NORMS, decades=st.sampled_from([0, 3]), alpha=ALPHAS, near=st.booleans())
 def test_no_arm_scores_above_its_bounds(name, seed, norms, decades, alpha, near):
@@ -197,6 +201,7 @@ def test_the_codes_are_streamed_without_a_copy():
     assert compiled.memory_analysis().temp_size_in_bytes < 2**17 * 16
 
 
+@pytest.mark.slow
 def test_it_is_made_and_searched_under_jit_vmap_and_scan():
     state, xs, zs, _ = problem("rank-zero", 2, arms=5000)
     catalogues, alphas = np.stack([zs, -zs[::-1]]), jnp.array([0.3, -0.3])
@@ -217,6 +222,7 @@ def test_it_is_made_and_searched_under_jit_vmap_and_scan():
     assert found.tolist() == wanted.tolist()
 
 
+@pytest.mark.slow
 def test_contexts_and_models_can_be_mapped_over_one_index():
     (one, xs, zs, rng), other = problem("psi-calibrated", 3), problem("psi-calibrated", 4)[0]
     states = jax.tree.map(lambda *parts: jnp.stack(parts), one, other)
@@ -228,6 +234,7 @@ def test_contexts_and_models_can_be_mapped_over_one_index():
         assert_same((values[at], ids[at]), scores, masks[at])
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_it():
     state, xs, zs, _ = problem("rank-zero", 5, arms=5000)
 
@@ -242,6 +249,7 @@ def test_gradients_pass_through_it():
         assert_close(each, own, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "arms"), [("float32", "float64"), ("float64", "float16"), ("float64", "int32")]
 )
@@ -254,6 +262,7 @@ def test_the_arms_may_have_another_dtype_than_the_model(x64, model, arms):
     assert_same(found, bilinear.ucb_scores(state, xs[:1], zs))
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(("arms", "dz", "k"), [(0, 2, 3), (2, 2, 3), (5000, 1, 3), (5000, 2, 0)])
 def test_small_sizes(arms, dz, k):
     zs = np.random.default_rng(0).normal(size=(arms, dz))
@@ -262,12 +271,14 @@ def test_small_sizes(arms, dz, k):
     assert found[1].tolist() == pj.top_k(bilinear.ucb_scores(state, xs, zs), k)[1].tolist()
 
 
+@pytest.mark.slow
 def test_contexts_may_be_sparse():
     state, xs, zs, _ = problem("rank-zero", 7, arms=5000)
     found = bilinear.top_k(state, scipy.sparse.csr_array(xs[:2]), bilinear.index(zs), K)
     assert_same(found, bilinear.ucb_scores(state, xs[:2], zs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "devices", "first"),
     [
@@ -318,6 +329,7 @@ def test_an_index_of_another_width_is_refused():
         bilinear.top_k(make("diagonal", dim=6), [[1, 2]], bilinear.index([[1, 2]]), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(jax, "set_mesh"), reason="older versions of JAX cannot")
 @pytest.mark.parametrize("way", ["set_mesh", "shard_map"])
 def test_it_works_in_the_callers_own_mesh(way):

@@ -29,6 +29,7 @@ def problem(name, seed, rows=40):
     return bilinear.update(make(name, dim=DX * DZ), *log), np.float32(xs), np.float32(zs), rng
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("name", "count"),
     [
@@ -62,6 +63,7 @@ def test_ties_go_to_the_lower_id_whatever_the_order_of_the_search():
     assert ids.tolist() == [[8000, ARMS - 1, 0, 2, 3, 4, 5]]
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_what_the_first_steps_miss():
     # To a pessimist, the ceilings say nothing of widths in the directions that are well known.
     state, xs, _, rng = problem("psi-adaptive", 0)
@@ -86,6 +88,7 @@ def test_the_ceilings_rule_out_most_groups(count):
     assert np.mean(ceilings >= np.sort(scores)[:, [-5]]) < 0.1
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("kind", "traced"), [(AxisType.Auto, False), (AxisType.Auto, True), (AxisType.Explicit, True)]
 )

@@ -35,6 +35,7 @@ def agent(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_simulation_writes_a_log_that_can_be_learnt_and_evaluated(agent):
     played = agent("simulate labelled.csv --label best --floor 0.1 --log played.csv")
     curve, log = printed_rows(played), pl.read_csv("played.csv")
@@ -58,6 +59,7 @@ def test_a_simulation_writes_a_log_that_can_be_learnt_and_evaluated(agent):
     assert (json.loads(judged.out)["policy"], "would flatter" in judged.err) == ("learning", True)
 
 
+@pytest.mark.slow
 def test_arms_with_features_and_slates(agent):
     shops = {"shop": ARMS, "city": ["Rome", "Oslo", "Lima"], "note": ["a", "b", "c"]}
     pl.DataFrame(shops).write_csv("shops.csv")
@@ -107,6 +109,7 @@ def test_the_commands_agree_with_python(agent):
     assert judged["snips"]["value"] == pytest.approx(twin.evaluate("later.csv").snips.value)
 
 
+@pytest.mark.slow
 def test_business_rules_as_flags(agent):
     log = logged(600).with_columns(
         pos=pl.int_range(600) % 3 + 1, n=2.0, fee=(pl.col("arm") == "film") * 5.0
@@ -142,6 +145,7 @@ def test_business_rules_as_flags(agent):
     assert parts.filter(row=1)["contribution"].sum() == pytest.approx(mean, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_remembers_its_columns_and_takes_new_arms(agent):
     names = {"arm": "shown", "reward": "click", "probability": "p"}
     log = logged(60).rename(names).with_row_index("request")
@@ -156,6 +160,7 @@ def test_a_model_remembers_its_columns_and_takes_new_arms(agent):
     assert "nothing has changed" in agent("learn empty.csv --model m").err
 
 
+@pytest.mark.slow
 def test_settings_are_read_and_changed(agent):
     agent("learn log.csv --model m --half-life 900")
     logged(50, seed=3).write_csv("later.csv")
@@ -167,6 +172,7 @@ def test_settings_are_read_and_changed(agent):
     assert (settings["floor"], settings["gamma"], settings["half_life"]) == ("0.1", "100.0", "")
 
 
+@pytest.mark.slow
 def test_columns_say_what_was_allowed_and_which_request_it_was(agent):
     log = logged(900).with_columns(shelf=pl.format("{}|film", "arm"))
     log.write_csv("own.csv")
@@ -181,6 +187,7 @@ def test_columns_say_what_was_allowed_and_which_request_it_was(agent):
     assert (set(arms), arms[:20]) == ({"news", "film"}, arms[20:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["NEWS", "news."])
 def test_a_misspelt_arm_is_named(agent, spelling):
     Path("t.csv").write_text(
@@ -193,6 +200,7 @@ def test_a_misspelt_arm_is_named(agent, spelling):
         )
 
 
+@pytest.mark.slow
 def test_a_table_with_lists_is_played_and_its_log_learnt(agent):
     rows = [{"tags": ["a,b", "cd"[n % 2]], "v": [n / 7, 1], "best": n % 2} for n in range(60)]
     pl.DataFrame(rows, strict=False).write_ndjson("t.json")
@@ -202,6 +210,7 @@ def test_a_table_with_lists_is_played_and_its_log_learnt(agent):
     assert played["mistakes"] < 9
 
 
+@pytest.mark.slow
 def test_text_stays_text(agent):
     Path("t.csv").write_text("=note,n,label\n" + "@home,-1.5,=A1\n+x,-2,-1\n" * 9)
     agent("simulate t.csv --label label --log played.csv")
@@ -253,6 +262,7 @@ def test_errors_are_one_line_and_lose_nothing(agent, line, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_the_status_of_a_tracker(agent, track, clock, home):
     tracker = track(Agent(["=1+1", "b"]), wait=3600, default="skip")
@@ -307,6 +317,7 @@ def test_the_status_warns_when_rewards_are_late_or_have_stopped(agent, track, cl
     assert "many rewards are late: 40 of the 100" in printed
 
 
+@pytest.mark.slow
 @on_postgres
 @pytest.mark.filterwarnings("ignore:the estimates rest on")
 def test_the_commands_take_an_address_and_a_name(agent, track, clock, home, postgres_server):
@@ -360,6 +371,7 @@ def test_a_tracker_s_file_is_not_taken_for_another_kind(agent, track):
             agent(line)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the estimates rest on")
 def test_a_tracker_s_file_is_evaluated_and_each_decision_is_learnt_once(agent, track, clock):
     tracker = track(shop(floor=0.1), wait=1)
@@ -384,6 +396,7 @@ def test_a_tracker_s_file_is_evaluated_and_each_decision_is_learnt_once(agent, t
     assert made["kinds"] == {"age": "number", "city": "category", "member": "ignore"}
 
 
+@pytest.mark.slow
 def test_a_tracker_s_catalogue_needs_no_table_of_arms(agent, track, clock):
     tracker = track(cinema())
     for viewer in viewers(20):
@@ -395,6 +408,7 @@ def test_a_tracker_s_catalogue_needs_no_table_of_arms(agent, track, clock):
         agent("evaluate shop.db --ignore genre")
 
 
+@pytest.mark.slow
 def test_a_tracker_is_learnt_with_the_prices_of_each_decision_s_time(agent, track, clock):
     def goods(*prices):
         return [{"id": id, "price": price} for id, price in enumerate(prices)]

@@ -50,6 +50,7 @@ def test_fit_update_and_recommend(psijax, tmp_path):
     assert [row["item"] for row in table] == ["synthetic-item-3"] * 41
 
 
+@pytest.mark.slow
 def test_ids_that_look_like_formulas_stay_text(psijax, tmp_path):
     (tmp_path / "later.csv").write_text('user,item\na,=1+1\na,@x\na,-5\na,-1.5\na,"b,""c"\n')
     psijax("update model later.csv")

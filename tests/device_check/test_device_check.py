@@ -99,6 +99,7 @@ def test_a_wrong_result_is_named_and_fails_the_command(only, command, monkeypatc
     assert "sparse rows: the result is not that of NumPy" in err
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("name", "module", "function", "change"),
     [
@@ -122,6 +123,7 @@ def test_it_catches_one_wrong_part(only, monkeypatch, name, module, function, ch
     assert (check["passed"], check["failure"]) == (False, None)
 
 
+@pytest.mark.slow
 def test_it_catches_a_wrong_compression(only, monkeypatch):
     only("batch_update, adaptive")
     spoil(monkeypatch, batched_factors, "eigenpairs", lambda pairs: (pairs[0], pairs[1][::-1]))

@@ -27,6 +27,7 @@ def test_classification_deals_each_class_once_in_random_order():
     assert set(examples.ravel()) == set(range(60))
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("contexts", ["isotropic", "power-law", "one-hot"])
 def test_linear_rewards_are_linear_with_the_stated_noise(contexts):
     rounds = deal(linear(KEY, 6, 4, contexts, noise=0.3), 2000)
@@ -38,6 +39,7 @@ def test_linear_rewards_are_linear_with_the_stated_noise(contexts):
     assert (np.var(xs[:, 0]) > 5 * np.var(xs[:, 5])) == (contexts == "power-law")
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("name", "dim"), [("psi", 11), ("paper", 11), ("cbscfd", 11), ("sherman-morrison", 260)]
 )
@@ -64,6 +66,7 @@ def test_rollout_is_the_loop_that_a_user_would_write(x64, name, dim):
     assert_close(pj.predict(final, xs[0]), pj.predict(state, xs[0]), 1e-8)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("thompson", [False, True])
 def test_rollout_learns_and_can_be_resumed(thompson):
     env, state = classification(FEATURES, LABELS, 2), make("psi")
@@ -74,6 +77,7 @@ def test_rollout_learns_and_can_be_resumed(thompson):
     assert second.regret.sum() <= 2
 
 
+@pytest.mark.slow
 def test_rollout_vmaps_over_seeds_targets_ridge_and_alpha():
     def run(key, target, ridge, alpha):
         env = classification(FEATURES, LABELS, target)
@@ -98,6 +102,7 @@ def test_an_own_environment_may_close_over_vmapped_values():
     assert jax.vmap(run)(jnp.array([2, 0])).tolist() == [2, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thompson", [False, True])
 def test_a_stack_learns_to_label(thompson):
     states = pj.arms.init(make("psi"), 3)
@@ -131,6 +136,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thompson", [False, True])
 def test_a_catalogue_is_played_as_its_explicit_rows_would_be(thompson):
     rng, key = np.random.default_rng(0), jax.random.key(0)
@@ -159,6 +165,7 @@ def test_a_stack_plays_a_catalogue_by_the_user_alone():
         pj.envs.catalogue(np.eye(2), np.ones((3, 7)), np.ones((3, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thompson", [False, True])
 def test_an_alpha_for_each_round_equals_a_call_for_each_stretch(thompson):
     key, state = jax.random.key(0), pj.init(9, 2, variant="calibrated")

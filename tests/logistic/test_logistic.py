@@ -60,6 +60,7 @@ def test_a_row_has_the_effect_that_bayes_gives_a_click(mean, variance, click, co
     assert 0.99 * new_variance / (1 + 1e-3 * count * variance) < own < 1.01 * new_variance
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", ["psi", "linucb"])
 def test_single_rows_are_an_assumed_density_filter(name):
     xs, clicks, _ = clicks_at(-1, 7)
@@ -75,6 +76,7 @@ def test_single_rows_are_an_assumed_density_filter(name):
         )
 
 
+@pytest.mark.slow
 def test_widths_give_any_update_the_same_rows():
     states, x = pj.arms.init(make("psi"), 2), np.ones((1, DIM))
     mean, width = pj.arms.predict(states, x)
@@ -92,6 +94,7 @@ def test_any_width_gives_a_finite_row_that_leans_the_right_way(width):
     assert ((rewards > means) == clicks).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["adaptive", "calibrated"])
 def test_from_blank_row_by_row_on_unscaled_columns_with_rare_clicks(variant):
     rng, scales = np.random.default_rng(0), np.logspace(-1, 2, 30)
@@ -104,6 +107,7 @@ def test_from_blank_row_by_row_on_unscaled_columns_with_rare_clicks(variant):
     assert np.mean(np.abs(mean - odds) < 1.96 * width) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [-0.9, -4.2])
 def test_a_batch_is_nearly_as_good_as_the_full_fit(level):
     xs, clicks, rates = clicks_at(level, 30_000)
@@ -149,6 +153,7 @@ def test_bad_rows_are_counted_once_and_weights_multiply(monkeypatch):
     assert_close(state.theta, expected.theta, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_short_batch_counts_its_bad_rows_and_not_its_padding():
     xs, clicks, _ = clicks_at(0, 100)
     clicks, weights = np.float32(clicks), np.ones(100)
@@ -158,6 +163,7 @@ def test_a_short_batch_counts_its_bad_rows_and_not_its_padding():
     assert_close(state.theta, row_by_row(make("linucb"), xs[good], clicks[good]).theta, 1e-4)
 
 
+@pytest.mark.slow
 def test_sparse_rows_and_vmap_give_the_same():
     xs, clicks, _ = clicks_at(0, 100)
 

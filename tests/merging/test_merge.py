@@ -36,6 +36,7 @@ def parts(name, xs, rewards, owners, count=3, dtype=jnp.float32, ridge=0.7):
     return [pj.batch_update(blank, xs, rewards, owners == part) for part in range(count)]
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", EXACT)
 @given(
     seed=st.integers(0, 2**31),

@@ -22,6 +22,7 @@ def assert_frequencies(arms, probs):
     assert stats.chisquare(counts[probs > 0], len(arms) * probs[probs > 0] / probs.sum())[1] > 1e-3
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(("make", "floor"), [(small, 0.25), (films, 0.001)])
 def test_choices_and_slates_come_with_their_true_probabilities(make, floor):
     state = trained(make)._replace(gamma=np.float32(0.05), floor=np.float32(floor))
@@ -113,6 +114,7 @@ def test_shared_words_count_for_more_if_they_are_rare():
     assert pj.policy.probabilities(state, [1, 5, 0])[4] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2001, 2200])
 def test_an_index_shortlists_the_arms_that_a_plain_pass_does(count, monkeypatch):
     monkeypatch.setattr(catalogue, "_INDEXED_FLOATS", 1)
@@ -138,6 +140,7 @@ def test_an_offer_of_no_arms_gives_no_arm():
     assert (arms.tolist(), chances.tolist()) == ([-1, -1], [0, 0])
 
 
+@pytest.mark.slow
 def test_an_arm_that_is_predicted_below_all_rewards_still_gets_tried():
     xs = np.tile(np.float32([[0], [1], [3], [3]]), (128, 1))
     # Arm 0 earns 1 and then 0, so its line falls below 0 where arm 1 has only ever earned 0.

@@ -51,6 +51,7 @@ def test_it_gives_the_posterior_of_the_whole_hierarchy():
     assert_close(widths / pj.policy.effects(state).noise / expected[1], np.ones((6, 3)), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [0, 3, 12])
 def test_the_quick_rescaling_equals_the_public_one(rank):
     xs, rewards, queries = sample(0, 40, dim=12, rank=12)
@@ -133,6 +134,7 @@ def test_the_columns_units_do_not_matter(powers, level):
     assert_close(pj.policy.predict(state, xs[0]), pj.policy.predict(trained(small), XS[0]), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [small, films])
 @given(
     rows=st.lists(
@@ -159,6 +161,7 @@ def test_a_half_life_follows_a_change():
     assert -1.1 < slopes[1] < -0.8
 
 
+@pytest.mark.slow
 def test_an_arm_that_came_with_its_features_teaches_only_the_shared_part():
     state = trained(films)
     after = pj.policy.batch_update(
@@ -170,6 +173,7 @@ def test_an_arm_that_came_with_its_features_teaches_only_the_shared_part():
     assert [np.corrcoef(each, FILMS[:, 3])[0, 1] > 0.8 for each in means] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"own": "diagonal"}, {"rank": 0}, {"own": "bias"}])
 def test_lesser_own_parts_learn_what_they_can(settings):
     means = pj.policy.predict(trained(small, **settings), [1, 1, 0, 0])[0]

@@ -11,6 +11,7 @@ import psijax as pj
 from psijax.policy.parts import catalogue
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("make", [small, films])
 def test_it_comes_back_whole_from_a_file(make, tmp_path):
     for state in (trained(make), jax.vmap(lambda alpha: make(alpha=alpha))(np.float32([0, 1]))):
@@ -48,6 +49,7 @@ def test_a_description_too_long_to_be_read_is_not_written(tmp_path):
         pj.save(tmp_path / "policy", state)
 
 
+@pytest.mark.slow
 def test_each_lane_of_a_vmap_learns_as_it_would_alone():
     xs, arms, rewards = log_for(small())
     weights = np.stack([np.ones(len(xs)), np.arange(len(xs)) % 3 > 0])
@@ -71,6 +73,7 @@ ROLLOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "labels")) for name in ROLLOUTS]
 )
@@ -92,6 +95,7 @@ def all_functions(state):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_is_lowered_for_accelerators(platform, monkeypatch):
     monkeypatch.setattr(catalogue, "_INDEXED_FLOATS", 1)

@@ -11,6 +11,7 @@ from experiments.noisy_rewards import players, traffic
 ROUNDS = 6000
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("at", "reward"),
     [(0, 5000), (0, -30_000), (1, -30_000), (6, -30_000), (1000, 5000), (1000, -30_000)],
@@ -35,6 +36,7 @@ def test_rare_large_rewards_are_learnt_in_full():
     assert abs(pj.policy.predict(state, None)[0][1] / rewards[1::3, 1].mean() - 1) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half_life", [None, 1500])
 def test_a_rise_of_all_rates_seldom_unseats_the_best_arm(half_life):
     rates = np.array([0.35, 0.3, 0.3]) + 0.2 * (np.arange(ROUNDS) >= 3000)[:, None]
@@ -59,6 +61,7 @@ def test_steady_heavy_tailed_rewards_raise_no_alarm():
     assert [float(state.shift.settled) for state, _ in runs] == [0] * 5
 
 
+@pytest.mark.slow
 def test_the_best_arm_comes_first_in_a_slate_and_attention_is_learnt():
     rates = [0.3, 0.16, 0.17, 0.18, 0.19, 0.2]
     runs = [play_plain(seed, clicks(seed, rates, 3000), k=4) for seed in range(8)]
@@ -67,6 +70,7 @@ def test_the_best_arm_comes_first_in_a_slate_and_attention_is_learnt():
     np.testing.assert_allclose(attention, [1, 1 / 2, 1 / 3, 1 / 4], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_choices_that_wait_count_towards_a_new_arm_s_share():
     masks = np.ones((ROUNDS + 2000, 4), bool)
     masks[:4000, 3] = False
@@ -77,6 +81,7 @@ def test_choices_that_wait_count_towards_a_new_arm_s_share():
         assert 0 < np.sum(arms == 3) < 200
 
 
+@pytest.mark.slow
 def test_it_tries_what_an_old_rule_never_did():
     # Members always got arm 1 and guests arm 0, which would pay more on members too.
     rates = np.array([[0.05, 0.03], [0.4, 0.3]])
@@ -89,6 +94,7 @@ def test_it_tries_what_an_old_rule_never_did():
         assert np.mean(arms[members[20_000:] == 1][-500:] == 0) > 0.6
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("costs", "budget", "share"),
     [([0, 1], 0.3, 0.3), ([1e-6, 2e-6], 1.1e-6, 0.1), ([100, 101], 100.5, 0.5), ([0, 1], 2, 1)],
@@ -103,6 +109,7 @@ def test_a_budget_is_met_and_spent_where_it_gains_most(costs, budget, share):
     assert xs[arms == 1, 0].mean() > xs[arms == 0, 0].mean() + 0.2
 
 
+@pytest.mark.slow
 def test_embeddings_from_one_space_start_as_well_as_the_nearest_by_cosine():
     rng = np.random.default_rng(0)
     zs = rng.normal(size=(40, 200)) / 200**0.5
@@ -118,6 +125,7 @@ def test_embeddings_from_one_space_start_as_well_as_the_nearest_by_cosine():
     )
 
 
+@pytest.mark.slow
 def test_an_embedding_that_says_little_does_not_make_it_worse_than_a_constant():
     rng = np.random.default_rng(0)
     xs, arms = rng.normal(size=(3000, 200)).astype(np.float32), rng.integers(2, size=2000)

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from support import (
     DIM,
     FORGETFUL,
-    MORE_TWINS,
     RANK,
     assert_close,
     dense_inverse,
@@ -38,6 +37,7 @@ def widened(xs, count):
     return np.pad(xs, [(0, 0), (0, count)])
 
 
+@pytest.mark.slow_but_first
 @for_each(FORGETFUL)
 @given(seed=st.integers(0, 2**31), pool=st.sampled_from([(1,), (0.5, 2), (0, 1e-3, 1, 30)]))
 def test_rescaling_equals_learning_the_scaled_rows(x64, name, seed, pool):
@@ -65,6 +65,7 @@ def test_a_compressed_model_follows_the_formula(x64, name):
     assert_close(posterior.mean(changed), np.linalg.solve(new, moment), 1e-8)
 
 
+@pytest.mark.slow_but_first
 @for_each(FORGETFUL)
 def test_extending_equals_learning_rows_with_zeros(x64, name):
     xs, rewards, _ = exact_rows(name, 0)
@@ -76,7 +77,8 @@ def test_extending_equals_learning_rows_with_zeros(x64, name):
         assert_close(state.moment, rewards @ xs, 1e-9)
 
 
-@for_each(["psi", "psi-adaptive", "psi-calibrated"], MORE_TWINS)
+@pytest.mark.slow_but_first
+@for_each(["psi", "psi-adaptive", "psi-calibrated"])
 def test_extending_a_compressed_model_keeps_its_scores(tmp_path, name):
     xs, rewards, queries = sample(2, 43)
     state = one_by_one(make(name), 3 * xs, rewards)
@@ -89,6 +91,7 @@ def test_extending_a_compressed_model_keeps_its_scores(tmp_path, name):
     chex.assert_trees_all_equal(pj.load(tmp_path / "model"), longer)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("variant", ["stable", "adaptive", "calibrated"])
 def test_a_small_exact_model_grows_into_a_low_rank_one(variant):
     xs, rewards, queries = sample(3, 30, rank=3, dim=3)

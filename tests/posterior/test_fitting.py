@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from support import (
     ALGORITHMS,
     DIM,
-    MORE_TWINS,
     assert_close,
     dense_moments,
     for_each,
@@ -23,7 +22,8 @@ from psijax.posterior import fit
 ROWS = 40
 
 
-@for_each([name for name in ALGORITHMS if name != "cbrap"], MORE_TWINS | {"paper", "cbscfd"})
+@pytest.mark.slow_but_first
+@for_each([name for name in ALGORITHMS if name != "cbrap"] | {"paper", "cbscfd"})
 @given(seed=st.integers(0, 2**31), ridge=st.sampled_from([0.003, 0.7, 40.0]))
 def test_the_means_are_those_of_ridge_regression(x64, name, seed, ridge):
     xs, rewards, queries = sample(seed, ROWS)
@@ -44,6 +44,7 @@ def test_float32_is_precise_on_correlated_columns_of_any_scale():
     assert np.abs(pj.predict(pj.batch_update(blank, xs, rewards), xs)[0] - expected).max() > 0.1
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.as_users
 @pytest.mark.parametrize("name", ["psi-calibrated", "psi", "rank-zero"])
 def test_the_gradients_are_those_of_the_dense_solve(x64, name):
@@ -64,6 +65,7 @@ def test_the_gradients_are_those_of_the_dense_solve(x64, name):
     assert_close(jax.jacfwd(own, 3)(*given)[0], expected[3], 1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_rows_bad_rows_and_vmap():
     xs, rewards, queries = sample(2, ROWS)
     xs[np.abs(xs) < 0.7] = 0

@@ -8,6 +8,7 @@ import psijax as pj
 from psijax import posterior
 
 
+@pytest.mark.slow_but_first
 @for_each(ALGORITHMS)
 def test_they_are_those_of_the_scores(x64, name):
     xs, rewards, queries = sample(0, 30)

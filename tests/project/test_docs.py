@@ -8,7 +8,7 @@ import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import PAGES, RELEASED, ROOT, blocks, for_each
+from support import PAGES, RELEASED, ROOT, blocks
 
 from psijax import cli
 
@@ -42,7 +42,8 @@ def test_a_wrong_statement_of_output_is_noticed():
     assert [says(*pair) for pair in found] == [True, False, True, False]
 
 
-@for_each(sorted(n for n in PAGES | RELEASED if blocks(n, "python")), slow=RELEASED)
+@pytest.mark.slow_but_first
+@pytest.mark.parametrize("name", sorted(n for n in PAGES | RELEASED if blocks(n, "python")))
 def test_examples_run_and_print_what_they_state(name, tmp_path, monkeypatch, request):
     source = "".join(blocks(name, "python"))
     if "import faiss" in source:

@@ -101,6 +101,7 @@ def test_the_main_job_writes_each_run_s_curve_and_a_vector_plot(experiment, tmp_
     assert (tmp_path / "out/mistakes.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 @pytest.mark.as_users
 def test_the_main_job_on_mnist(experiment):
     line = "online_classification --algorithms psi,sherman_morrison --rounds 1000 --runs 5"
@@ -147,6 +148,7 @@ def test_without_the_extra_the_message_says_what_to_install(experiment, monkeypa
         experiment("online_classification")
 
 
+@pytest.mark.slow
 def test_tuning_picks_the_best_setting_on_seeds_of_its_own(experiment):
     results = experiment(
         "online_comparison --dataset set.npz --algorithms cbrap --ranks 1 9 --ridges 0.1 "
@@ -282,6 +284,7 @@ def test_neural_gradients(experiment):
     assert max(found["mistakes"][name][0] for name in ("psi-calibrated", "linucb")) < 40
 
 
+@pytest.mark.slow
 def test_click_rates(experiment):
     found = experiment("click_rates --contexts gaussian --rates 0.1 --rows 8000 --runs 1", plots=0)
     (ratios,) = (each for kind in found["ratios"].values() for each in kind.values())
@@ -289,6 +292,7 @@ def test_click_rates(experiment):
     assert ratios["one batch"][0] < ratios["linear"][0]
 
 
+@pytest.mark.slow
 def test_a_shared_model_beats_a_model_for_each_arm(experiment):
     line = "shared_model --features 3 --ranks 2 --ridges 1 --alphas 0.3 --rounds 400 --runs 1"
     (found,) = experiment(line)["catalogues"].values()
@@ -296,6 +300,7 @@ def test_a_shared_model_beats_a_model_for_each_arm(experiment):
     assert min(rewards["psi-adaptive"], rewards["linucb"]) > 1.5 * rewards["a model for each arm"]
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_bilinear_models(experiment, monkeypatch):
     sizes = {"MANY": (5000, 3), "LONG": (5000, 3), "SCAN": (9, 3), "CONTEXTS": 2, "ROWS": 20}
     for name, size in sizes.items():
@@ -308,6 +313,7 @@ def test_the_benchmark_of_bilinear_models(experiment, monkeypatch):
     assert [row["size"] for row in found["bilinear-growth"]["rows"]] == [5, 5]
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_an_index(experiment, monkeypatch, tmp_path):
     pytest.importorskip("faiss")
     sizes = {"MANY": (400, 3), "LONG": (400, 3), "LONG_TRAINING": 30, "_REQUESTS": 2}
@@ -327,6 +333,7 @@ def test_the_benchmark_of_an_index(experiment, monkeypatch, tmp_path):
     assert min(row["Flat"] for row in found["index-recall"]["rows"]) > 0.9
 
 
+@pytest.mark.slow
 def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):
     write_table(tmp_path / "shop.csv")
     line = "drift --tables shop.csv --rank 0 --half-lives 50 --rounds 2000 --runs 2"
@@ -337,6 +344,7 @@ def test_forgetting_halves_the_mistakes_after_a_change(experiment, tmp_path):
         experiment(f"{line} --algorithm cbrap --rank 2")
 
 
+@pytest.mark.slow
 def test_the_bakeoff_deals_both_players_the_same_rows(experiment, tmp_path):
     pytest.importorskip("vowpalwabbit")
     write_table(tmp_path / "shop.csv")
@@ -437,6 +445,7 @@ def test_on_noisy_rewards_every_player_learns(experiment, monkeypatch):
         assert 0 < np.mean([each[player] for each in found["regrets"].values()]) < 100
 
 
+@pytest.mark.slow
 def test_plain_intervals_miss_where_ours_cover(experiment):
     line = "offpolicy_coverage --rows 2000 --rates 0.01 --weights 100 --runs 200"
     results = experiment(f"{line} --catalogue-logs 1", plots=0)
@@ -446,6 +455,7 @@ def test_plain_intervals_miss_where_ours_cover(experiment):
     assert found["ips ± 1.96 s.e."]["coverage"] < 0.6 < 0.9 < found["ips"]["coverage"]
 
 
+@pytest.mark.slow
 def test_estimates_from_a_simulated_log_agree_with_the_truth(experiment):
     found = experiment("logged_tables --rounds 3000", plots=0)["tables"]["made-up"]
     assert found["logged"]["high"] < found["truth"]
@@ -453,6 +463,7 @@ def test_estimates_from_a_simulated_log_agree_with_the_truth(experiment):
         assert found[name]["low"] < found["truth"] < found[name]["high"] < found[name]["low"] + 0.12
 
 
+@pytest.mark.slow
 def test_the_agent_s_benchmarks(experiment, monkeypatch):
     for name, size in {"ROUNDS": 30, "LOG_ROWS": 60, "DECISIONS": 200}.items():
         monkeypatch.setattr(agent_round, name, size)
@@ -500,6 +511,7 @@ def test_the_benchmarks_of_a_tracker(monkeypatch, postgres_server):
     assert [row["decisions"] for row in tracker_round.memory(host)[1]] == [2, 20, 50, 100, 200]
 
 
+@pytest.mark.slow
 def test_sensitivity(experiment):
     results = experiment(
         "sensitivity --dataset set.npz --algorithms diagonal --ridges 0.1 9 --rounds 60 --runs 2"
@@ -518,6 +530,7 @@ def test_inverse_error_vanishes_at_full_rank(experiment):
     assert full < 1e-5 < 1e-2 < low
 
 
+@pytest.mark.slow
 def test_synthetic_regret(experiment):
     results = experiment(
         "synthetic_regret --algorithms diagonal --contexts one-hot --dim 12 --rounds 400"
@@ -525,6 +538,7 @@ def test_synthetic_regret(experiment):
     assert 0 < max(results["contexts"]["one-hot"]["diagonal"]["regret"]) < 40
 
 
+@pytest.mark.slow
 def test_neural_linear_learns_what_a_linear_model_cannot(experiment):
     signs = np.random.default_rng(0).choice([-0.5, 0.5], size=(200, 2))
     np.savez("xor.npz", images=signs, labels=signs[:, 0] == signs[:, 1])
@@ -543,6 +557,7 @@ def small_grid(monkeypatch):
     monkeypatch.setattr(tuning, "_RIDGES", (1.0,))
 
 
+@pytest.mark.slow
 def test_recommender_comparison(experiment, small_grid):
     results = experiment(
         "recommender_comparison --log log.csv --features 3 --rank 4 --algorithms diagonal"
@@ -561,6 +576,7 @@ def test_recommender_ranks_reach_the_exact_hit_rate(experiment, small_grid):
     assert hits["psi"] == hits["linucb"]
 
 
+@pytest.mark.slow
 def test_recommender_batches(experiment, small_grid):
     results = experiment("recommender_batches --log log.csv --features 3 --ranks 4 --ratios 1")
     assert results["hit"]["rank 4"][0] > 0.9  # ten items at random would hit under half
@@ -584,6 +600,7 @@ def test_recommender_scaling_shows_what_would_not_fit(experiment, capsys):
     assert "would not fit" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_explicit_kronecker_product_agrees_with_the_reduced_form(x64):
     rng = np.random.default_rng(0)
     users, items, ids = (
@@ -602,6 +619,7 @@ def test_the_explicit_kronecker_product_agrees_with_the_reduced_form(x64):
     np.testing.assert_allclose(*scores, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_peak_memory_is_that_of_the_child_alone():
     ballast = np.ones(60_000_000)
     idle, busy = (isolation.isolated(eval, f"len(b'x' * {size})")[1] for size in (1, 200_000_000))
@@ -609,6 +627,7 @@ def test_peak_memory_is_that_of_the_child_alone():
     assert busy - idle == pytest.approx(2e8, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_benchmark_measures_errors_against_the_truth(experiment, monkeypatch):
     pytest.importorskip("contextualbandits")
     for name, size in {"ARMS": 5, "DIM": 7, "RANK": 7, "ROWS": 60, "CONTEXTS": 9}.items():

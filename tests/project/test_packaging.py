@@ -55,6 +55,7 @@ def test_every_import_is_a_declared_dependency():
     assert used - sys.stdlib_module_names - declared == {"experiments", *renamed}
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_from_a_folder_with_its_own_experiments(tmp_path):
     built = run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     assert built.returncode == 0, built.stderr

@@ -47,6 +47,7 @@ def transcription(xs, rewards, ridge, rank, buffer):
     return design, theta
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.as_users
 @pytest.mark.parametrize(
     ("rank", "buffer", "update"),
@@ -81,6 +82,7 @@ def test_rank_zero_counts_a_reward_once_where_diagonal_counts_it_for_each_copy_o
     assert_close(means, [1, 5], 0.01)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(("rank", "buffer"), [(0, None), (1, 1), (RANK, RANK), (RANK, 0), (2, 5)])
 @given(
     seed=st.integers(0, 2**31),
@@ -132,6 +134,7 @@ COLUMNS = {
 }
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("update", [scan_rows, pj.batch_update])
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_float32_predicts_real_columns_about_as_well_as_an_exact_solve(kind, update):
@@ -155,6 +158,7 @@ def learn_and_forget(state, xs, rewards, factors):
     return jax.lax.scan(step, state, (xs, rewards, factors))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("buffer", [None, 0])
 @given(seed=st.integers(0, 2**31), rank=st.integers(1, DIM), decades=st.sampled_from([2, 5, 10]))
 def test_float32_stays_finite_however_wild_the_scales(buffer, seed, rank, decades):
@@ -192,6 +196,7 @@ def test_only_the_adaptive_variant_has_rank_zero():
             pj.init(5, rank, variant=variant)
 
 
+@pytest.mark.slow
 def test_a_hybrid_model_of_adaptive_parts_is_the_exact_one_on_one_hot_arms(x64):
     rng = np.random.default_rng(5)
     zs, xs = sample(5, 60, rank=2, dim=2)[0], np.eye(DIM)[rng.integers(DIM, size=60)]

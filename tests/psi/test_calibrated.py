@@ -53,6 +53,7 @@ def rescaled(xs, rewards):
     return pj.batch_update(state, xs[ROWS // 2 :], rewards[ROWS // 2 :])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learn", "most"),
     [
@@ -70,6 +71,7 @@ def test_a_long_run_ends_right_and_knows_how_right(learn, most):
     assert 0.9 < coverage < 0.99
 
 
+@pytest.mark.slow
 def test_the_adaptive_variant_fails_that_test():
     ratio, coverage = judged(lambda *log: pj.batch_update(blank("adaptive"), *log))
     assert (ratio > 1.5, coverage < 0.85) == (True, True)

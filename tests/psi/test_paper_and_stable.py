@@ -90,6 +90,7 @@ def test_stable_variant_is_its_documented_formulas_under_truncation(x64):
     assert_close(pj.predict(state, queries)[0], queries @ theta, 1e-9)
 
 
+@pytest.mark.slow_but_first
 @variants
 @pytest.mark.parametrize(("rank", "buffer"), [(1, 1), (3, 1), (3, 7), (DIM, None)])
 def test_any_buffer_and_any_batch_length_is_exact(x64, variant, rank, buffer):
@@ -101,6 +102,7 @@ def test_any_buffer_and_any_batch_length_is_exact(x64, variant, rank, buffer):
     assert_close(pj.predict(state, queries), ridge_regression(xs, rewards, queries, 0.3), 1e-8)
 
 
+@pytest.mark.slow_but_first
 @variants
 @pytest.mark.parametrize("buffer", [None, 0])
 def test_dropping_no_batch_at_sizes_that_take_the_blocked_paths(x64, variant, buffer):

@@ -31,6 +31,7 @@ def fitted(kind):
     return Recommender.fit(*kind)
 
 
+@pytest.mark.slow_but_first
 def test_items_are_added_retired_and_brought_back(fitted, tmp_path):
     users, best = ["nobody", *fitted.users], fitted.recommend("nobody")["item"][0]
     changed = fitted.add_items(["new", 7, "7.0", best]).retire_items([best, "7"])

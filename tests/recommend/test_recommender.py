@@ -248,6 +248,7 @@ def test_the_adaptive_variant_may_have_rank_zero(tmp_path):
         Settings(rank=0)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("algorithm", ["psi-adaptive", "cbrap", "dbsl", "linucb", "diagonal"])
 def test_a_baseline_can_stand_in_and_be_saved(tmp_path, algorithm):
     recommender = Recommender.fit(

@@ -40,6 +40,7 @@ def trained(name):
     return pj.arms.update(pj.arms.init(make(name), ARMS), IDS, XS, REWARDS)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("name", "mesh", "axis"),
     [
@@ -74,6 +75,7 @@ def test_fewer_arms_than_devices():
     assert sharding.top_k(sharded, QUERIES[:1], 3)[1].tolist() == [[0, 1, -1]]
 
 
+@pytest.mark.slow
 def test_only_candidates_are_exchanged():
     arms, k = 4000, 5
     sharded = sharding.init(make("psi"), arms, line(4))
@@ -94,6 +96,7 @@ def test_only_candidates_are_exchanged():
     assert exchanged(lambda *a: sharding.top_k(*a, k), sharded, QUERIES) == {len(QUERIES) * k * 4}
 
 
+@pytest.mark.slow_but_first
 @for_each(["psi", "psi-dense", "cbrap"])
 def test_a_checkpoint_restores_onto_any_number_of_devices(tmp_path, name):
     states = trained(name)
@@ -122,6 +125,7 @@ def checkpoint(tmp_path):
     return tmp_path / "model"
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_is_refused_or_harmless(checkpoint):
     rng, refusals, expected = np.random.default_rng(0), [], trained("diagonal")
     for path in sorted(path for path in checkpoint.rglob("*") if path.is_file()):
@@ -251,6 +255,7 @@ def test_two_processes_equal_one_device(tmp_path):
     chex.assert_trees_all_equal(restored, pj.load(tmp_path / "gathered1.npz"))
 
 
+@pytest.mark.slow
 def test_devices_share_the_rows_of_one_model():
     xs, rewards, queries = sample(0, ROWS, rank=3)
     rewards[0], weights = np.nan, np.arange(ROWS) % 3 + 1
@@ -281,6 +286,7 @@ def test_only_models_move_when_rows_are_shared(kind):
     chex.assert_trees_all_close(plain, pj.batch_update(make("diagonal"), XS, REWARDS), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="state cannot be merged"):
         sharding.batch_update(make("paper"), XS, REWARDS, line(2))

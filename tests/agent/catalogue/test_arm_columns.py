@@ -36,6 +36,7 @@ def table(name, cells):
     return [{"id": at, name: cell} for at, cell in enumerate(cells)]
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("mine", "theirs", "way", "expected"),
     [
@@ -53,12 +54,14 @@ def test_sets_are_matched(mine, theirs, way, expected):
     np.testing.assert_allclose(found[0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rare_tag_weighs_more():
     arms = table("tags", [["rare", "usual"]] + [["usual"]] * 4 + [["other"]] * 4)
     (rare, usual) = encoded(arms, [{"tags": ["rare"]}, {"tags": ["usual"]}])[1][:, 0]
     assert rare / usual == pytest.approx(np.log(10 / 1.5) / np.log(10 / 5.5))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1), st.sampled_from([1e-9, 1, 1e9]), st.sampled_from([4, 300]))
 def test_a_vector_s_match_is_the_dot_product_on_any_scale(seed, scale, length):
     rng = np.random.default_rng(seed)
@@ -95,6 +98,7 @@ def test_a_kind_is_for_the_side_that_has_its_column():
     assert (columns.encoder.kinds, contexts.kinds) == ({"store": "category"}, {"age": "number"})
 
 
+@pytest.mark.slow
 def test_a_table_is_encoded_as_its_candidates_are():
     rng = np.random.default_rng(0)
     arms = {

@@ -31,6 +31,7 @@ def moments(agent, **offer):
     return agent.predict(WAR, **offer)["mean", "width"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 2000])
 def test_it_finds_the_best_arms_and_ranks_new_ones_by_their_features(count):
     agent = cinema(count)
@@ -41,6 +42,7 @@ def test_it_finds_the_best_arms_and_ranks_new_ones_by_their_features(count):
     assert (agent.arms, agent.choose(WAR).arm) == ([6003, 6004, 6005], 6004)
 
 
+@pytest.mark.slow
 def test_with_little_noise_it_does_not_settle_on_the_first_good_kind():
     arms, found = np.arange(2000), []
     for seed in range(5):
@@ -62,6 +64,7 @@ def test_it_predicts_the_rates_within_its_widths():
     assert found["width"].max() < 0.4
 
 
+@pytest.mark.slow
 def test_a_log_is_learnt_as_its_rows_are_in_any_of_its_forms(tmp_path):
     log, table = pl.DataFrame(shown(80)).drop("p").to_dicts(), films(60).to_dicts()
     singly = cinema()
@@ -81,6 +84,7 @@ def test_a_log_is_learnt_as_its_rows_are_in_any_of_its_forms(tmp_path):
         np.testing.assert_allclose(moments(together), moments(singly), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_rewards_level_and_scale_do_not_matter():
     plain, scaled = cinema(), cinema()
     for row in shown(80):
@@ -90,6 +94,7 @@ def test_the_rewards_level_and_scale_do_not_matter():
     np.testing.assert_allclose(scaled.probabilities(WAR), plain.probabilities(WAR), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_candidates_are_scored_as_arms_are_and_leave_nothing_behind(compilations, tmp_path):
     agent, twin, new = trained(), trained(), films(4, first=100)
     twin.add_arms(new)
@@ -111,6 +116,7 @@ def test_candidates_are_scored_as_arms_are_and_leave_nothing_behind(compilations
         agent.learn(WAR, arm, 1)
 
 
+@pytest.mark.slow
 def test_new_features_replace_the_old_and_a_late_reward_can_name_the_old():
     agent = trained()
     before = moments(agent)
@@ -127,12 +133,14 @@ def test_new_features_replace_the_old_and_a_late_reward_can_name_the_old():
     assert (agent.rows, agent.skipped) == (501, 1)
 
 
+@pytest.mark.slow
 def test_an_agent_that_outgrows_its_arms_slopes_keeps_the_rest():
     agent = trained()
     agent.add_arms(films(1940, first=60))
     assert agent.choose(WAR).arm % 6 == 4
 
 
+@pytest.mark.slow
 def test_the_floor_covers_every_allowed_arm():
     agent = trained(2000)
     assert 256 <= np.count_nonzero(agent.probabilities(WAR)) <= 320
@@ -145,6 +153,7 @@ def test_the_floor_covers_every_allowed_arm():
     assert agent.choose(WAR, np.arange(2000) == 77) == (77, 1)
 
 
+@pytest.mark.slow
 def test_it_follows_a_drift_with_a_half_life():
     keeps, forgets = trained(), trained(half_life=40)
     for agent in (keeps, forgets):
@@ -158,6 +167,7 @@ def test_it_follows_a_drift_with_a_half_life():
     assert gaps[1] < -0.2 < 0 < gaps[0]
 
 
+@pytest.mark.slow
 def test_evaluate_weighs_rows_by_the_probabilities_that_choose_has():
     agent, log = trained(gamma=0.1), pl.DataFrame(shown(300, seed=1))
     probs, arms = agent.probabilities(log["genre",]), log["arm"].to_numpy()
@@ -177,6 +187,7 @@ def test_evaluate_weighs_rows_by_the_probabilities_that_choose_has():
         agent.evaluate(shown(500), probability="p", policy="current")
 
 
+@pytest.mark.slow
 def test_a_saved_copied_or_warmed_agent_goes_on_alike(tmp_path, compilations):
     agent = trained(half_life=40)
     agent.remove_arms([5])
@@ -214,6 +225,7 @@ def test_threads_serve_while_the_arms_change():
     assert (failures, agent.rows + agent.skipped, len(agent.arms)) == ([], 300, 60)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -285,6 +297,7 @@ def test_candidates_have_the_costs_and_exclusions_of_their_ids():
     assert agent.choose(WAR, candidates=offered, exclude=[100, "old"], costs={4: 0}).arm == 4
 
 
+@pytest.mark.slow
 def test_a_catalogue_that_was_large_once_is_small_again(tmp_path):
     agent = trained(2000)
     before = moments(agent, allowed=range(1940, 2000))
@@ -294,6 +307,7 @@ def test_a_catalogue_that_was_large_once_is_small_again(tmp_path):
     np.testing.assert_allclose(moments(agent), before, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_codes_follow_the_arms_that_change_and_a_copy_keeps_its_own(monkeypatch):
     monkeypatch.setattr(catalogue, "_INDEXED_FLOATS", 1)
     agent = cinema(700)

@@ -44,6 +44,7 @@ def taught(source):
     return agent
 
 
+@pytest.mark.slow
 def test_tags_and_vectors_are_learnt(tmp_path):
     taught(LOG).save(tmp_path / "agent")
     agent = Agent.load(tmp_path / "agent")
@@ -68,6 +69,7 @@ def joined(mark, each=str):
     return lambda cell: mark.join(map(each, cell))
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     "write",
     [
@@ -203,6 +205,7 @@ def test_a_column_with_no_value_in_the_sample_is_named(sample):
         Agent([0], sample)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize(
     ("usual", "unusual"),
     [

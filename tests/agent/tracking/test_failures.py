@@ -312,6 +312,7 @@ def test_a_decision_that_comes_due_while_there_are_no_arms(track, clock):
         assert (each.choose(ANYONE).arm, each.agent.skipped, len(each.log())) == ("new", 1, 1)
 
 
+@pytest.mark.slow_but_first
 @pytest.mark.parametrize("name", ["<f4", "<f8"])
 @pytest.mark.parametrize("values", [(1.5, 4.0), ("AAAAAA==", "red"), ([0.5, 1.0], [2.0, 0.25])])
 def test_a_column_can_have_the_name_that_marks_a_vector(track, clock, name, values):

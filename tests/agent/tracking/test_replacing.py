@@ -26,6 +26,7 @@ def taught(agent, *logs):
     return agent
 
 
+@pytest.mark.slow
 def test_a_bad_day_is_dropped_and_what_came_after_the_log_is_learnt(track, clock, tmp_path):
     first, second, idle = track(shop(), wait=10), track(), track()
     traffic([first, second], clock, 100)
@@ -76,6 +77,7 @@ def test_rows_that_cannot_be_recognised_get_a_warning(track, clock):
         tracker.replace(taught(shop(), shifted))
 
 
+@pytest.mark.slow
 def test_a_column_is_added_and_rolled_back_and_no_request_fails(track, clock, recwarn):
     first, second = track(shop(), wait=5), track()
     traffic([first], clock, 30)
@@ -126,6 +128,7 @@ def test_a_replacement_that_loses_a_race_tries_again(track, clock, monkeypatch, 
     assert beliefs(track().agent) == beliefs(taught(shop(floor=0.1), second.log()))
 
 
+@pytest.mark.slow
 def test_replacements_under_load_lose_no_reward_and_fail_no_request(track, clock, monkeypatch):
     monkeypatch.setattr(snapshots, "_LEAST_INTERVAL", 60)
     workers, stop = [track(shop(), wait=0.5), track(), track()], threading.Event()
@@ -171,6 +174,7 @@ def sell(tracker, prices, rounds=150):
     return [{"id": each.arm, "price": prices[each.arm]} for each in tickets]
 
 
+@pytest.mark.slow
 def test_a_decision_is_learnt_with_the_features_of_its_time(track, clock, home, tmp_path):
     def new():
         return Agent(goods(1, 9, 1, 9), arm_id="id", gamma=0)
@@ -203,6 +207,7 @@ def test_a_decision_is_learnt_with_the_features_of_its_time(track, clock, home, 
     np.testing.assert_allclose(worth(taught(other, log[150:])), [1, 0], atol=0.2)
 
 
+@pytest.mark.slow
 def test_new_arms_bring_a_new_column_to_every_worker(track, clock):
     first, second = track(Agent(goods(1, 9), arm_id="id")), track()
     sell(first, [1, 9], 10)
@@ -215,6 +220,7 @@ def test_new_arms_bring_a_new_column_to_every_worker(track, clock):
     assert beliefs(second.agent, [{}]) == beliefs(track().agent, [{}])
 
 
+@pytest.mark.slow
 def test_workers_that_have_warmed_up_compile_nothing_for_an_agent_of_the_same_kind(
     track, clock, compilations
 ):

@@ -231,6 +231,7 @@ def test_a_copy_of_its_agent_is_an_ordinary_one(track):
         pickle.dumps(tracker)
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_a_catalogue_with_slates_candidates_and_new_arms(track, clock):
     first, second, alone = track(cinema(), wait=3), track(), cinema()
@@ -255,6 +256,7 @@ def test_a_catalogue_with_slates_candidates_and_new_arms(track, clock):
     np.testing.assert_allclose(found, expected, atol=0.02 * expected.std())
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_threads_share_a_tracker_and_workers_make_one_file_at_once(track, clock, often):
     together = threading.Barrier(4)
@@ -292,6 +294,7 @@ def test_a_file_keeps_its_agent_and_its_wait_unless_a_wait_is_given(track, clock
     assert tracker.log()["reward"].to_list() == [3, 4]
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_pruning_keeps_the_model_and_frees_room_and_an_idle_worker_catches_up(track, clock, home):
     tracker, idle, pages = track(shop(), wait=10), track(), []

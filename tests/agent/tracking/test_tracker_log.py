@@ -38,6 +38,7 @@ def test_the_columns(track, clock):
     assert tracker.log().columns == empty.columns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "catalogue", "candidates"])
 def test_judged_on_its_own_slates_a_policy_has_weights_of_one(track, clock, kind, tmp_path):
     """That holds only if each row allows exactly the arms that the tracker drew it from."""
@@ -74,6 +75,7 @@ def test_a_row_allows_the_arms_of_its_time(track, clock):
     assert found.ips.value == pytest.approx(log["reward"].mean())
 
 
+@pytest.mark.slow
 def test_a_context_may_have_the_names_of_the_log_s_own_columns(track, clock):
     context = {"time": 1.5, "Place": "Oslo", "arm": "left", "reward": 2.5, "allowed": "x", "id": 1}
     agent = Agent(["a", "b"], [context], kinds={"id": "ignore"})
@@ -155,6 +157,7 @@ def test_a_context_may_have_both_id_and_decision_id(track, clock):
         assert tracker.agent.evaluate(log, policy="uniform").logged.value == 4
 
 
+@pytest.mark.slow
 def test_a_log_with_tags_and_vectors_is_written_as_csv_and_learnt_alike(track, clock, tmp_path):
     contexts = [{"tags": ["a,b", "é"][: at % 3], "taste": [at / 7, -1]} for at in range(20)]
     tracker = track(agent := Agent(["a", "b"], contexts, kinds={"tags": "tags"}))

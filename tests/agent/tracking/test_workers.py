@@ -55,6 +55,7 @@ def test_a_replacement_under_load_fails_no_request(play, monkeypatch):
     assert play(tracker_crashes.replace, "postgres")["calls that failed, and were retried"] == 0
 
 
+@pytest.mark.slow
 def test_the_app_in_the_docs_serves_under_uvicorn_with_two_workers(tmp_path):
     (app,) = (
         block for block in blocks("how-to/serve-on-one-machine.md", "python") if "FastAPI" in block

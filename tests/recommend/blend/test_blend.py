@@ -102,6 +102,7 @@ def test_the_arms_scores_enter_the_ranking():
     assert_close(scores[full], np.sqrt(means[full] / means[full, :1]), 1e-3)
 
 
+@pytest.mark.slow
 def test_rounding_is_no_signal_for_a_user_who_has_nothing_in_common_with_others():
     log = synthetic_log(600, 450, 5000)
     log = pl.concat([log, log[-1:].with_columns(user=pl.lit("hermit"), item=pl.lit("rare"))])

@@ -54,6 +54,7 @@ def test_impressions_are_ranked_by_rate_and_one_lucky_click_is_not_enough(settin
     assert ranking(as_likes) == ["a", "b", "c"]
 
 
+@pytest.mark.slow
 def test_rates_that_depend_on_the_user_are_learnt_also_by_updates():
     log, rates = clicks()
     for recommender in (Recommender.fit(log), Recommender.fit(log[:4000]).update(log[4000:])):

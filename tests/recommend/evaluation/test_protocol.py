@@ -64,6 +64,7 @@ def test_periods_are_equal_in_time_or_else_in_rows():
     assert protocol.split(read_log(log.drop("time")), 2) == [40, 45, 50]
 
 
+@pytest.mark.slow
 def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeypatch):
     log = synthetic_log(users=150, items=30, rows=1500).drop("timestamp")
     rng = np.random.default_rng(0)
@@ -105,6 +106,7 @@ def test_no_test_row_reaches_the_features_the_settings_or_its_own_scores(monkeyp
     assert "scores" in seen[0]
 
 
+@pytest.mark.slow
 def test_chosen_settings_find_tastes_that_popularity_cannot():
     rng = np.random.default_rng(0)
     users = rng.integers(300, size=2400)

@@ -24,6 +24,7 @@ from psijax.agent.tracking.stores.store import Store
 ANYONE = {"age": 30, "city": "Oslo"}
 
 
+@pytest.mark.slow
 @on_postgres
 def test_trackers_share_a_database_under_any_names(track, clock, home):
     names = [None, "news", "News", '"; DROP SCHEMA public; -- %s :now @about', "\0é\ud800" * 99]
@@ -44,6 +45,7 @@ def test_a_file_holds_one_tracker(track):
         track(shop(), name="sport")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["UTF8", "LATIN1"])
 def test_any_text_comes_back_as_it_was(postgres_server, clock, encoding):
     address = postgres_server.new_database(f"TEMPLATE template0 ENCODING {encoding}")
@@ -128,6 +130,7 @@ def test_a_reward_that_races_the_end_of_its_wait(track, clock, home, first, leve
     assert beliefs(late.agent) == beliefs(expected)
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_rewards_at_the_very_end_of_their_waits_count_if_and_only_if_they_say_so(track):
     workers, stop = [track(shop(), wait=0.01, clock=None), track(clock=None)], threading.Event()
@@ -294,6 +297,7 @@ def test_a_copy_goes_from_one_store_to_the_other_and_back(track, clock, home, tm
                 assert beliefs(tracker.agent) == beliefs(source.agent)
 
 
+@pytest.mark.slow
 @on_postgres
 def test_a_file_of_version_1_is_copied_whole_and_left_as_it_is(track, clock, home, tmp_path):
     old = shutil.copy(FIXTURES / "agent/v1-tracker.db", tmp_path / "old.db")

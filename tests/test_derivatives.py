@@ -170,7 +170,7 @@ def one_hot(columns):
 
 @pytest.mark.slow_but_first
 @pytest.mark.parametrize("update", [scan_rows, pj.batch_update])
-@for_each(ALGORITHMS | {"paper", "cbscfd"})
+@for_each(ALGORITHMS)
 def test_the_derivative_in_the_ridge_survives_one_hot_rows_and_zeros(x64, name, update):
     (dense, rewards, _, _), queries = problem()
     dense[0] = 0

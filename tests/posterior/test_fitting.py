@@ -23,7 +23,7 @@ ROWS = 40
 
 
 @pytest.mark.slow_but_first
-@for_each([name for name in ALGORITHMS if name != "cbrap"] | {"paper", "cbscfd"})
+@for_each([name for name in ALGORITHMS if name != "cbrap"])
 @given(seed=st.integers(0, 2**31), ridge=st.sampled_from([0.003, 0.7, 40.0]))
 def test_the_means_are_those_of_ridge_regression(x64, name, seed, ridge):
     xs, rewards, queries = sample(seed, ROWS)

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import time
 import zlib
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -105,12 +106,13 @@ def server(tmp_path, monkeypatch):
         http.shutdown()
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_programs():
     """Compiled programs hold memory maps, and at the system's limit of them XLA crashes."""
+    began, maps = time.monotonic(), Path("/proc/self/maps")
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+    # Counting them takes a while, and a quick test adds few.
+    if time.monotonic() - began > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
 
 

@@ -193,8 +193,13 @@ class Fingerprints:
         if self._waiting:
             (xs, arms, rewards), self._waiting = zip(*self._waiting, strict=True), []
             dense = np.frombuffer(b"".join(xs), np.float32).reshape(len(xs), -1)
-            contexts = np.array(_context_hashes(dense, self._nnz), np.uint64)
-            self._note(HashedRows(contexts, np.array(arms, np.uint64), _reward_marks(rewards)))
+            self.add_many(dense, arms, rewards)
+
+    def add_many(self, xs: np.ndarray, arms: ArrayLike, rewards: ArrayLike) -> None:
+        """Do `add` for each row."""
+        self._flush()
+        contexts = np.array(_context_hashes(xs, self._nnz), np.uint64)
+        self._note(HashedRows(contexts, np.array(arms, np.uint64), _reward_marks(rewards)))
 
     def _note(self, rows: HashedRows) -> None:
         mixed, self._rolling = _in_sequence(self._rolling, rows.contexts, rows.arms ^ rows.rewards)

@@ -1,7 +1,9 @@
-"""The memory that is left to this process."""
+"""The memory that is left to this process, and giving back what it no longer uses."""
 
 import contextlib
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -30,6 +32,12 @@ def available() -> float:
     if hasattr(psutil, "RLIMIT_AS") and (space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(space - used.vms)
     return max(min(limits), 0)
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc would keep hundreds of MB after XLA has compiled."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _room_in_control_groups(own_bytes: int) -> Iterator[int]:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from psijax._host import memory
 from psijax._inputs.padding import LENGTHS, padded, padded_length
 from psijax._runtime.device import on_its_device
 from psijax._runtime.programs import PLACES, Answer, Arms, programs_for, table_length
@@ -157,6 +158,7 @@ class Runtime:
         if key not in self._programs.warm:
             program(_copied(self._held[0]), *arguments)
             self._programs.warm.add(key)
+            memory.give_back()
         replace_by_call(self._held, program if is_jit_disabled() else program.plain(), *arguments)
 
     def learn_rows(self, xs: np.ndarray, arms: Arms, *outcomes: np.ndarray) -> None:

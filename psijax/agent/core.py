@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from psijax._host.fingerprints import Fingerprints
+from psijax._runtime.programs import Arms
 from psijax._runtime.runtime import Question, Runtime, Slate
 from psijax.agent import draws
 from psijax.agent.arm_ids import REMOVED, ArmIds, code_of
@@ -190,6 +191,17 @@ class Core:
         self.rows += 1
         if not self.runtime.ends[0] <= own <= self.runtime.ends[1]:
             self.runtime.flush()  # to see at once if it is an outlier
+
+    def learn_held(
+        self, xs: np.ndarray, slots: list[int], rewards: np.ndarray, places: np.ndarray
+    ) -> None:
+        """Do `learn` for rows of weight 1, whose arms it holds, once two rewards have differed."""
+        arms = Arms.held(np.array(slots), self.runtime.plan.row_dim)
+        self.runtime.learn_rows(xs, arms, rewards - self.offset, np.ones(len(xs)), places)
+        codes = {slot: code_of(self.ids[slot]) for slot in set(slots)}
+        first = xs[:, : self.encoder.first_dim]
+        self.fingerprints.add_many(first, [codes[slot] for slot in slots], rewards)
+        self.rows += len(xs)
 
     def _watch_level(self, rewards: Sequence[float]) -> None:
         """Choose the offset, once two rewards have differed."""

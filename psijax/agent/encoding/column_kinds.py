@@ -11,6 +11,7 @@ import math
 import zlib
 from array import array
 from bisect import bisect_right
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,6 +65,10 @@ class Column(abc.ABC):
     @abc.abstractmethod
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Check a whole column, and return what `encode_column` needs for each row."""
+
+    def parse_values(self, given: Sequence[Any]) -> np.ndarray | None:
+        """Do `parse` for the cells of some dicts, unless `encode` would take them as quickly."""
+        return None
 
     def count_unusual(self, parsed: np.ndarray) -> int:
         """Count the rows for which `encode` would return true."""
@@ -134,6 +139,13 @@ class Number(Column):
         """Return the numbers, with NaN for a gap."""
         return cells.numbers(table, name)
 
+    def parse_values(self, given: Sequence[Any]) -> np.ndarray | None:
+        """Return them if they are gaps, or numbers that a float holds exactly."""
+        if not {float, int, type(None)}.issuperset(map(type, given)):
+            return None
+        found = np.array(given, float)
+        return None if (np.abs(found) >= 2**53).any() else found
+
     def count_unusual(self, parsed: np.ndarray) -> int:
         """Count the numbers that are far out."""
         low, high = (self.centre + sign * FAR * self.scale for sign in (-1, 1))
@@ -195,6 +207,14 @@ class Category(Column):
         """Return the coordinate of each row."""
         keys, codes = cells.distinct_keys(table, name)
         return np.array([self._find(key) for key in keys], np.int32)[codes]
+
+    def parse_values(self, given: Sequence[Any]) -> np.ndarray | None:
+        """Return the coordinate of each, if they are texts or gaps."""
+        if not {str, type(None)}.issuperset(map(type, given)):
+            return None
+        known = self._places.get
+        places = {each: known(each) or self._find(ids.cell_key(each)) for each in set(given)}
+        return np.fromiter(map(places.__getitem__, given), np.int32, len(given))
 
     def count_unusual(self, parsed: np.ndarray) -> int:
         """Count the values that are not listed."""

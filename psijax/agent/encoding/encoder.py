@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import operator
 import warnings
 from array import array
@@ -187,6 +188,23 @@ class Encoder:
         except ValueError as error:
             raise ValueError(f"column {column.name!r}: {error}") from None
         return np.frombuffer(x, np.float32)
+
+    def flat_many(self, contexts: Sequence[dict[str, object]]) -> np.ndarray:
+        """Do `flat` for each, a column at a time. An error does not say where it lies."""
+        xs, counts = np.zeros((len(contexts), self.dim), np.float32), []
+        xs[:, 0] = INTERCEPT
+        for column in self.columns:
+            given = [*map(dict.get, contexts, itertools.repeat(column.name))]
+            if (parsed := column.parse_values(given)) is None:
+                rows: list[Any] = [x.data for x in xs]
+                counts.append(sum(map(column.encode, rows, given)))
+            else:
+                column.encode_column(xs, parsed)
+                counts.append(column.count_unusual(parsed))
+        self._watch.rows += len(xs)
+        for column, count in zip(self.columns, counts, strict=True):
+            self._watch.add(column, count)
+        return xs
 
     def by_name(self, context: object) -> dict[str, object]:
         """Return any form of a context as a flat dict, refusing a column that is unknown."""

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,9 @@ class Tags(Category):
     def parse(self, table: Table, name: str) -> np.ndarray:
         """Return the set of coordinates of each row."""
         return np.array(cells.parse_each(table, name, self._coordinates), object)
+
+    def parse_values(self, given: Sequence[Any]) -> None:
+        """Leave them to `encode`, since a text may hold several tags."""
 
     def count_unusual(self, parsed: np.ndarray) -> int:
         """Count the cells whose tags are mostly new."""
@@ -112,6 +116,13 @@ class Vector(Column):
         if plain is not None and plain.shape[1] == len(self.centres):
             return self._scaled(plain)
         return np.array(cells.parse_each(table, name, self._standardised))
+
+    def parse_values(self, given: Sequence[Any]) -> np.ndarray | None:
+        """Return the standardised numbers, if each is a whole array of finite floats."""
+        usual = self._centres.shape, self._centres.dtype
+        if any(type(each) is not np.ndarray or (each.shape, each.dtype) != usual for each in given):
+            return None
+        return self._scaled(found) if np.isfinite(found := np.array(given)).all() else None
 
     def count_unusual(self, parsed: np.ndarray) -> int:
         """Count the cells in which many numbers are far out."""

@@ -3,7 +3,7 @@
 import base64
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,13 @@ def load_row(text: str) -> dict[str, Any]:
     """Undo `dumps` for a context or a candidate."""
     row = json.loads(text)
     return unpacked(row) if dict in map(type, row.values()) else row
+
+
+def load_rows(texts: Sequence[str]) -> list[dict[str, Any]]:
+    """Do `load_row` for each, in one call of the parser."""
+    if len(rows := json.loads(text := f"[{','.join(texts)}]")) != len(texts):
+        raise ValueError("a text is not one row")
+    return [*map(unpacked, rows)] if text.count("{") > len(rows) else rows
 
 
 def dump_arm(arm: Any) -> str:

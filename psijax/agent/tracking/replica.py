@@ -12,7 +12,7 @@ from psijax.agent.tracking import snapshots, stored_changes
 from psijax.agent.tracking.silence import SilenceWatch
 from psijax.agent.tracking.stores.schema import UPGRADE, Position, Progress, StoredChange
 from psijax.agent.tracking.stores.store import Store
-from psijax.agent.tracking.teaching import READ_AT_ONCE, Teacher
+from psijax.agent.tracking.teaching import Teacher, rows_at_once
 from psijax.policy import Policy, upgrading
 
 T = TypeVar("T")
@@ -86,14 +86,17 @@ class Replica:
 
     def _learn_up_to(self, last: int) -> None:
         while (done := self.position.decisions) < last:
-            rows = self._store.decisions.finished(done, end := min(last, done + READ_AT_ONCE))
+            end = min(last, done + rows_at_once(self.core))
+            rows = self._store.decisions.finished(done, end)
             if len(rows) < end - done:
                 self._skip_pruned(f"a decision from {done + 1} to {end}")
                 continue
             core, made = self.core, self.position.changes
-            outcomes = list(self._teacher.decoded(core, rows, made, self._has_all_arms))
-            outcomes = [each._replace(place=1) for each in outcomes] if self._is_old else outcomes
-            given = core, outcomes, end, self._forget if self._is_old else None
+            outcomes = self._teacher.decoded(core, rows, made, self._has_all_arms)
+            if self._is_old:
+                outcomes = (each._replace(place=1) for each in outcomes)
+            batch = None if self._is_old else self._teacher.batch(core, rows, made)
+            given = core, batch or list(outcomes), end, self._forget if self._is_old else None
             for problem in self._step(self._teacher.teach, *given, to=(end, made)):
                 warnings.warn(problem, stacklevel=1)
             core.warn_of_rewards(counts_choices=False)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from psijax.agent.tracking.feature_history import FeatureHistory
 from psijax.agent.tracking.stores.schema import Finished
 from psijax.agent.tracking.stores.store import INVALID, Store
 
-READ_AT_ONCE = 256
+_MOST_ROWS, _MOST_FLOATS = 1024, 2**22  # that are read at once
+_FEW_ROWS = 24  # so few are quicker one by one
 
 
 class Outcome(NamedTuple):
@@ -29,11 +30,52 @@ class Outcome(NamedTuple):
     features: np.ndarray | None  # if the arm has others now
 
 
+class Batch(NamedTuple):
+    """Finished decisions as `Core.learn_held` takes them."""
+
+    xs: np.ndarray
+    slots: list[int]
+    rewards: np.ndarray
+    places: np.ndarray
+
+
+def rows_at_once(core: Core) -> int:
+    """Return how many decisions to read and learn in one step."""
+    return min(_MOST_FLOATS // core.encoder.dim + 1, _MOST_ROWS)
+
+
 class Teacher:
     """Decoding comes first, so that a damaged row changes nothing."""
 
     def __init__(self, store: Store, name: str) -> None:
         self._store, self._name, self._history = store, name, FeatureHistory(store)
+
+    def batch(self, core: Core, rows: Sequence[Finished], changes: int) -> Batch | None:
+        """Decode a column at a time, which is quicker and teaches the same as `decoded`.
+
+        Return None if a row is damaged, or is not of an arm as the core now holds it.
+        """
+        rows = [row for row in rows if row.counts]
+        if len(rows) < _FEW_ROWS or not core.rows or core.only_reward is not None:
+            return None
+        own: Any = Finished._make(zip(*rows, strict=True))
+        if any(own.candidate) or any(own.served):
+            return None
+        try:
+            arms = {text: records.load_arm(text) for text in set(own.arm)}
+            held = {text: core.ids.find(arm) for text, arm in arms.items()}
+            slots = [held[text] for text in own.arm]
+            ages = set(zip(own.arm, own.changes, strict=True)) if core.arm_columns else ()
+            if min(slots) < 0 or any(
+                self._history.of(arms[text], age, changes) for text, age in ages
+            ):
+                return None
+            for quantity, values in (REWARD, own.reward), (PLACE, own.place):
+                list(map(quantity.one, set(values)))
+            outcomes = np.array([own.reward, own.place], float)
+            return Batch(core.encoder.flat_many(records.load_rows(own.context)), slots, *outcomes)
+        except (*INVALID, ArithmeticError):
+            return None
 
     def decoded(
         self, core: Core, rows: Iterable[Finished], changes: int, has_all_arms: bool
@@ -65,14 +107,17 @@ class Teacher:
     def teach(
         self,
         core: Core,
-        outcomes: list[Outcome],
+        outcomes: Batch | list[Outcome],
         last: int,
         after_each: Callable[[], None] | None = None,
     ) -> list[str]:
         """Learn up to the decision `last`. Return a message for each that is passed over."""
-        problems, in_batch = [], len(outcomes) > 1
         # The default reward may lie outside the range, or the range may have changed since.
         low, high = core.settings.reward_range or (-math.inf, math.inf)
+        if isinstance(outcomes, Batch):
+            core.learn_held(*outcomes._replace(rewards=outcomes.rewards.clip(low, high)))
+            outcomes = []
+        problems, in_batch = [], len(outcomes) > 1
         for number, context, arm, reward, place, features in outcomes:
             rows, reward = core.rows, low if reward < low else high if reward > high else reward
             try:
@@ -94,9 +139,10 @@ class Teacher:
     def catch_up(self, core: Core, after: int, last: int, changes: int) -> None:
         """Teach a core that no worker has yet those of these decisions that the log still has."""
         problems = []
-        for start in range(after, last, READ_AT_ONCE):
-            rows = self._store.decisions.finished(start, end := min(start + READ_AT_ONCE, last))
-            problems += self.teach(core, list(self.decoded(core, rows, changes, False)), end)
+        for start in range(after, last, step := rows_at_once(core)):
+            rows = self._store.decisions.finished(start, end := min(start + step, last))
+            batch = self.batch(core, rows, changes)
+            problems += self.teach(core, batch or [*self.decoded(core, rows, changes, False)], end)
         core.fingerprints.trackers[self._name] = last
         if problems:
             others = f". Nor can {len(problems) - 1:,} more" * (len(problems) > 1)

@@ -157,11 +157,18 @@ ROW = st.fixed_dictionaries(
 @given(st.lists(ROW, min_size=1, max_size=5))
 def test_rows_and_frames_give_the_same_bits(rows):
     expected = b"".join(map(ENCODER.one, rows))
+    assert ENCODER.flat_many(rows).tobytes() == expected
     polars, pandas = pl.DataFrame(rows), pd.DataFrame(rows)
     for table in (rows, polars, polars.lazy(), pandas, pandas.set_index(pandas.index + 5)):
         assert dense(ENCODER, table).tobytes() == expected
     for row in (polars[:1], pandas[:1], pandas.iloc[0], next(pandas.itertuples(index=False))):
         assert expected.startswith(ENCODER.one(row).tobytes())
+
+
+@given(st.lists(st.none() | st.integers() | st.sampled_from(["7", " 7.0", "NA", True]), min_size=1))
+def test_dicts_of_mixed_types_give_the_same_bits_a_column_at_a_time(cells):
+    rows = [{"age": cell, "city": cell, "note": cell} for cell in cells]
+    assert ENCODER.flat_many(rows).tobytes() == b"".join(map(ENCODER.flat, rows))
 
 
 ROWS = [

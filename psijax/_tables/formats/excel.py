@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import inspect
 import io
 import warnings
 import zipfile
@@ -49,12 +50,15 @@ def open_sheets(source: InputFile, rules: HeaderRules) -> dict[str, Callable[[],
         raise next(iter(too_large.values()))
     with _opening(source):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    # Newer versions warn unless they are told, and older ones have no such option.
+    known = inspect.signature(book.get_sheet_by_name).parameters
+    options = {"load_merged_cells": False} if "load_merged_cells" in known else {}
 
     def read(name: str) -> RawTable:
         if name in too_large:
             raise too_large[name]
         with _opening(source):
-            grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            grid = book.get_sheet_by_name(name, **options).to_python(skip_empty_area=False)
         return _as_table(f"{source}, sheet {name!r}", grid, surveys.get(name, Survey()), rules)
 
     return {name: partial(read, name) for name in book.sheet_names}

@@ -189,10 +189,15 @@ class Encoder:
             raise ValueError(f"column {column.name!r}: {error}") from None
         return np.frombuffer(x, np.float32)
 
+    def blanks(self, count: int) -> np.ndarray:
+        """Return contexts that hold only the intercept, for the columns to fill."""
+        xs = np.zeros((count, self.dim), np.float32)
+        xs[:, 0] = INTERCEPT
+        return xs
+
     def flat_many(self, contexts: Sequence[dict[str, object]]) -> np.ndarray:
         """Do `flat` for each, a column at a time. An error does not say where it lies."""
-        xs, counts = np.zeros((len(contexts), self.dim), np.float32), []
-        xs[:, 0] = INTERCEPT
+        xs, counts = self.blanks(len(contexts)), []
         for column in self.columns:
             given = [*map(dict.get, contexts, itertools.repeat(column.name))]
             if (parsed := column.parse_values(given)) is None:
@@ -319,8 +324,7 @@ class EncodedRows:
 
     def dense(self) -> np.ndarray:
         """Return the contexts."""
-        xs = np.zeros((len(self), self.encoder.dim), np.float32)
-        xs[:, 0] = INTERCEPT
+        xs = self.encoder.blanks(len(self))
         for column, parsed in zip(self.encoder.columns, self.parsed, strict=True):
             column.encode_column(xs, parsed[self.rows])
         return xs

@@ -34,9 +34,9 @@ def started(track, clock, agent, context):
     return keen, late
 
 
-def play(tracker, clock, contexts, **options):
+def play(tracker, clock, contexts):
     for at, context in enumerate(contexts):
-        first, second = tracker.rank(context, 2, **options)
+        first, second = tracker.rank(context, 2)
         tracker.reward(first.id, at % 3 / 2)
         if not at % 10:
             tracker.cancel(second.id)
